@@ -1,0 +1,1 @@
+"""Certified JKO steps and Wasserstein gradient flows in the plane."""

@@ -1,0 +1,110 @@
+"""Turn users' arguments into checked numbers and arrays, or say what is wrong with them."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cvxjko._limits import MAX_POINTS, require_at_most
+from cvxjko.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+_T = TypeVar("_T")
+
+
+def number(value: Any, name: str) -> float:
+    """A finite real number."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    if not abs(value) < 1e300:
+        raise InputError(f"{name} must be finite, not {value!r}")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    if number(value, name) <= 0:
+        raise InputError(f"{name} must be positive, not {value}")
+    return float(value)
+
+
+def integer(value: Any, name: str, least: int = 1) -> int:
+    """A whole number, no smaller than `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    return int(value)
+
+
+def choice(value: Any, name: str, options: Iterable[str]) -> str:
+    """One of `options`; the refusal suggests the nearest."""
+    known = list(options)
+    if isinstance(value, str) and value in known:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), known, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise InputError(f"{name} must be one of {', '.join(known)}, not {value!r}.{hint}")
+
+
+def instance(value: Any, name: str, kind: type[_T]) -> _T:
+    """An object of the class `kind`."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a cvxjko.{kind.__name__}, not {type(value).__name__}")
+    return value
+
+
+def array(value: Any, name: str, shape: tuple[int | None, ...]) -> Floats:
+    """A finite, read-only copy of the given shape, in which None stands for any length."""
+    try:
+        if np.iscomplexobj(value) or np.ma.is_masked(value):
+            raise TypeError("it has complex or masked entries")
+        result = np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+    if result.ndim != len(shape) or any(
+        wanted not in (None, size) for wanted, size in zip(shape, result.shape, strict=True)
+    ):
+        expected = str(shape).replace("None", "N")
+        raise InputError(f"{name} must have shape {expected}, not {result.shape}")
+    bad = np.argwhere(~np.isfinite(result))
+    if len(bad):
+        found = result[tuple(bad[0])]
+        kind = "NaN" if math.isnan(found) else "infinite"
+        raise InputError(f"{name} must be finite, but row {bad[0][0]} is {kind}")
+    return frozen(result)
+
+
+def point_array(value: Any, name: str = "points") -> Floats:
+    """At least one point of the plane, and no more than the limit."""
+    if hasattr(value, "__len__") and getattr(value, "ndim", 1):
+        require_at_most(len(value), MAX_POINTS, name)
+        if not len(value):
+            raise InputError(f"{name} is empty: at least one point is needed")
+    points = array(value, name, (None, 2))
+    if np.abs(points).max() > 1e50:
+        raise InputError(f"{name} has coordinates beyond 1e50: choose larger units")
+    return points
+
+
+def first_occurrences(points: Floats) -> Ints:
+    """For each row, the first row that holds the same point."""
+    order = np.lexsort(points.T)
+    fresh = np.r_[True, np.diff(points[order], axis=0).any(axis=1)]
+    first = np.empty(len(points), dtype=np.intp)
+    first[order] = order[fresh][np.cumsum(fresh) - 1]
+    return first
+
+
+def frozen(values: NDArray[Any]) -> NDArray[Any]:
+    """The same array, made read-only."""
+    values.setflags(write=False)
+    return values

@@ -1,0 +1,1 @@
+"""Solver comparison, convexity checks, exact solutions and convergence studies."""

@@ -1,0 +1,1 @@
+"""Domains, Laguerre cells and their derivatives. Knows nothing of energies or cvxpy."""

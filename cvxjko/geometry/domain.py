@@ -1,0 +1,142 @@
+"""The convex polygon Y in which everything happens."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+
+from cvxjko import _validate as check
+from cvxjko._limits import MAX_SIDES, require_at_most
+from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.errors import InputError
+
+_EPS = np.finfo(float).eps
+
+
+class Domain:
+    """A convex polygon, from its vertices (either orientation, closed or not) or from shapely.
+
+    `vertices` is counter-clockwise, without repeated or collinear points. Wall k runs from
+    vertex k to vertex k + 1.
+
+    >>> Domain.box(0, 0, 2, 1).area
+    2.0
+    """
+
+    def __init__(self, vertices: ArrayLike | shapely.Polygon) -> None:
+        self.vertices: Floats = check.frozen(_convex_ring(_ring(vertices)))
+        # Geometry is done about this origin, so that a far-away domain loses no digits.
+        self._origin: Floats = (self.vertices.min(axis=0) + self.vertices.max(axis=0)) / 2
+        self._corners: Floats = self.vertices - self._origin
+        sides = np.roll(self._corners, -1, axis=0) - self._corners
+        self._normals: Floats = sides[:, ::-1] * (1, -1) / np.hypot(*sides.T)[:, None]
+        self._supports: Floats = np.einsum("ij,ij->i", self._normals, self._corners)
+        self._radius = float(np.hypot(*self._corners.T).max())
+        self._middle: Floats = self._corners.mean(axis=0)
+        self.area: float = _signed_area(self._corners)
+
+    @classmethod
+    def box(cls, xmin: float, ymin: float, xmax: float, ymax: float) -> Domain:
+        """The rectangle [xmin, xmax] × [ymin, ymax]."""
+        for axis, low, high in (("x", xmin, xmax), ("y", ymin, ymax)):
+            if check.number(low, f"{axis}min") >= check.number(high, f"{axis}max"):
+                raise InputError(
+                    f"the box is flat or reversed: {axis}min = {low} is not below "
+                    f"{axis}max = {high}"
+                )
+        return cls([(xmin, ymin), (xmax, ymin), (xmax, ymax), (xmin, ymax)])
+
+    @classmethod
+    def disk(cls, center: ArrayLike = (0, 0), radius: float = 1, sides: int = 64) -> Domain:
+        """The regular polygon inscribed in a circle."""
+        require_at_most(check.integer(sides, "sides", least=3), MAX_SIDES, "domain sides")
+        angles = np.arange(sides) * (2 * np.pi / sides)
+        circle = check.positive(radius, "radius") * np.c_[np.cos(angles), np.sin(angles)]
+        return cls(check.array(center, "center", (2,)) + circle)
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """(xmin, ymin, xmax, ymax)."""
+        xmin, ymin = self.vertices.min(axis=0).tolist()
+        xmax, ymax = self.vertices.max(axis=0).tolist()
+        return xmin, ymin, xmax, ymax
+
+    def polygon(self) -> shapely.Polygon:
+        """The domain as a shapely polygon."""
+        return shapely.Polygon(self.vertices)
+
+    def contains(self, points: ArrayLike) -> Bools:
+        """Which of the (K, 2) points lie in the domain, boundary included up to rounding."""
+        local = check.array(points, "points", (None, 2)) - self._origin
+        return self._facing_wall(local)[1] <= 8 * _EPS * np.abs(self.vertices).max()
+
+    def _facing_wall(self, local: Floats) -> tuple[Ints, Floats]:
+        """The wall met on the way from the middle to each point, and how far past it that is."""
+        spokes, rays = self._corners - self._middle, local - self._middle
+        angles = np.arctan2(spokes[:, 1], spokes[:, 0])
+        order = np.argsort(angles)
+        wall = order[np.searchsorted(angles[order], np.arctan2(rays[:, 1], rays[:, 0])) - 1]
+        normals = self._normals.take(wall, axis=0)
+        return wall, np.einsum("ij,ij->i", normals, local) - self._supports[wall]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Domain) and np.array_equal(self.vertices, other.vertices)
+
+    def __hash__(self) -> int:
+        return hash(self.bounds)
+
+    def __repr__(self) -> str:
+        bounds = ", ".join(f"{value:g}" for value in self.bounds)
+        return f"Domain({len(self.vertices)} sides, area {self.area:.6g}, bounds ({bounds}))"
+
+
+def _ring(source: Any) -> Floats:
+    if isinstance(source, shapely.Geometry):
+        if source.geom_type != "Polygon" or source.is_empty:
+            kind = "an empty geometry" if source.is_empty else f"a {source.geom_type}"
+            raise InputError(f"the domain must be one convex polygon, not {kind}")
+        if source.interiors:
+            raise InputError("the domain is not convex: it has a hole")
+        source = shapely.get_coordinates(source.exterior)
+    if hasattr(source, "__len__") and getattr(source, "ndim", 1) and len(source) > MAX_SIDES:
+        closed = np.array_equal(source[0], source[-1])
+        require_at_most(len(source) - closed, MAX_SIDES, "domain sides")
+    return check.point_array(source, "the domain's vertices")
+
+
+def _signed_area(ring: Floats) -> float:
+    x, y = (ring - ring[0]).T
+    return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
+
+
+def _convex_ring(ring: Floats) -> Floats:
+    """The corners of a convex ring, counter-clockwise."""
+    rounding = 8 * _EPS * np.abs(ring).max()
+    rows = np.flatnonzero(np.hypot(*(np.roll(ring, 1, axis=0) - ring).T) > rounding)
+    if len(rows) and rows[0] != 0:  # a closed ring: keep its first vertex, not its last
+        rows = np.r_[0, rows[:-1]]
+    hull = shapely.convex_hull(shapely.multipoints(ring - ring[0]))
+    if len(rows) < 3 or hull.area <= max(rounding, 1e-12 * hull.length, 1e-50) * hull.length:
+        raise InputError("the domain is flat: it needs three vertices that are not on one line")
+    if _signed_area(ring[rows]) < 0:
+        rows = np.roll(rows[::-1], 1)
+    corners = ring[rows]
+    before, after = corners - np.roll(corners, 1, axis=0), np.roll(corners, -1, axis=0) - corners
+    cross = before[:, 0] * after[:, 1] - before[:, 1] * after[:, 0]
+    ahead = np.einsum("ij,ij->i", before, after)
+    straight = np.abs(cross) <= rounding * (np.hypot(*before.T) + np.hypot(*after.T))
+    reflex = np.where(straight, ahead < 0, cross < 0)
+    if reflex.any():
+        row = rows[reflex].min()
+        raise InputError(
+            f"the domain is not convex at vertex {row}, {tuple(ring[row].tolist())}: list the "
+            "vertices in order around a convex polygon, or pass their convex hull"
+        )
+    if np.arctan2(cross, ahead).sum() > 3 * np.pi:
+        raise InputError("the domain is not convex: its boundary winds around more than once")
+    if (~straight).sum() < 3:
+        raise InputError("the domain's sides are too short for coordinates of this size")
+    return corners[~straight]

@@ -1,0 +1,1 @@
+"""What is to be minimized: measures, energy terms, gradient rules and steps."""

@@ -1,0 +1,64 @@
+"""Points with masses."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+
+
+class Measure:
+    """Distinct `points` (N, 2) with positive `masses` (N,), which default to 1/N.
+
+    Masses are never normalized. With `merge=True`, equal points become one, in the place of
+    the first, and their masses add up.
+
+    >>> Measure([(0, 0), (1, 0), (0, 0)], [1, 2, 3], merge=True).masses
+    array([4., 2.])
+    """
+
+    def __init__(
+        self, points: ArrayLike, masses: ArrayLike | None = None, *, merge: bool = False
+    ) -> None:
+        points = check.point_array(points)
+        count = len(points)
+        masses = check.array(
+            np.full(count, 1 / count) if masses is None else masses, "masses", (count,)
+        )
+        if (masses <= 0).any():
+            row = int(np.argmax(masses <= 0))
+            raise InputError(f"masses must be positive, but row {row} has {masses[row]:g}")
+        first = check.first_occurrences(points)
+        kept = first == np.arange(count)
+        if not (merge or kept.all()):
+            row = int(np.argmin(kept))
+            raise InputError(
+                f"points has duplicates: rows {first[row]} and {row} are both "
+                f"{tuple(points[row].tolist())}. Pass merge=True to add up their masses"
+            )
+        self.points: Floats = check.frozen(points[kept])
+        self.masses: Floats = check.frozen(np.bincount(first, masses, count)[kept])
+
+    @property
+    def total_mass(self) -> float:
+        """The sum of the masses."""
+        return float(self.masses.sum())
+
+    @property
+    def mean(self) -> Floats:
+        """The centre of mass."""
+        return self.points[0] + self.masses @ (self.points - self.points[0]) / self.total_mass
+
+    def second_moment(self, center: ArrayLike = (0, 0)) -> float:
+        """Σ μ_p |p − center|²."""
+        offsets = self.points - check.array(center, "center", (2,))
+        return float(self.masses @ (offsets**2).sum(axis=1))
+
+    def __len__(self) -> int:
+        return len(self.masses)
+
+    def __repr__(self) -> str:
+        return f"Measure({len(self)} points, total mass {self.total_mass:.6g})"

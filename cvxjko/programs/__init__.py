@@ -1,0 +1,1 @@
+"""A step written as a cvxpy problem."""

@@ -1,0 +1,1 @@
+"""Starting points, the three methods, and the certificate that judges them."""
