@@ -1,0 +1,103 @@
+"""Open a user's file and decode it, whatever program and system wrote it."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from cvxjko._limits import MAX_FILE_BYTES, require_at_most
+from cvxjko.errors import InputError
+
+FilePath = str | os.PathLike[str]
+
+# The UTF-32 marks come first because one of them starts with a UTF-16 mark.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive: save the table as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook: save the table as CSV",
+    b"\x1f\x8b": "compressed with gzip: unpack it first",
+    b"\x89HDF": "an HDF5 file: save the arrays as .npz or CSV",
+    b"\x80\x04\x95": "a pickle, which is never loaded: save the arrays as .npz or CSV",
+    b"\x80\x05\x95": "a pickle, which is never loaded: save the arrays as .npz or CSV",
+}
+
+
+def read_text(path: FilePath) -> str:
+    """The text of a file, without a byte-order mark and with "\\n" for every line end."""
+    return decode(read_bytes(path), str(path))
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """The content of a file that is within the size limit. It is opened once, so a pipe works."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be the name of a file, not {type(path).__name__}")
+    with blaming(str(path)):
+        if os.path.isdir(path):
+            raise InputError("this is a folder, not a file")
+        try:
+            with open(path, "rb") as file:
+                size = os.fstat(file.fileno()).st_size
+                require_at_most(size, MAX_FILE_BYTES, "bytes")
+                data = file.read(size or MAX_FILE_BYTES + 1)  # a pipe has no size
+        except FileNotFoundError:
+            raise InputError("no such file") from None
+        except OSError as error:
+            raise InputError(f"the file cannot be read: {error.strerror}") from None
+        require_at_most(len(data), MAX_FILE_BYTES, "bytes")
+    return data
+
+
+def decode(data: bytes, source: str) -> str:
+    """The text in `data`, which came from the file named `source`."""
+    for signature, kind in _NOT_TEXT.items():
+        if data.startswith(signature):
+            raise InputError(f"{source}: this is not text but {kind}")
+    data = data.rstrip(b"\0\x1a")  # padding, and the end-of-file mark of DOS
+    if encoding := _wide_encoding(data):
+        unit = len(" ".encode(encoding))
+        text = (data + b"\0" * (-len(data) % unit)).decode(encoding, errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            # Legacy code pages agree on ASCII, so a wrong guess can only garble names and notes.
+            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text or re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
+        raise InputError(f"{source}: this is not a text file, or it is damaged")
+    # Python's csv module writes CR CR LF on Windows unless it is told otherwise.
+    for line_end in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(line_end, "\n")
+    return text.replace("\ufeff", "")
+
+
+@contextmanager
+def blaming(source: str) -> Iterator[None]:
+    """Put the name of the file before the message of any ValueError raised inside."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, from the mark or else from where ASCII leaves its zero bytes."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    zeros = tuple(2 * head[k::4].count(0) > len(head[k::4]) for k in range(4))
+    patterns: dict[tuple[int, ...], str] = {
+        (0, 1, 1, 1): "utf-32-le",
+        (1, 1, 1, 0): "utf-32-be",
+        (0, 1, 0, 1): "utf-16-le",
+        (1, 0, 1, 0): "utf-16-be",
+    }
+    return patterns.get(zeros)
