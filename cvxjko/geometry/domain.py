@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,17 @@ class Domain:
         """Which of the (K, 2) points lie in the domain, boundary included up to rounding."""
         local = check.array(points, "points", (None, 2)) - self._origin
         return self._facing_wall(local)[1] <= 8 * _EPS * np.abs(self.vertices).max()
+
+    @cached_property
+    def _samples(self) -> Floats:
+        """A thousand local points scattered over the domain, on which to test users' functions."""
+        rng = np.random.default_rng(0)
+        side, (along, outward) = (
+            rng.integers(len(self._corners), size=1000),
+            rng.random((2, 1000, 1)),
+        )
+        rim = along * self._corners[side] + (1 - along) * self._corners[side - 1]
+        return self._middle + np.sqrt(outward) * (rim - self._middle)
 
     def _facing_wall(self, local: Floats) -> tuple[Ints, Floats]:
         """The wall met on the way from the middle to each point, and how far past it that is."""

@@ -1,0 +1,171 @@
+"""Time stepping: a flow as a value, and the two functions that build and run one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+from tqdm.auto import tqdm
+
+from cvxjko import _validate as check
+from cvxjko.errors import FlowError, InputError, SolveError
+from cvxjko.flows.run import Run, State
+from cvxjko.flows.vacuum import light_ring, occupied_pixels
+from cvxjko.flows.warm import carried_over
+from cvxjko.geometry.domain import Domain
+from cvxjko.model.energy import Energy
+from cvxjko.model.grid_density import DensityFunction, GridDensity
+from cvxjko.model.measure import Measure
+from cvxjko.model.step import Objective, Step
+from cvxjko.solvers.solution import Solution
+from cvxjko.solvers.solve import checked_settings, require_method, solve_objective
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that defines a flow: what a problem file holds. See `flow` for the fields.
+
+    From a `Measure` the particles move. From a `GridDensity` the flow stays on its grid.
+    """
+
+    initial: Measure | GridDensity
+    energy: Energy
+    domain: Domain
+    tau: float
+    steps: int = 1
+    gradient: str = "free"
+    method: str = "scp"
+    tol: float = 1e-6
+    vacuum: bool | None = None
+    solver: str = "CLARABEL"
+    max_rounds: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.initial, GridDensity):
+            check.instance(self.initial, "measure", Measure)
+        elif self.initial.grid.domain != self.domain:
+            raise InputError("the initial density's grid must be on the flow's domain")
+        elif self.vacuum is False:
+            raise InputError("vacuum cannot be false on a grid, whose empty pixels are a vacuum")
+        check.integer(self.steps, "steps", least=0)
+        if not isinstance(self.vacuum, bool | None):
+            raise InputError(f"vacuum must be true or false, not {self.vacuum!r}")
+        checked_settings(self.method, self.tol, self.max_rounds, self.solver)
+        measure = self.initial if isinstance(self.initial, Measure) else self.initial.measure()
+        Step(measure, self.energy, self.domain, self.tau, self.gradient)
+
+    def step(self, state: State | None = None) -> Step:
+        """The step that leaves a state; by default, the flow's first step."""
+        state = self.initial if state is None else state
+        if isinstance(state, GridDensity):
+            measure, light = occupied_pixels(state)
+        else:
+            wanted = self.gradient == "stencil" if self.vacuum is None else self.vacuum
+            measure, light = state, light_ring(state, self.domain) if wanted else None
+        return Step(measure, self.energy, self.domain, self.tau, self.gradient, light)
+
+    def run(self, progress: bool = False) -> Run:
+        """Take all the steps, in memory. A step that fails raises `FlowError`."""
+        states: list[State] = [self.initial]
+        solutions: list[Solution] = []
+        try:
+            for solution, state in advance(self, self.initial, None, 0, progress):
+                solutions.append(solution)
+                states.append(state)
+        except FlowError as error:
+            error.run = Run(self, states, solutions)
+            raise
+        return Run(self, states, solutions)
+
+
+def advance(
+    problem: Problem, state: State, previous: Solution | None, done: int, progress: bool
+) -> Iterator[tuple[Solution, State]]:
+    """Each remaining step's solution, and the state after it. `previous` led to `state`.
+
+    A step depends on these arguments alone, so a resumed flow ends where an unbroken one does.
+    """
+    settings = checked_settings(problem.method, problem.tol, problem.max_rounds, problem.solver)
+    require_method(Objective.convex_part(problem.step()), problem.method)
+    with tqdm(total=problem.steps, initial=done, unit="step", disable=not progress) as bar:
+        for number in range(done + 1, problem.steps + 1):
+            try:
+                objective = Objective.convex_part(problem.step(state))
+                guess = (
+                    None
+                    if previous is None
+                    else carried_over(previous, objective, isinstance(state, Measure))
+                )
+                previous = solve_objective(objective, settings, guess)
+                state = _after(previous, state)
+            except (SolveError, InputError) as error:
+                if number == 1 and isinstance(error, InputError):
+                    raise
+                message = f"step {number} of {problem.steps} failed: {error}"
+                raise FlowError(message, getattr(error, "solution", None)) from error
+            yield previous, state
+            quality = (
+                f"residual {previous.residual:.1e}"
+                if previous.gap is None
+                else f"gap {previous.gap:.1e}"
+            )
+            bar.set_postfix_str(quality, refresh=False)
+            bar.update()
+
+
+def _after(solution: Solution, state: State) -> State:
+    if isinstance(state, GridDensity):
+        return GridDensity._on(state.grid, solution.pixel_density(state.grid))
+    return solution.pushforward()
+
+
+def flow(
+    measure: Measure,
+    energy: Energy,
+    domain: Domain,
+    tau: float,
+    steps: int,
+    gradient: str = "free",
+    method: str = "scp",
+    tol: float = 1e-6,
+    *,
+    vacuum: bool | None = None,
+    solver: str = "CLARABEL",
+    max_rounds: int | None = None,
+    progress: bool = False,
+) -> Run:
+    """Take `steps` JKO steps of length `tau`, moving the particles to G after each.
+
+    `gradient` is as in `Step`; `method`, `tol`, `solver` and `max_rounds` are as in `solve`.
+    `vacuum` holds empty space with light points, so that no particle is thrown into it; by
+    default it is on for the "stencil" rule only. `progress` draws a bar on standard error.
+    A step that fails raises `FlowError`, which carries the steps done.
+    """
+    problem = Problem(
+        measure, energy, domain, tau, steps, gradient, method, tol, vacuum, solver, max_rounds
+    )
+    return problem.run(progress)
+
+
+def grid_flow(
+    density: ArrayLike | DensityFunction,
+    energy: Energy,
+    domain: Domain,
+    tau: float,
+    steps: int,
+    shape: int | tuple[int, int] | None = None,
+    *,
+    gradient: str = "stencil",
+    progress: bool = False,
+    **options: Any,
+) -> Run:
+    """A flow on a fixed grid, as in the paper's crowd model; `run.states` holds the densities.
+
+    `density` and `shape` are as in `GridDensity`, and `options` as in `flow`. On a grid the
+    stencil is central differences. After each step, each cell's mass is shared exactly among
+    the pixels that it overlaps.
+    """
+    initial = GridDensity(density, domain, shape)
+    return Problem(initial, energy, domain, tau, steps, gradient, **options).run(progress)

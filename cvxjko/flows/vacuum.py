@@ -1,0 +1,85 @@
+"""Light points, which hold empty space so that no particle's cell has to.
+
+Cells cover the domain, and a Steiner point lies in the middle of its cell, so a particle next to
+a vacuum would be thrown into it. One ring of nearly massless points takes that space. They cost
+next to nothing to move or to squeeze, so the front meets zero pressure, as it should. The ring
+is drawn anew for each step, and never becomes part of the flow's measure.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from cvxjko._validate import Bools, Floats
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.plane import norm, rows
+from cvxjko.geometry.sites import Sites
+from cvxjko.model.grid_density import GridDensity
+from cvxjko.model.measure import Measure
+from cvxjko.solvers.ledger import O
+
+_LIGHTNESS = O.get("eps", 1e-6)  # a light point's mass, as a share of its neighbour's
+_FAR = O.get("far", 1.7)  # spacings: a cell that reaches further borders a vacuum
+_DUST = O.get("dust", 1e-7)  # of the heaviest pixel
+
+
+def light_ring(measure: Measure, domain: Domain) -> Measure | None:
+    """Light points one spacing beyond each particle that borders a vacuum, if any does."""
+    if len(measure) == 1:
+        return None
+    sites = Sites(measure.points, domain)
+    nearest = min(6, len(measure) - 1)
+    distances, near = sites.tree.query(sites.centered, k=nearest + 1)
+    spacing = (distances[:, -1] * np.sqrt(np.pi / nearest))[near].mean(axis=1)
+    voronoi = Diagram(sites, sites.voronoi_phi())
+    owner = np.tile(voronoi.owner, 2)
+    reach = np.r_[voronoi.start, voronoi.start + voronoi.side / 2] - rows(sites.local, owner)
+    far = np.flatnonzero(norm(reach) > _FAR * spacing[owner])
+    if not len(far):
+        return None
+    far = far[np.argsort(-np.round(norm(reach[far]) / spacing[owner[far]], 6), kind="stable")]
+    owner, reach = owner[far], reach[far]
+    points = (
+        sites.centered[owner] + reach * (O.get("off", 1) * spacing[owner] / norm(reach))[:, None]
+    )
+    kept = _thinned(points, O.get("thin", 0.9) * spacing[owner])
+    return Measure(points[kept] + sites.middle, _LIGHTNESS * measure.masses[owner[kept]])
+
+
+def _thinned(points: Floats, gaps: Floats) -> Bools:
+    """Keep each point unless an earlier kept one is within its gap."""
+    lists = KDTree(points).query_ball_point(points, gaps)
+    later = np.repeat(np.arange(len(points)), [len(found) for found in lists])
+    earlier = np.concatenate(lists)
+    earlier, later = earlier[earlier < later], later[earlier < later]
+    kept = np.ones(len(points), dtype=bool)
+    while len(later):
+        waiting = np.isin(earlier, later)
+        kept[later[~waiting]] = False
+        undecided = kept[earlier] & kept[later]
+        earlier, later = earlier[undecided], later[undecided]
+    return kept
+
+
+def occupied_pixels(density: GridDensity) -> tuple[Measure, Measure | None]:
+    """The pixels that hold mass, and as light points the empty pixels beside them.
+
+    Exact sharing leaves dust down to 1e-22 in emptied pixels. It is swept into the nearest
+    pixel that is occupied, so no mass is lost.
+    """
+    masses, grid = density.masses, density.grid
+    occupied = masses > _DUST * masses.max()
+    nearest = ndimage.distance_transform_edt(
+        ~occupied, grid._pitch[::-1], return_distances=False, return_indices=True
+    )
+    swept = np.bincount(
+        np.ravel_multi_index(tuple(nearest), grid.shape).ravel(), masses.ravel(), masses.size
+    ).reshape(grid.shape)
+    ring = ndimage.binary_dilation(occupied) & ~occupied & (grid.areas > 0)
+    light = np.full(ring.sum(), O.get("gl", 1) * _DUST * masses.max())
+    return Measure(grid.centers[occupied], swept[occupied]), Measure(
+        grid.centers[ring], light
+    ) if ring.any() else None

@@ -1,0 +1,142 @@
+"""Laguerre cells as users see them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.dual import AreaHessian, DualTriangulation, area_hessian, dual_triangulation
+from cvxjko.geometry.plane import dot, rows
+from cvxjko.geometry.sites import Sites
+
+
+def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> Cells:
+    """The cells {y in the domain: φ_q ≥ φ_p + ⟨q − p, y⟩ for all q} of (N, 2) distinct points.
+
+    `phi=None` gives the Voronoi cells. They are those of φ = |p|²/2, but far from the origin
+    that φ has too few digits left to describe them.
+
+    >>> laguerre_cells([(0, 0), (1, 0)], [0, 0.25], Domain.box(0, 0, 1, 1)).areas
+    array([0.25, 0.75])
+    """
+    points = check.point_array(points)
+    first = check.first_occurrences(points)
+    if len(repeats := np.flatnonzero(first != np.arange(len(points)))):
+        raise InputError(
+            f"points has duplicates: rows {first[repeats[0]]} and {repeats[0]} are equal. "
+            "Measure(points, masses, merge=True) merges them"
+        )
+    sites = Sites(points, check.instance(domain, "domain", Domain))
+    if phi is None:
+        return Cells(Diagram(sites, sites.voronoi_phi()))
+    return Cells(Diagram(sites, sites.to_local(check.array(phi, "phi", (len(points),)))))
+
+
+def phi_from_weights(points: ArrayLike, weights: ArrayLike) -> Floats:
+    """The φ, up to a constant, of the power cells that minimize |y − p|² − w_p (as in pysdot)."""
+    points = check.point_array(points)
+    middle = points.mean(axis=0)
+    centered = points - middle
+    return (
+        dot(centered, centered / 2 + middle) - check.array(weights, "weights", (len(points),)) / 2
+    )
+
+
+class Cells:
+    """The Laguerre cells of N points in a domain, from `laguerre_cells` or a solution.
+
+    An empty cell keeps its index. Its area is 0, and its own point stands in for its centroid
+    and its Steiner point.
+    """
+
+    def __init__(self, diagram: Diagram, count: int | None = None) -> None:
+        # Points past `count` are a step's vacuum points, whose cells users see as empty space.
+        self._diagram = diagram
+        self._count = diagram.sites.count if count is None else count
+        self.domain: Domain = diagram.sites.domain
+        self.points: Floats = self._shown(diagram.sites.points)
+        self.areas: Floats = self._shown(diagram.areas)
+
+    def _shown(self, values: Floats) -> Floats:
+        return check.frozen(values[: self._count])
+
+    @cached_property
+    def centroids(self) -> Floats:
+        """The (N, 2) centres of area."""
+        return self._shown(self._diagram.centroids + self.domain._origin)
+
+    @cached_property
+    def steiner_points(self) -> Floats:
+        """The (N, 2) means of the vertices, weighted by their exterior angles."""
+        return self._shown(self._diagram.steiner_points + self.domain._origin)
+
+    def second_moments(self, center: ArrayLike = (0, 0)) -> Floats:
+        """∫ |y − center|² dy over each cell, about one center or about one for each cell."""
+        shape = (2,) if np.ndim(center) == 1 else (self._count, 2)
+        local = check.array(center, "center", shape) - self.domain._origin
+        offset = self._shown(self._diagram.centroids) - local
+        variance = np.trace(self._shown(self._diagram.covariances), axis1=1, axis2=2)
+        return self.areas * (variance + dot(offset, offset))
+
+    def polygons(self) -> list[shapely.Polygon]:
+        """One shapely polygon for each point; that of an empty cell is empty."""
+        return list(self._shapes(self.domain._origin))
+
+    def _shapes(self, origin: Floats) -> NDArray[np.object_]:
+        diagram = self._diagram
+        shapes = np.full(diagram.sites.count, shapely.Polygon())
+        # The hull, since rounding can tangle the ends of an edge of length zero.
+        present, group = np.unique(diagram.owner, return_inverse=True)
+        hulls = shapely.convex_hull(shapely.multipoints(diagram.start + origin, indices=group))
+        solid = (shapely.get_dimensions(hulls) == 2) & (diagram.areas[present] > 0)
+        shapes[present[solid]] = shapely.reverse(hulls[solid])
+        return shapes[: self._count]
+
+    def jacobian(self) -> sparse.csr_array:
+        """JMA: the sparse N × N derivative of the areas in φ. Entry (p, q) is |edge|/|q − p|."""
+        jacobian = self._diagram.area_derivative(self._diagram.edges.phi_matrix)
+        if self._count < jacobian.shape[0]:
+            jacobian = jacobian[: self._count, : self._count]
+        jacobian.sort_indices()
+        return jacobian
+
+    def hessian(self) -> AreaHessian:
+        """HMA: the sparse N × N × N second derivative of the areas in φ."""
+        return area_hessian(self._diagram, self._count)
+
+    def dual_triangulation(self) -> DualTriangulation:
+        """The abstract triangulation of the points and the walls that is dual to the cells."""
+        return dual_triangulation(self._diagram, self._count)
+
+    def is_interpolate(self) -> bool:
+        """Whether φ is a K_Y-interpolate: every cell meets the domain, if only in a point."""
+        diagram, sites = self._diagram, self._diagram.sites
+        # The envelope at p is the greatest ⟨p, v⟩ − φ*(v) over the cells' vertices v.
+        conjugate = (
+            dot(rows(sites.centered, diagram.owner), diagram.start) - diagram.phi[diagram.owner]
+        )
+        doubtful = np.flatnonzero(diagram.areas == 0)
+        tolerance = 1e-13 * sites.radius * self.domain._radius
+        for chunk in np.array_split(doubtful, 1 + len(doubtful) * len(conjugate) // 2**22):
+            envelope = (sites.centered[chunk] @ diagram.start.T - conjugate).max(axis=1)
+            if (diagram.phi[chunk] > envelope + tolerance).any():
+                return False
+        return True
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __repr__(self) -> str:
+        return (
+            f"Cells({len(self)} points, {int((self.areas == 0).sum())} empty, "
+            f"areas {self.areas.min():.3g} to {self.areas.max():.3g})"
+        )

@@ -1,0 +1,199 @@
+"""The cells of one φ in local coordinates, with the derivatives of their areas."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.construction import cell_polygons, power_tree
+from cvxjko.geometry.plane import (
+    cross,
+    cyclic_next,
+    dot,
+    least_by,
+    ranges,
+    rows,
+    run_starts,
+    sum_by,
+)
+from cvxjko.geometry.regular import Triangulation
+from cvxjko.geometry.sites import HalfPlanes, Sites
+
+_LEAST_SINE = 1e-13  # two edges that turn by less are parallel up to rounding
+
+
+class Diagram:
+    """Edges are stored flat, grouped by `owner` and counter-clockwise. An empty cell has none."""
+
+    def __init__(self, sites: Sites, phi: Floats, hint: Triangulation | None = None) -> None:
+        self.sites, self.phi = sites, phi
+        polygons, self._triangulation = cell_polygons(sites, phi, hint)
+        self.owner, self.label, self.start = polygons
+        self.following = cyclic_next(self.owner)
+        self.side: Floats = rows(self.start, self.following) - self.start
+        # Moments are summed from a vertex of the cell itself, which keeps a small cell's digits.
+        self._base = sites.local.copy()
+        firsts = run_starts(self.owner)
+        self._base[self.owner[firsts]] = rows(self.start, firsts)
+        self._spoke = self.start - rows(self._base, self.owner)
+        self._fan = cross(self._spoke, self.side) / 2
+        self.areas: Floats = np.maximum(self.total(self._fan), 0)
+
+    def at(self, phi: Floats) -> Diagram:
+        """The cells of another φ, found from these by edge flips where that works."""
+        return Diagram(self.sites, phi, self._triangulation)
+
+    def total(self, edge_values: Floats) -> Floats:
+        """The sum over each cell's edges."""
+        return sum_by(self.owner, edge_values, self.sites.count)
+
+    @cached_property
+    def edges(self) -> HalfPlanes:
+        return self.sites.half_planes(self.owner, self.label)
+
+    @cached_property
+    def preceding(self) -> Ints:
+        preceding = np.empty_like(self.following)
+        preceding[self.following] = np.arange(len(preceding))
+        return preceding
+
+    @cached_property
+    def lengths(self) -> Floats:
+        return np.maximum(cross(self.edges.normal, self.side), 0)
+
+    @cached_property
+    def turns(self) -> tuple[Floats, Floats]:
+        """The sine and the cosine of the turn from each edge to the next."""
+        return turns(self.edges.normal, rows(self.edges.normal, self.following))
+
+    def _mean(self, triangle_means: Floats) -> Floats:
+        share = self._fan / np.where(self.areas > 0, self.areas, np.inf)[self.owner]
+        return self.total((triangle_means.T * share).T)
+
+    @cached_property
+    def centroids(self) -> Floats:
+        return self._base + self._mean((2 * self._spoke + self.side) / 3)
+
+    @cached_property
+    def covariances(self) -> Floats:
+        """The (N, 2, 2) covariance of the uniform law on each cell."""
+        a, b = self._spoke, self._spoke + self.side
+        squares = sum(v[:, :, None] * v[:, None, :] for v in (a, b, a + b)) / 12
+        mean = self.centroids - self._base
+        return self._mean(np.asarray(squares)) - mean[:, :, None] * mean[:, None, :]
+
+    def spreads(self, planes: HalfPlanes) -> Floats:
+        """The standard deviation of each half-plane's cell along its normal."""
+        (xx, xy), (_, yy) = rows(self.covariances, planes.owner).transpose(1, 2, 0)
+        x, y = planes.normal.T
+        return np.sqrt(np.maximum(xx * x * x + 2 * xy * x * y + yy * y * y, 1e-15 * (xx + yy)))
+
+    @cached_property
+    def steiner_points(self) -> Floats:
+        """Each cell's vertices, weighted by their exterior angles."""
+        share = np.arctan2(*self.turns)[self.preceding] / (2 * np.pi)
+        return self._base + self.total(share[:, None] * self._spoke)
+
+    def project(self, positions: Floats) -> Floats:
+        """The point of each cell nearest to that cell's position. Needs no cell to be empty."""
+        offset = rows(positions, self.owner) - self.start
+        outside = self.total((dot(offset, self.edges.normal) > 0).astype(float)) > 0
+        edge = np.flatnonzero(outside[self.owner])
+        projected = positions.copy()
+        if len(edge):
+            offset, side = rows(offset, edge), rows(self.side, edge)
+            along = np.clip(dot(offset, side) / np.maximum(dot(side, side), 1e-300), 0, 1)
+            nearest = rows(self.start, edge) + along[:, None] * side
+            # |position − nearest|² less a constant of the cell, which would swamp the rest.
+            spoke = nearest - rows(self._base, self.owner[edge])
+            reach = dot(spoke, spoke - 2 * rows(positions - self._base, self.owner[edge]))
+            projected[outside] = rows(nearest, least_by(self.owner[edge], reach))
+        return projected
+
+    def locate(self, positions: Floats) -> Ints:
+        """The cell that holds each position."""
+        present = np.flatnonzero(self.areas > 0)
+        points = self.sites.centered[present] / self.sites.radius
+        radius = self.sites.domain._radius
+        tree = power_tree(points, self.phi[present] / (self.sites.radius * radius))
+        return present[tree.query(np.c_[positions / radius, np.zeros(len(positions))])[1]]
+
+    def clearances(self, planes: HalfPlanes) -> Floats:
+        """How far each half-plane's line stays from its cell. Needs no cell to be empty."""
+        counts = np.bincount(self.owner)[planes.owner]
+        vertices = rows(self.start, ranges(run_starts(self.owner)[planes.owner], counts))
+        heights = dot(np.repeat(planes.normal, counts, axis=0), vertices)
+        touching = np.maximum.reduceat(heights, np.cumsum(counts) - counts)
+        return np.maximum(planes.supports(self.phi) - touching, 0)
+
+    def rival_keys(self, reach: float) -> Ints:
+        """The half-planes that become edges if an edge shorter than `reach` × its cell vanishes."""
+        short = np.flatnonzero(self.lengths < reach * np.sqrt(self.areas)[self.owner])
+        ends = self.label[self.preceding[short]], self.label[self.following[short]]
+        owner, label = np.r_[ends], np.r_[ends[::-1]]
+        return (owner * self.sites.labels + label)[(owner < self.sites.count) & (owner != label)]
+
+    def area_derivative(self, supports: sparse.csr_array) -> sparse.csr_array:
+        """The derivative of the areas, from that of the edges' support numbers."""
+        return by_cell(self.owner, self.lengths, self.sites.count) @ supports
+
+    @cached_property
+    def basis_jacobian(self) -> sparse.csr_array:
+        """The derivative of the areas along `Sites.basis`."""
+        return self.area_derivative(self.edges.basis_matrix)
+
+    def area_curvature(self, weights: Floats, squares: Floats) -> sparse.csr_array:
+        """Σ_p weights_p ∇²area_p + squares_p ∇area_p ∇area_pᵀ, along `Sites.basis`.
+
+        An area is ½ Σ [tan(θ/2) (s_e² + s_f²) − (s_e − s_f)²/sin θ] over its corners. In this
+        form nothing cancels at a corner that hardly turns.
+        """
+        sine, cosine = self.turns
+        supports = self.edges.basis_matrix
+        stacked = sparse.vstack(
+            [supports, supports - supports[self.following], self.basis_jacobian], format="csr"
+        )
+        weight, half_tangent = weights[self.owner], half_tangents(sine, cosine)
+        diagonal = np.r_[
+            weight * (half_tangent + half_tangent[self.preceding]), -weight / sine, squares
+        ]
+        return gram(stacked, diagonal)
+
+    def root_curvature(self, pressures: Floats, bends: Floats) -> sparse.csr_array:
+        """The Hessian of Σ f_p(√area_p), given −f′/(2t) and f″. Brunn-Minkowski makes it PSD."""
+        return self.area_curvature(-pressures, (2 * pressures + bends) / (4 * self.areas))
+
+
+def turns(normal: Floats, next_normal: Floats) -> tuple[Floats, Floats]:
+    """The sine, kept positive, and the cosine of the angle between unit normals."""
+    return np.maximum(cross(normal, next_normal), _LEAST_SINE), dot(normal, next_normal)
+
+
+def half_tangents(sine: Floats, cosine: Floats) -> Floats:
+    """tan(θ/2), accurate near 0 and near π."""
+    return np.where(cosine > 0, sine / (1 + np.abs(cosine)), (1 - cosine) / sine)
+
+
+def by_cell(owner: Ints, weights: Floats, count: int) -> sparse.csr_array:
+    """The matrix that sums weighted edges over each cell. `owner` is sorted."""
+    starts = np.r_[0, np.cumsum(np.bincount(owner, minlength=count))].astype(np.int32)
+    entries = weights, np.arange(len(owner), dtype=np.int32), starts
+    return sparse.csr_array(entries, shape=(count, len(owner)))
+
+
+def block_diagonal(blocks: Floats) -> sparse.csr_array:
+    index = np.arange(len(blocks) + 1, dtype=np.int32)
+    return sparse.bsr_array((blocks, index[:-1], index)).tocsr()
+
+
+def scale_rows(matrix: sparse.csr_array, factors: Floats) -> sparse.csr_array:
+    values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((values, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
+
+
+def gram(matrix: sparse.csr_array, weights: Floats) -> sparse.csr_array:
+    """matrixᵀ diag(weights) matrix."""
+    return matrix.T.tocsr() @ scale_rows(matrix, weights)

@@ -1,0 +1,152 @@
+"""Points in a domain, and the half-planes that bound their cells.
+
+Inside the package, positions are *local*: measured from the middle of the domain. A local φ is
+the user's φ less the linear function that this shift adds to it. A half-plane of the cell of p
+has a *label*: q < N for another point, N + k for wall k.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.plane import dot, norm, rows
+
+_TIGHT = 1e-4  # of the cloud's radius: closer points get their φ as a difference
+
+
+class Sites:
+    """Distinct points and their domain. `anchor` is the point whose φ a solver holds still."""
+
+    def __init__(self, points: Floats, domain: Domain, anchor: int = 0) -> None:
+        self.points, self.domain, self.anchor = points, domain, anchor
+        self.count = len(points)
+        self.labels = self.count + len(domain.vertices)
+        self.middle: Floats = (points.min(axis=0) + points.max(axis=0)) / 2
+        self.centered: Floats = points - self.middle
+        self.local: Floats = points - domain._origin
+        self.radius = float(norm(self.centered).max()) or domain._radius
+
+    def voronoi_phi(self) -> Floats:
+        """The local φ whose cells are the Voronoi cells."""
+        return dot(self.centered, self.centered / 2 + (self.middle - self.domain._origin))
+
+    def to_local(self, phi: Floats) -> Floats:
+        local = phi - self.centered.astype(np.longdouble) @ self.domain._origin
+        # A constant is removed only if it is large: the subtraction would round a twin's φ.
+        return (local - local.min() if abs(local.min()) > np.ptp(local) else local).astype(float)
+
+    def to_user(self, phi: Floats) -> Floats:
+        return (phi + self.centered.astype(np.longdouble) @ self.domain._origin).astype(float)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.centered)
+
+    @cached_property
+    def _roots(self) -> Ints:
+        """For each point, the first point of its tight cluster."""
+        _, near = self.tree.query(self.centered, k=4, distance_upper_bound=_TIGHT * self.radius)
+        point, rank = np.nonzero(near < self.count)
+        links = np.ones(len(point)), (point, near[point, rank])
+        graph = sparse.csr_array(links, (self.count, self.count))
+        cluster = connected_components(graph, directed=False)[1]
+        return np.unique(cluster, return_index=True)[1][cluster]
+
+    @cached_property
+    def basis_ranges(self) -> Floats:
+        """How far apart two φ with no empty cell can be, in each coordinate of `basis`."""
+        index, held = np.arange(self.count), self._roots[self.anchor]
+        parent = np.where(self._roots == index, held, self._roots)
+        return 2 * self.domain._radius * norm(self.points - self.points[parent])[index != held]
+
+    @cached_property
+    def basis(self) -> sparse.csr_array:
+        """An N × (N − 1) basis for changes of φ, which matter only up to a constant.
+
+        A column moves one point, or else a whole tight cluster at once. Without the latter, the
+        huge stiffness inside a cluster would round away the stiffness of moving it as one.
+        """
+        index, root = np.arange(self.count), self._roots
+        members = np.flatnonzero(root != index)
+        entries = np.r_[index, members], np.r_[index, root[members]]
+        full = sparse.csr_array((np.ones(len(entries[0])), entries), (self.count, self.count))
+        return full[:, index != root[self.anchor]]
+
+    def half_planes(self, owner: Ints, label: Ints) -> HalfPlanes:
+        """The half-planes of the cells `owner` that face the points or walls `label`."""
+        walls = np.flatnonzero(label >= self.count)
+        other = label.copy()
+        other[walls] = owner[walls]
+        normal = rows(self.points, other) - rows(self.points, owner)
+        normal[walls] = rows(self.domain._normals, label[walls] - self.count)
+        rate = 1 / norm(normal)
+        normal *= rate[:, None]
+        rate[walls] = 0
+        constant = np.zeros(len(owner))
+        constant[walls] = self.domain._supports[label[walls] - self.count]
+        return HalfPlanes(self, owner, label, other, normal, rate, constant)
+
+    def from_keys(self, keys: Ints) -> HalfPlanes:
+        """The inverse of `HalfPlanes.keys`."""
+        return self.half_planes(*np.divmod(keys, self.labels))
+
+
+@dataclass(frozen=True, eq=False)
+class HalfPlanes:
+    """Half-planes ⟨normal, y⟩ ≤ s, with the support number s = rate (φ_other − φ_owner) + constant.
+
+    `rate` is 1/|q − p| between two points, and 0 at a wall.
+    """
+
+    sites: Sites
+    owner: Ints
+    label: Ints
+    other: Ints
+    normal: Floats
+    rate: Floats
+    constant: Floats
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    @cached_property
+    def keys(self) -> Ints:
+        """One integer for each half-plane, for use in sets."""
+        return self.owner * self.sites.labels + self.label
+
+    def supports(self, phi: Floats) -> Floats:
+        return self.rate * (phi[self.other] - phi[self.owner]) + self.constant
+
+    def slacks(self, phi: Floats, positions: Floats) -> Floats:
+        """How far inside each half-plane its owner's position lies."""
+        return self.supports(phi) - dot(self.normal, rows(positions, self.owner))
+
+    @cached_property
+    def phi_matrix(self) -> sparse.csr_array:
+        """The derivative of the support numbers in φ."""
+        values = np.stack([-self.rate, self.rate], axis=1)
+        return _two_per_row(values, np.stack([self.owner, self.other], axis=1), self.sites.count)
+
+    @cached_property
+    def basis_matrix(self) -> sparse.csr_array:
+        """The derivative of the support numbers along `Sites.basis`."""
+        return self.phi_matrix @ self.sites.basis
+
+    @cached_property
+    def normal_matrix(self) -> sparse.csr_array:
+        """The map from positions, flattened to (x₀, y₀, x₁, …), to ⟨normal, owner's position⟩."""
+        return _two_per_row(self.normal, 2 * self.owner[:, None] + (0, 1), 2 * self.sites.count)
+
+
+def _two_per_row(values: Floats, columns: Ints, width: int) -> sparse.csr_array:
+    starts = np.arange(0, values.size + 1, 2, dtype=np.int32)
+    entries = values.flatten(), columns.astype(np.int32).ravel(), starts
+    return sparse.csr_array(entries, shape=(len(values), width))

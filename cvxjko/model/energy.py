@@ -1,0 +1,143 @@
+"""Energies as sums of weighted terms, and the two kinds of term."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+
+
+class Energy:
+    """A sum of `terms`. Energies add with `+` and scale by a positive number."""
+
+    def __init__(self, terms: tuple[Term, ...]) -> None:
+        self._terms = terms
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self._terms
+
+    def __add__(self, other: Energy) -> Energy:
+        return Energy(
+            self.terms + check.instance(other, "what is added to an energy", Energy).terms
+        )
+
+    def __radd__(self, other: Any) -> Energy:
+        return self if isinstance(other, int) and other == 0 else self + other  # sum() starts at 0
+
+    def __mul__(self, factor: float) -> Energy:
+        factor = check.positive(factor, "an energy's factor")
+        scaled = tuple(term._with(weight=term.weight * factor) for term in self.terms)
+        return scaled[0] if len(scaled) == 1 else Energy(scaled)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Energy:
+        return self * (1 / check.positive(divisor, "an energy's divisor"))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+class Term(Energy):
+    """One term. Its methods leave `weight` out; the step applies it."""
+
+    weight: float = 1.0
+    _parameters: tuple[str, ...] = ("weight",)  # the attributes that the constructor takes
+
+    def __init__(self, weight: float = 1) -> None:
+        self.weight = check.positive(weight, "weight")
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (self,)
+
+    def _with(self, **attributes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments that are plain data."""
+        return {name: np.asarray(getattr(self, name)).tolist() for name in self._parameters}
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+class InternalEnergy(Term):
+    """∫ U(ρ). Subclass it, and give U and its two derivatives on arrays of densities.
+
+    U must meet McCann's condition: t² U(1/t²) is convex and non-increasing. Set `max_density`
+    if U is infinite beyond some density. Define `conic` to let `method="conic"` take the term.
+    """
+
+    max_density: float = math.inf
+
+    def value(self, density: Floats) -> Floats:
+        """U(r)."""
+        raise InputError(f"{type(self).__name__} must define value(density)")
+
+    def derivative(self, density: Floats) -> Floats:
+        """U′(r)."""
+        raise InputError(f"{type(self).__name__} must define derivative(density)")
+
+    def second_derivative(self, density: Floats) -> Floats:
+        """U″(r)."""
+        raise InputError(f"{type(self).__name__} must define second_derivative(density)")
+
+    def pressure(self, density: Floats) -> Floats:
+        """r U′(r) − U(r). Override it if that difference loses digits."""
+        return density * self.derivative(density) - self.value(density)
+
+    def conic(self, density: Floats, stretch: Any) -> Any:
+        """u² U(r/u²) as a convex cvxpy expression of the (N,) `stretch` u.
+
+        It is the energy of a cell of unit area and density r whose sides grow by the factor u.
+        """
+        raise InputError(f"{self} has no conic form")
+
+    @property
+    def has_conic_form(self) -> bool:
+        """Whether `conic` can be called."""
+        return type(self).conic is not InternalEnergy.conic
+
+
+class ParticleEnergy(Term):
+    """A term that depends on the particles' positions G, an (N, 2) array.
+
+    A smooth term gives derivatives. A term enters a cvxpy program through `_expression`, or
+    else through its second-order Taylor model.
+    """
+
+    _smooth = True
+    _conic = True  # whether its form in a program is exact
+    _convexity = 0.0  # its Hessian is at least this, per unit mass
+
+    def _value(self, positions: Floats, masses: Floats) -> float:
+        raise NotImplementedError
+
+    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, Floats | None]:
+        """(N, 2, 2) diagonal blocks B and a (2N, k) factor U, for the Hessian B − U Uᵀ."""
+        raise NotImplementedError
+
+    def _expression(self, positions: Any, masses: Floats) -> Any:
+        """The term as a convex scalar of a cvxpy expression, or None to use its Taylor model."""
+        return None
+
+    def _seen_from(self, origin: Floats) -> ParticleEnergy:
+        """The same term, for positions measured from `origin`."""
+        return self
+
+    def _check(self, samples: Floats, count: int) -> None:
+        """Refuse a term that is unfit for `count` particles in the region of `samples`."""

@@ -1,0 +1,110 @@
+"""One round of the sequential convex program: the Monge-Ampère operator linearized inside F."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.geometry.diagram import Diagram, scale_rows
+from cvxjko.model.rules import Links
+from cvxjko.model.step import Candidate, Objective, Step
+from cvxjko.programs.positions import quadratic
+from cvxjko.programs.program import Program
+
+MODELS = ("barrier", "quadratic", "plain")
+RIVAL_REACH = 0.25
+_LEAST_STRETCH = 0.05  # no round may shrink a cell's sides further than this
+_LEAST_ROOM = 1e-3  # nor take more than all but this of the room that is left under a cap
+
+
+def linearized_program(step: Step, phi: ArrayLike, model: str | None = None) -> Program:
+    """The cvxpy problem that `method="scp"` solves in a round that starts at φ.
+
+    With a the areas at φ and J their Jacobian, the internal energy is, by `model`:
+
+    - "barrier": F(a u²) with u = 1 + J δφ / (2a), the linearized stretch √(area / a), plus a
+      convex quadratic for the curvature of √area. This is the default where F has a conic form.
+    - "quadratic": the second-order Taylor model of that, which makes the round a QP.
+    - "plain": F(a + J δφ) alone. It is the textbook model, and takes more rounds.
+    """
+    objective = Objective.convex_part(step)
+    diagram = Diagram(objective.sites, objective.local_phi(phi))
+    if (fault := objective.fault(diagram)) is not None:
+        raise InputError(f"phi is not a point to linearize at: {fault}")
+    base = objective.candidate(diagram, objective.sites.local)
+    links = objective.rule.links(diagram, diagram.rival_keys(RIVAL_REACH))
+    model = default_model(objective) if model is None else check.choice(model, "model", MODELS)
+    return LinearizedProgram(objective, base, links, objective.scale(base), model)
+
+
+def default_model(objective: Objective) -> str:
+    conic = all(term.has_conic_form for term in objective.area_cost.terms)
+    return "barrier" if conic else "quadratic"
+
+
+class LinearizedProgram(Program):
+    """`cap_pressures` are the last round's multipliers of the cap, which bend the model too."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        base: Candidate,
+        links: Links,
+        scale: float,
+        model: str,
+        cap_pressures: Floats | float = 0.0,
+    ) -> None:
+        super().__init__(objective, base, links, scale)
+        diagram, cost = base.diagram, objective.area_cost
+        areas = diagram.areas
+        growth = self._linear(scale_rows(diagram.basis_jacobian, 1 / areas))  # J δφ / a
+        pressures = cost.pressures(areas)
+        if model == "plain":
+            internal = cost.expression(areas, cp.sqrt(1 + growth))
+        elif model == "barrier":
+            internal = cost.expression(areas, 1 + growth / 2)
+            internal += self._quadratic(0 * areas, pressures + cap_pressures, 0 * areas)
+        else:
+            bends = cost.root_derivatives(np.sqrt(areas))[1]
+            internal = cost.values(areas).sum() + self._quadratic(
+                -pressures, pressures + cap_pressures, bends
+            )
+        least = (
+            (1 - _LEAST_ROOM) * (cost.floors / areas - 1)
+            if cost.capped
+            else 2 * (_LEAST_STRETCH - 1)
+        )
+        self._shrinkage = growth >= least
+        self.problem = cp.Problem(
+            cp.Minimize(self._position_cost + internal + self._kink_cost()),
+            [self._link_constraint(), self._shrinkage],
+        )
+
+    def _quadratic(self, slopes: Floats, pressures: Floats, bends: Floats) -> Any:
+        diagram, scaling = self._base.diagram, self._scaling
+        curvature = scaling.T @ diagram.root_curvature(pressures, bends) @ scaling
+        return quadratic(self._change, scaling.T @ (diagram.basis_jacobian.T @ slopes), curvature)
+
+    def _kink_cost(self) -> Any:
+        """The convex kinks of a rule that has some. Leaving out the concave ones overestimates."""
+        kinks = self._objective.rule.kinks(self._base.diagram)
+        if kinks is None:
+            return 0.0
+        cost = self._objective.position_cost
+        prices, lengths, slopes = kinks.priced(cost.subgradient(self._base.positions))
+        if not len(prices):
+            return 0.0
+        sizes = np.sqrt(((slopes @ self._scaling) ** 2).sum(axis=1))
+        return (prices * sizes) @ cp.neg(
+            lengths / sizes + self._linear(scale_rows(slopes, 1 / sizes))
+        )
+
+    @property
+    def cap_pressures(self) -> Floats:
+        return self._unit * np.maximum(self._shrinkage.dual_value, 0) / self._base.diagram.areas

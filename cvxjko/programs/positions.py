@@ -1,0 +1,106 @@
+"""The cost of the particles' positions, in cvxpy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxjko._validate import Floats
+from cvxjko.errors import SolveError
+from cvxjko.geometry.diagram import Diagram, block_diagonal
+from cvxjko.model.costs import PositionCost
+from cvxjko.programs.running import run
+
+
+def quadratic(variable: cp.Variable, slope: Floats, curvature: sparse.csr_array) -> Any:
+    """⟨slope, x⟩ + ½ xᵀ curvature x, for a curvature that is known to be PSD."""
+    symmetric = sparse.csc_array((curvature + curvature.T) / 4)
+    return slope @ variable + cp.quad_form(variable, cp.psd_wrap(symmetric))
+
+
+class Positions:
+    """G = base + frames @ variable, with one 2 × 2 frame for each particle to scale its move."""
+
+    def __init__(self, base: Floats, frames: Floats) -> None:
+        self.base, self.frames = base, block_diagonal(frames)
+        self.variable = cp.Variable(base.size, name="dG")
+        self.variable.value = np.zeros(base.size)
+        self.expression = base + cp.reshape(self.frames @ self.variable, base.shape, order="C")
+
+    @property
+    def value(self) -> Floats:
+        return self.base + (self.frames @ self.variable.value).reshape(-1, 2)
+
+    def taylor(self, gradient: Floats, blocks: Floats) -> Any:
+        curvature = self.frames.T @ block_diagonal(blocks) @ self.frames
+        return quadratic(self.variable, self.frames.T @ gradient.ravel(), curvature)
+
+    def cost(self, cost: PositionCost) -> Any:
+        """The transport cost and every term: written out, or else by its Taylor model at `base`."""
+        forms = [(term, term._expression(self.expression, cost.masses)) for term in cost.terms]
+        modelled = [term for term, form in forms if form is None]
+        model = self.taylor(
+            cost.gradient(self.base, modelled), cost.hessian(self.base, modelled)[0]
+        )
+        written = sum(term.weight * form for term, form in forms if form is not None)
+        return cost.value(self.base, modelled) + model + written
+
+
+def cell_frames(diagram: Diagram) -> Floats:
+    """The square roots of the cells' covariances, which map a round cell onto each."""
+    covariances = diagram.covariances + 1e-14 * np.trace(diagram.covariances, axis1=1, axis2=2)[
+        :, None, None
+    ] * np.eye(2)
+    root = np.sqrt(np.abs(np.linalg.det(covariances)))[:, None, None]
+    trace = np.trace(covariances, axis1=1, axis2=2)[:, None, None]
+    return (covariances + root * np.eye(2)) / np.sqrt(trace + 2 * root)
+
+
+def least_rough_cost(
+    cost: PositionCost, base: Floats, slopes: Floats, reach: float | None, scale: float
+) -> float:
+    """min over G of the terms without derivatives + ⟨slopes, δG⟩ + ½ Σ moduli |δG|².
+
+    This one minimum is the solver's word, lowered by ten times the tolerance it was given.
+    """
+    unit = scale / len(base)
+    lengths = np.sqrt(scale * cost.tau / cost.masses.sum())
+    positions = Positions(base, np.tile(lengths * np.eye(2), (len(base), 1, 1)))
+    total = positions.taylor(slopes, cost.moduli[:, None, None] * np.eye(2))
+    total += sum(
+        term.weight * term._expression(positions.expression, cost.masses)
+        for term in cost.rough_terms
+    )
+    limits = (
+        []
+        if reach is None or cost.moduli.all()
+        else [cp.abs(positions.variable) <= reach / lengths]
+    )
+    problem = cp.Problem(cp.Minimize(total / unit), limits)
+    for accuracy in (1e-11, 1e-9):
+        try:
+            run(problem, "CLARABEL", accuracy, {})
+        except SolveError:
+            continue
+        if problem.status == cp.OPTIMAL:
+            least = float(problem.solution.opt_val) * unit
+            return least - 10 * accuracy * (scale + abs(least))
+    return -np.inf
+
+
+def best_positions(cost: PositionCost, diagram: Diagram, base: Floats, scale: float) -> Floats:
+    """The G that minimizes the cost in fixed cells."""
+    positions, edges = Positions(base, cell_frames(diagram)), diagram.edges
+    spreads = diagram.spreads(edges)
+    rows = sparse.diags_array(1 / spreads) @ edges.normal_matrix @ positions.frames
+    inside = rows @ positions.variable <= edges.slacks(diagram.phi, base) / spreads
+    run(
+        cp.Problem(cp.Minimize(positions.cost(cost) * (len(base) / scale)), [inside]),
+        "CLARABEL",
+        1e-11,
+        {},
+    )
+    return positions.value

@@ -1,0 +1,113 @@
+"""What the two programs share: the unknowns (φ, G), their links, and the cost of G."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.diagram import Diagram, scale_rows
+from cvxjko.model.rules import Links
+from cvxjko.model.step import Candidate, Objective
+from cvxjko.programs.positions import Positions, cell_frames
+from cvxjko.programs.running import run
+
+
+class Program:
+    """A step as a cvxpy `problem`, whose optimal value is in the step's own units.
+
+    `phi` (N,) and `gradient` (N, 2) are affine cvxpy expressions, for use in constraints of your
+    own. The variables behind them are changes from a base point, scaled by the cells' sizes.
+    """
+
+    problem: cp.Problem
+
+    def __init__(self, objective: Objective, base: Candidate, links: Links, scale: float) -> None:
+        self._objective, self._base, self._links = objective, base, links
+        diagram, sites = base.diagram, objective.sites
+        self._unit = scale / sites.count  # of energy: dividing by it makes each point's terms O(1)
+        # A unit change of a variable moves the edges that it touches by about a cell's width.
+        motion = scale_rows(diagram.edges.basis_matrix, 1 / diagram.spreads(diagram.edges))
+        sizes = 1 / np.sqrt(np.bincount(motion.indices, motion.data**2, sites.count - 1))
+        # cvxpy has no empty variable, so a lone point keeps one that does nothing.
+        self._scaling = sparse.diags_array(
+            sizes, shape=(len(sizes), max(len(sizes), 1)), format="csr"
+        )
+        self._change = cp.Variable(self._scaling.shape[1], name="dphi")
+        self._change.value = np.zeros(self._change.size)
+        self._positions = Positions(base.positions, cell_frames(diagram))
+        self._position_cost = self._positions.cost(objective.position_cost)
+        shown = len(objective.step.measure)
+        self.phi = sites.to_user(diagram.phi)[:shown] + self._linear(sites.basis[:shown])
+        self.gradient = (
+            self._positions.expression + np.tile(sites.domain._origin, (sites.count, 1))
+        )[:shown]
+
+    def _linear(self, matrix: sparse.csr_array) -> Any:
+        """matrix @ δφ, for a matrix along `Sites.basis`."""
+        return (matrix @ self._scaling) @ self._change
+
+    def _link_constraint(self) -> cp.Constraint:
+        """G_p lies in its cell, or equals the rule's formula: A δG − B δφ against the slack."""
+        links, base = self._links, self._base
+        moves = links.position_matrix @ self._positions.frames
+        self._link_scales = 1 / np.sqrt((moves * moves).sum(axis=1))
+        change = scale_rows(moves, self._link_scales) @ self._positions.variable
+        change -= self._linear(scale_rows(links.phi_matrix, self._link_scales))
+        slack = self._link_scales * links.slacks(base.diagram.phi, base.positions)
+        self._linked = change == slack if links.are_equations else change <= slack
+        return self._linked
+
+    def _run(
+        self, solver: str, accuracy: float, options: Mapping[str, Any], extra: Iterable[Any] = ()
+    ) -> float:
+        scaled = cp.Minimize(self.problem.objective.expr / self._unit)
+        self._solved = cp.Problem(scaled, [*self.problem.constraints, *extra])
+        return run(self._solved, solver, accuracy, options)
+
+    @property
+    def _basis_change(self) -> Floats:
+        return self._scaling @ self._change.value
+
+    @property
+    def _local_phi(self) -> Floats:
+        return self._base.diagram.phi + self._objective.sites.basis @ self._basis_change
+
+    @property
+    def _multipliers(self) -> Floats:
+        """The multipliers of the links after `_run`, in the step's units."""
+        return self._unit * self._link_scales * self._linked.dual_value
+
+    def solve(
+        self, constraints: Iterable[Any] = (), solver: str = "CLARABEL", **options: Any
+    ) -> float:
+        """Solve with any further constraints, and return the value. `options` go to the solver."""
+        self._run(solver.upper(), 1e-9, options, checked_constraints(constraints))
+        return float(self._solved.solution.opt_val * self._unit)
+
+    def cells(self) -> Cells:
+        """The exact cells of the current value of `phi`."""
+        return Cells(self._diagram(), len(self._objective.step.measure))
+
+    def _diagram(self) -> Diagram:
+        if self._change.value is None:
+            raise InputError("the program has no solution yet, or its constraints are infeasible")
+        return self._base.diagram.at(self._local_phi)
+
+    def __repr__(self) -> str:
+        variables = sum(variable.size for variable in self.problem.variables())
+        return f"{type(self).__name__}({self._objective.sites.count} points, {variables} variables)"
+
+
+def checked_constraints(constraints: Iterable[Any]) -> list[cp.Constraint]:
+    listed = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
+    for index, constraint in enumerate(listed):
+        if not (isinstance(constraint, cp.Constraint) and constraint.is_dcp()):
+            raise InputError(f"constraints[{index}] is not a convex cvxpy constraint")
+    return listed

@@ -1,0 +1,118 @@
+"""The state that every method shares: the best answer, the best bound, and the history."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from cvxjko._validate import Floats
+from cvxjko.model.rules import Links
+from cvxjko.model.step import Candidate, Objective
+from cvxjko.solvers.certificate import lower_bound
+from cvxjko.solvers.solution import Round, Solution
+
+import json, os
+
+O = json.loads(os.environ.get("O", "{}"))
+_AIM = 0.2  # of the tolerance: a method stops here, though a solve succeeds at 1
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to solve; the arguments of `solve` are described there."""
+
+    method: str
+    tol: float
+    max_rounds: int
+    solver: str = "CLARABEL"
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+    trace: bool = False
+
+
+class Ledger:
+    """Methods only offer candidates and multipliers. What counts as solved is decided here."""
+
+    def __init__(
+        self, objective: Objective, settings: Settings, start: Candidate, began: float
+    ) -> None:
+        self.objective, self.settings, self.best, self._began = objective, settings, start, began
+        self.bound = -math.inf
+        self.pressures: Floats | None = None
+        self.residual = math.inf
+        self.solver_seconds = 0.0
+        self.history: list[Round] = []
+
+    @property
+    def scale(self) -> float:
+        capped = self.objective.area_cost.capped
+        return self.objective.scale(self.best, self.pressures if capped else None)
+
+    @property
+    def error(self) -> float:
+        """The gap, or the residual of a step that is not convex, as a share of the scale."""
+        return (
+            self.best.value - self.bound if self.objective.rule.convex else self.residual
+        ) / self.scale
+
+    @property
+    def finished(self) -> bool:
+        aim = _AIM if self.objective.rule.convex else 1
+        return (
+            self.error <= aim * self.settings.tol or len(self.history) >= self.settings.max_rounds
+        )
+
+    @property
+    def converged(self) -> bool:
+        return self.error <= self.settings.tol
+
+    def offer(self, candidate: Candidate) -> None:
+        if candidate.value <= self.best.value:
+            self.best = candidate
+
+    def certify(
+        self, base: Candidate, links: Links, multipliers: Floats, expected_gap: float = 0
+    ) -> None:
+        accuracy = max(0.02 * self.settings.tol * self.scale, 1e-3 * expected_gap)
+        bound = lower_bound(self.objective, base, links, multipliers, accuracy)
+        if bound.value > self.bound:
+            self.bound, self.pressures = bound.value, bound.pressures
+
+    def record(self, residual: float, step_length: float, links: Links, model: str) -> None:
+        self.residual = max(float(residual), 0)
+        self.history.append(
+            Round(
+                value=_if_finite(self.best.value),
+                lower_bound=_if_finite(self.bound),
+                residual=self.residual,
+                step_length=float(step_length),
+                constraints=links.position_matrix.shape[0],
+                model=model,
+                seconds=time.perf_counter() - self._began,
+                solver_seconds=self.solver_seconds,
+            )
+        )
+
+    def solution(self) -> Solution:
+        success = "optimal" if self.objective.rule.convex else "stationary"
+        return Solution(
+            step=self.objective.step,
+            method=self.settings.method,
+            status=success if self.converged else "unconverged",
+            value=self.best.value,
+            lower_bound=_if_finite(self.bound),
+            rigorous=math.isfinite(self.bound) and not self.objective.position_cost.rough_terms,
+            residual=self.error,
+            scale=self.scale,
+            tol=self.settings.tol,
+            seconds=time.perf_counter() - self._began,
+            history=tuple(self.history),
+            _local_phi=self.best.diagram.phi,
+            _local_positions=self.best.positions,
+        )
+
+
+def _if_finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,75 @@
+"""Sparse symmetric positive definite systems."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from cvxjko._validate import Floats
+
+Solver = Callable[[Floats], Floats]
+_WIDEST_BAND = 330  # past this, a general sparse factorization is quicker
+_SHIFTS = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3)  # of the diagonal, for what rounding made indefinite
+
+
+def factorize(matrix: sparse.csr_array) -> Solver:
+    """A function that solves with the matrix. Raises LinAlgError if that cannot be done."""
+    size = matrix.shape[0]
+    if size == 0:
+        return lambda right: right
+    diagonal = np.abs(matrix.diagonal())
+    if not np.isfinite(matrix.data).all() or not diagonal.any():
+        raise np.linalg.LinAlgError("the Newton matrix is not finite")
+    scaling = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max()))
+    row, column = np.repeat(np.arange(size), np.diff(matrix.indptr)), matrix.indices
+    values = matrix.data * scaling[row] * scaling[column]
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    place = np.empty(size, dtype=np.intp)
+    place[order] = np.arange(size)
+    depth = place[row] - place[column]
+    if depth.max() <= _WIDEST_BAND:
+        lower = np.flatnonzero(depth >= 0)
+        banded = _banded(depth[lower], place[column[lower]], values[lower], size)
+        return _scaled(lambda right: banded(right[order])[place], scaling)
+    scaled = sparse.csc_array((values, column, matrix.indptr), matrix.shape)
+    return _scaled(_general(scaled), scaling)
+
+
+def _scaled(solve: Solver, scaling: Floats) -> Solver:
+    return lambda right: (solve((right.T * scaling).T).T * scaling).T
+
+
+def _banded(depth: Floats, column: Floats, values: Floats, size: int) -> Solver:
+    for shift in _SHIFTS:
+        band = np.zeros((depth.max() + 1, size), order="F")
+        band[depth, column] = values
+        band[0] += shift
+        factor, failure = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        if not failure:
+            return lambda right: lapack.dpbtrs(factor, right, lower=1)[0]  # noqa: B023
+    raise np.linalg.LinAlgError("the Newton matrix is not positive definite")
+
+
+def _general(matrix: sparse.csc_array) -> Solver:
+    for shift in _SHIFTS:
+        shifted = matrix + shift * sparse.eye_array(matrix.shape[0], format="csc")
+        try:
+            options = {"SymmetricMode": True, "Equil": False}
+            return splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+        except RuntimeError:
+            continue
+    raise np.linalg.LinAlgError("the Newton matrix is singular")
+
+
+def less_low_rank(solve: Solver, factor: Floats) -> Solver:
+    """From a solver for M, one for M − U Uᵀ (Woodbury's identity)."""
+    if not factor.shape[1]:
+        return solve
+    images = np.stack([solve(column) for column in factor.T], axis=1)
+    core = np.linalg.inv(np.eye(factor.shape[1]) - factor.T @ images)
+    return lambda right: solve(right) + images @ (core @ (images.T @ right))

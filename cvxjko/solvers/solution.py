@@ -1,0 +1,166 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.grid import Grid
+from cvxjko.geometry.openings import kept_apart
+from cvxjko.geometry.plane import dot
+from cvxjko.model.measure import Measure
+from cvxjko.model.step import Objective, Step
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round of a solve: a cvxpy problem, or a Newton iteration.
+
+    `value` and `lower_bound` are the best so far, or None while there is none. `residual` is the
+    method's own estimate of the gap, `constraints` its number of linear links, and `model` what
+    it minimized. `seconds` counts from the start of the solve; so does `solver_seconds`, the
+    part spent inside the conic solver.
+    """
+
+    value: float | None
+    lower_bound: float | None
+    residual: float
+    step_length: float
+    constraints: int
+    model: str
+    seconds: float
+    solver_seconds: float
+
+    @property
+    def gap(self) -> float | None:
+        return (
+            None
+            if self.value is None or self.lower_bound is None
+            else self.value - self.lower_bound
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A feasible answer to a step, and how good it is.
+
+    `status` is "optimal" when `gap` ≤ `tol` × `scale`, or "stationary" for a step that is not
+    convex, which has no bound, when `residual` ≤ `tol`. The solution that a `SolveError` carries
+    is "unconverged". `rigorous` is False if there is no bound, or if a cvxpy term leaves it
+    resting on the conic solver's tolerance.
+    """
+
+    step: Step
+    method: str
+    status: str
+    value: float
+    lower_bound: float | None
+    rigorous: bool
+    residual: float
+    scale: float
+    tol: float
+    seconds: float
+    history: tuple[Round, ...]
+    # Local to the domain, so that no digit is lost far from the origin; light points included.
+    _local_phi: Floats
+    _local_positions: Floats
+
+    @property
+    def gap(self) -> float | None:
+        """value − lower_bound: the value is at most this far above the optimum."""
+        return None if self.lower_bound is None else self.value - self.lower_bound
+
+    @cached_property
+    def phi(self) -> Floats:
+        """φ, shape (N,). Only its differences matter."""
+        return check.frozen(
+            Objective(self.step).sites.to_user(self._local_phi)[: len(self.step.measure)]
+        )
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """G, shape (N, 2)."""
+        return check.frozen(
+            self._local_positions[: len(self.step.measure)] + self.step.domain._origin
+        )
+
+    @cached_property
+    def cells(self) -> Cells:
+        """The Laguerre cells of φ."""
+        return Cells(Diagram(Objective(self.step).sites, self._local_phi), len(self.step.measure))
+
+    @property
+    def densities(self) -> Floats:
+        """μ_p / a_p, shape (N,)."""
+        return self.step.measure.masses / self.cells.areas
+
+    @cached_property
+    def transport_cost(self) -> float:
+        """Σ μ_p |G_p − p|² / (2τ)."""
+        costs = Objective(self.step).position_cost.transport(self._local_positions)
+        return float(costs[: len(self.step.measure)].sum())
+
+    @cached_property
+    def energy(self) -> float:
+        """The internal, potential and interaction energy after the step."""
+        if self.step.light_points is None:
+            return self.value - self.transport_cost
+        objective, count = Objective(self.step), len(self.step.measure)
+        internal = objective.area_cost.values(self.cells._diagram.areas)[:count].sum()
+        return float(internal) + objective.position_cost.energy(self._local_positions[:count])
+
+    def pushforward(self) -> Measure:
+        """The discrete push-forward: each mass at its G, which is where a flow goes next.
+
+        A stencil's G is projected into its cell. Particles that would meet are kept a hair apart.
+        """
+        diagram, measure = self.cells._diagram, self.step.measure
+        positions = kept_apart(diagram, self._local_positions)[: len(measure)]
+        return Measure(positions + self.step.domain._origin, measure.masses)
+
+    def density(self, points: ArrayLike) -> Floats:
+        """The absolutely continuous push-forward, μ_p / a_p on each cell, at (K, 2) points."""
+        points = check.array(points, "points", (None, 2))
+        diagram, domain = self.cells._diagram, self.step.domain
+        values = np.zeros(diagram.sites.count)
+        values[: len(self.densities)] = self.densities
+        return np.where(domain.contains(points), values[diagram.locate(points - domain._origin)], 0)
+
+    def pixel_density(self, grid: Grid) -> Floats:
+        """The same push-forward, shared exactly among the pixels of a grid: shape (ny, nx)."""
+        return check.instance(grid, "grid", Grid)._share(
+            self.cells._diagram, self.step.measure.masses
+        )
+
+    @property
+    def particle_cost(self) -> float:
+        """The squared Wasserstein distance from the step's measure to `pushforward()`."""
+        moves = self.pushforward().points - self.step.measure.points
+        return float(self.step.measure.masses @ dot(moves, moves))
+
+    @property
+    def density_cost(self) -> float:
+        """The squared Wasserstein distance from the step's measure to `density`."""
+        return float(self.densities @ self.cells.second_moments(self.step.measure.points))
+
+    def __repr__(self) -> str:
+        if self.gap is None:
+            quality = f"residual     {self.residual:.2e} of the scale (no bound)"
+        else:
+            basis = "" if self.rigorous else "; rests on the conic solver's tolerance"
+            quality = (
+                f"lower bound  {self.lower_bound:.12g}\n"
+                f"  gap          {self.gap:.2e} ({self.gap / self.scale:.1e} of the scale{basis})"
+            )
+        return (
+            f"Solution({self.status}, {len(self.step.measure)} points, {self.method}, "
+            f"{len(self.history)} rounds, {self.seconds:.2f} s)\n"
+            f"  value        {self.value:.12g}\n  {quality}"
+        )

@@ -1,0 +1,140 @@
+"""`solve`: check that a method can take a step, run it, and judge the outcome."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError, SolveError
+from cvxjko.model.step import Objective, Step
+from cvxjko.solvers.ledger import Ledger, Settings
+from cvxjko.solvers.solution import Solution
+from cvxjko.solvers.start import starting_point
+
+_MAX_ROUNDS = {"scp": 100, "conic": 20, "newton": 300}
+METHODS = tuple(_MAX_ROUNDS)
+
+
+def solve(
+    step: Step,
+    method: str = "scp",
+    tol: float = 1e-6,
+    *,
+    start: ArrayLike | None = None,
+    max_rounds: int | None = None,
+    solver: str = "CLARABEL",
+    solver_options: Mapping[str, Any] | None = None,
+    trace: bool = False,
+) -> Solution:
+    """Minimize a step until its certified gap is at most `tol` × `solution.scale`.
+
+    `method` is "scp" (a sequence of cvxpy problems with the areas linearized), "conic" (the exact
+    cone program) or "newton" (no cvxpy). `start` is a guess of φ. `solver` names the cvxpy solver,
+    and `solver_options` go to it. With `trace`, Newton certifies every iteration, not only the
+    last ones. A solve that falls short raises `SolveError`, which carries the best solution.
+
+    >>> import cvxjko as jko
+    >>> measure = jko.Measure([(0.2, 0.5), (0.8, 0.5)])
+    >>> solution = jko.solve(jko.Step(measure, jko.Entropy(), jko.Domain.box(0, 0, 1, 1), 0.1))
+    >>> solution.status, solution.cells.areas.round(3)
+    ('optimal', array([0.5, 0.5]))
+    """
+    settings = checked_settings(method, tol, max_rounds, solver, solver_options, trace)
+    objective = Objective.convex_part(step)
+    return solve_objective(
+        objective, settings, None if start is None else objective.local_phi(start)
+    )
+
+
+def checked_settings(
+    method: str,
+    tol: float,
+    max_rounds: int | None = None,
+    solver: str = "CLARABEL",
+    solver_options: Mapping[str, Any] | None = None,
+    trace: bool = False,
+) -> Settings:
+    check.choice(method, "method", METHODS)
+    rounds = _MAX_ROUNDS[method] if max_rounds is None else check.integer(max_rounds, "max_rounds")
+    solver = str(solver).upper()
+    if solver != "CLARABEL":
+        from cvxpy import installed_solvers
+
+        check.choice(solver, "solver", installed_solvers())
+    if not isinstance(solver_options, Mapping | None):
+        raise InputError(f"solver_options must be a dict, not {solver_options!r}")
+    return Settings(
+        method, check.positive(tol, "tol"), rounds, solver, dict(solver_options or {}), trace
+    )
+
+
+def methods_for(step: Step) -> tuple[str, ...]:
+    """The methods that can solve this step."""
+    objective = Objective(check.instance(step, "step", Step))
+    return tuple(method for method in METHODS if _obstacle(objective, method) is None)
+
+
+def require_method(objective: Objective, method: str) -> None:
+    if (obstacle := _obstacle(objective, method)) is not None:
+        others = " or ".join(f'method="{other}"' for other in methods_for(objective.step))
+        raise InputError(f'method="{method}" cannot take {obstacle}. Use {others}')
+
+
+def _obstacle(objective: Objective, method: str) -> str | None:
+    if method == "conic":
+        return objective.conic_obstacle()
+    if method == "newton" and (rough := objective.position_cost.rough_terms):
+        return f"{rough[0]}, which has no derivatives"
+    return None
+
+
+def solve_objective(objective: Objective, settings: Settings, guess: Floats | None) -> Solution:
+    require_method(objective, settings.method)
+    began = time.perf_counter()
+    # Trial points may overflow. They are then rejected; what is returned is checked below.
+    with np.errstate(all="ignore"):
+        try:
+            ledger = Ledger(objective, settings, starting_point(objective, guess), began)
+        except np.linalg.LinAlgError as error:
+            raise SolveError(f"no feasible starting point was found: {error}") from None
+        cause = "it stopped making progress"
+        try:
+            _run(ledger)
+        except (np.linalg.LinAlgError, SolveError) as error:
+            cause = str(error)
+    if not math.isfinite(ledger.best.value):
+        raise SolveError(f"{settings.method} found no point at which the energy is finite")
+    solution = ledger.solution()
+    if ledger.converged:
+        return solution
+    if len(ledger.history) >= settings.max_rounds:
+        cause = f"it reached max_rounds = {settings.max_rounds}"
+    what = "certified gap" if objective.rule.convex else "residual"
+    others = [
+        f'method="{other}"' for other in methods_for(objective.step) if other != settings.method
+    ]
+    raise SolveError(
+        f"{settings.method} left a {what} of {ledger.error:.2g} of the scale, above tol = "
+        f"{settings.tol:g}: {cause}. Try {', '.join([*others, 'a shorter tau'])} or a larger tol",
+        solution,
+    )
+
+
+def _run(ledger: Ledger) -> None:
+    # Imported here, so that Newton runs without cvxpy.
+    if ledger.settings.method == "scp":
+        from cvxjko.solvers.sequential import minimize_sequential as minimize
+    elif ledger.settings.method == "conic":
+        from cvxjko.solvers.conic import minimize_conic as minimize
+    elif ledger.objective.rule.convex:
+        from cvxjko.solvers.interior import minimize_interior as minimize
+    else:
+        from cvxjko.solvers.damped import minimize_damped as minimize
+    minimize(ledger)
