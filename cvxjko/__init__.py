@@ -26,7 +26,8 @@ def __getattr__(name: str) -> _typing.Any:
         raise AttributeError(f"module 'cvxjko' has no attribute {name!r}")
     if _HOMES[name] == __name__:
         return _importlib.import_module(f"{__name__}.{name}")
-    return getattr(_importlib.import_module(_HOMES[name]), name)
+    # As `from home import name` does, this loads `name` if it is a module.
+    return getattr(__import__(_HOMES[name], fromlist=[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -44,3 +44,15 @@ from cvxjko.flows.problem import flow as flow
 from cvxjko.flows.problem import grid_flow as grid_flow
 from cvxjko.solvers.judging import certify as certify
 from cvxjko.solvers.judging import Certificate as Certificate
+from cvxjko.io.problem_file import read_problem as read_problem
+from cvxjko.io.store import load as load
+from cvxjko.io.store import record as record
+from cvxjko.flows.sweeps import sweep as sweep
+from cvxjko import plotting as plotting
+from cvxjko.io.export import export_run as export_run
+from cvxjko.checks import exact as exact
+from cvxjko.checks.comparison import compare_methods as compare_methods
+from cvxjko.checks.derivatives import check_derivatives as check_derivatives
+from cvxjko.checks.convexity import check_convexity as check_convexity
+from cvxjko.checks.counterexamples import find_counterexamples as find_counterexamples
+from cvxjko.checks.convergence import convergence_study as convergence_study
