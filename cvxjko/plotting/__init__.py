@@ -1,1 +1,19 @@
-"""Pictures, in matplotlib."""
+"""Pictures, in matplotlib. Each draws on the axes that it is given, or else on a new figure."""
+
+from cvxjko.plotting.clouds import displacements, particles
+from cvxjko.plotting.diagrams import cells, dual_triangulation
+from cvxjko.plotting.fields import density
+from cvxjko.plotting.histories import energy_history, gap_history
+from cvxjko.plotting.series import animate, snapshots
+
+__all__ = [
+    "animate",
+    "cells",
+    "density",
+    "displacements",
+    "dual_triangulation",
+    "energy_history",
+    "gap_history",
+    "particles",
+    "snapshots",
+]

@@ -1,0 +1,89 @@
+"""What all pictures share: axes, the domain's outline, colours and labels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
+
+from cvxjko._validate import Floats, Ints
+from cvxjko.errors import InputError
+from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.domain import Domain
+
+INK, BLUE, RED = "#222222", "#2a6fb0", "#c8372d"
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure that pyplot knows, so that notebooks and `plt.show()` display it."""
+    from matplotlib import pyplot  # not at the top: saving to a file needs no backend
+
+    return pyplot.figure(figsize=(width, height), layout="compressed")
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is None:
+        return new_figure(5.6, 4.4).subplots()
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    return ax
+
+
+def require_kind(value: Any, name: str, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        wanted = " or a ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{name} must be a {wanted}, not {type(value).__name__}")
+
+
+def literal(label: object) -> str:
+    """A user's label, with its dollar signs kept from starting mathtext."""
+    return str(label).replace("$", r"\$")
+
+
+def outline(ax: Axes, domain: Domain, color: str = INK, width: float = 0.9) -> None:
+    ax.add_patch(Polygon(domain.vertices, fill=False, edgecolor=color, linewidth=width, zorder=2))
+
+
+def frame(ax: Axes, *shown: Floats) -> None:
+    """Fit the view to (K, 2) arrays of points, at equal aspect."""
+    points = np.concatenate(shown)
+    low, high = points.min(axis=0), points.max(axis=0)
+    margin = 0.02 * (high - low).max() or max(1.0, 1e-6 * np.abs(high).max())
+    ax.set_xlim(low[0] - margin, high[0] + margin)
+    ax.set_ylim(low[1] - margin, high[1] + margin)
+    ax.set_aspect("equal")
+    ax.spines[:].set_visible(False)
+    ax.ticklabel_format(scilimits=(-3, 4))
+    spans = high - low + 2 * margin
+    for axis, share in zip(("x", "y"), spans / spans.max(), strict=True):
+        ax.locator_params(axis, nbins=max(2, round(5 * share)), steps=[1, 2, 5, 10])  # type: ignore[arg-type]
+
+
+def slenderness(points: Floats) -> float:
+    """The height over the width of a panel for these points, within reason."""
+    width, height = np.ptp(points, axis=0)
+    return float(np.clip(height / width, 0.3, 1.8))
+
+
+def dot_area(ax: Axes, count: int) -> float:
+    """A marker area, in points squared, at which `count` dots stay apart in these axes."""
+    side = min(ax.bbox.width, ax.bbox.height) * 72 / ax.figure.dpi
+    return float(np.clip(0.06 * side**2 / count, 0.3, 18))
+
+
+def line_width(count: int) -> float:
+    """Thinner lines for more cells."""
+    return float(np.clip(8 / np.sqrt(count), 0.15, 0.9))
+
+
+def cell_collection(cells: Cells, **style: Any) -> tuple[PolyCollection, Ints]:
+    """One artist for all the cells that are not empty, and the index of each."""
+    diagram = cells._diagram
+    shown = diagram.owner < len(cells)
+    index, starts = np.unique(diagram.owner[shown], return_index=True)
+    rings = np.split(diagram.start[shown] + cells.domain._origin, starts)[1:]
+    return PolyCollection(rings, **style), index

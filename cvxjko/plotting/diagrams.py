@@ -1,0 +1,82 @@
+"""Laguerre cells, and the triangulation that is dual to them."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from cvxjko._validate import Floats
+from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.domain import Domain
+from cvxjko.plotting import canvas
+from cvxjko.solvers.solution import Solution
+
+_WALL_DISTANCE = 0.3  # from a wall to its node, as a share of the domain's radius
+
+
+def _cells_of(source: Cells | Solution) -> Cells:
+    canvas.require_kind(source, "source", Cells, Solution)
+    return source.cells if isinstance(source, Solution) else source
+
+
+def cells(source: Cells | Solution, ax: Axes | None = None, *, points: bool = True) -> Axes:
+    """The cells' outlines inside the domain's walls, with their `points`. A vacuum is white."""
+    found = _cells_of(source)
+    ax = canvas.axes_or_new(ax)
+    collection, _ = canvas.cell_collection(
+        found, facecolors="#e6eef7", edgecolors=canvas.BLUE, lw=canvas.line_width(len(found))
+    )
+    ax.add_collection(collection, autolim=False)
+    canvas.outline(ax, found.domain, canvas.RED, 1.6)
+    dots = found.points if points else found.points[:0]
+    size = canvas.dot_area(ax, len(found))
+    ax.scatter(dots[:, 0], dots[:, 1], size, color=canvas.INK, linewidths=0, zorder=3)
+    canvas.frame(ax, dots, found.domain.vertices)
+    return ax
+
+
+def dual_triangulation(
+    source: Cells | Solution, ax: Axes | None = None, *, walls: bool = True
+) -> Axes:
+    """A node for each cell, at its centroid, joined to the cells and the `walls` that it touches.
+
+    The triangulation is abstract, so a wall is a node too: a red square outside that wall.
+    """
+    found = _cells_of(source)
+    count, domain = len(found), found.domain
+    edges = found.dual_triangulation().edges
+    nodes = np.r_[found.centroids, _wall_nodes(domain)]
+    wall_ends, width = (edges >= count).sum(axis=1), canvas.line_width(count)
+    ax = canvas.axes_or_new(ax)
+    ax.add_collection(canvas.cell_collection(found, fc="#f3f3f3", ec="#d0d0d0", lw=width)[0])
+    ax.add_collection(LineCollection(nodes[edges[wall_ends == 0]], color=canvas.BLUE, lw=width))  # type: ignore[arg-type]
+    x, y = found.centroids[found.areas > 0].T
+    ax.scatter(x, y, canvas.dot_area(ax, count), color=canvas.INK, linewidths=0, zorder=3)
+    if not walls:
+        canvas.frame(ax, domain.vertices)
+        return ax
+    spokes, rim = nodes[edges[wall_ends == 1]], _rim(domain)
+    ax.add_collection(LineCollection(spokes, color=canvas.RED, lw=width, alpha=0.6))  # type: ignore[arg-type]
+    ax.plot(rim[:, 0], rim[:, 1], color=canvas.RED, linewidth=1.2)
+    x, y = nodes[count:].T
+    ax.scatter(x, y, min(30, 600 / len(x)), color=canvas.RED, marker="s", linewidths=0, zorder=3)
+    canvas.frame(ax, rim)
+    return ax
+
+
+def _wall_nodes(domain: Domain) -> Floats:
+    middles = (domain.vertices + np.roll(domain.vertices, -1, axis=0)) / 2
+    return middles + _WALL_DISTANCE * domain._radius * domain._normals
+
+
+def _rim(domain: Domain) -> Floats:
+    """The edges between walls, as one curve that goes around the corners and not through them."""
+    nodes, normals = _wall_nodes(domain), domain._normals
+    before = np.roll(normals, 1, axis=0)
+    # A quadratic Bézier arc from node to node, pulled towards where the shifted walls meet.
+    mitre = (before + normals) / np.maximum(1 + (before * normals).sum(axis=1), 0.3)[:, None]
+    pull = domain.vertices + _WALL_DISTANCE * domain._radius * mitre
+    t = np.linspace(0, 1, 25)[:, None, None]
+    arcs = pull + (1 - t) ** 2 * (np.roll(nodes, 1, axis=0) - pull) + t**2 * (nodes - pull)
+    return arcs.transpose(1, 0, 2).reshape(-1, 2)

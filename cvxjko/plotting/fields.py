@@ -1,0 +1,108 @@
+"""Densities, on cells or on pixels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
+from matplotlib.patches import Polygon
+
+from cvxjko._validate import Floats
+from cvxjko.flows.run import Run
+from cvxjko.flows.vacuum import light_ring
+from cvxjko.geometry.cells import Cells, laguerre_cells
+from cvxjko.geometry.grid import Grid
+from cvxjko.model.grid_density import GridDensity
+from cvxjko.plotting import canvas
+from cvxjko.plotting.scale import Scale
+from cvxjko.solvers.solution import Solution
+
+
+@dataclass(frozen=True)
+class Field:
+    """A density that is constant on each cell or pixel, and zero elsewhere."""
+
+    pieces: Cells | Grid
+    values: Floats
+    estimated: bool = False
+
+    @classmethod
+    def of(cls, source: Solution | GridDensity) -> Field:
+        if isinstance(source, Solution):
+            return cls(source.cells, source.densities)
+        return cls(source.grid, source.values)
+
+    @classmethod
+    def at(cls, run: Run, step: int) -> Field | None:
+        """A run's density after a step. Particles that start outside the domain have none."""
+        start, domain = run.problem.initial, run.problem.domain
+        if isinstance(start, GridDensity):
+            return cls.of(run.states[step])  # type: ignore[arg-type]
+        if step:
+            return cls.of(run.solutions[step - 1])
+        if not domain.contains(start.points).all():
+            return None
+        light = light_ring(start, domain)
+        points = start.points if light is None else np.r_[start.points, light.points]
+        cells = Cells(laguerre_cells(points, None, domain)._diagram, len(start))
+        return cls(cells, start.masses / cells.areas, estimated=True)
+
+    def extremes(self) -> Floats:
+        """The least positive density, the top of a good colour scale, and the greatest."""
+        held = self.values[self.values > 0]
+        # A few tiny Voronoi cells of a random cloud would darken every other panel.
+        top = min(held.max(), 2 * np.quantile(held, 0.9)) if self.estimated else held.max()
+        return np.array([held.min(), top, held.max()])
+
+    def paint(self, ax: Axes, scale: Scale) -> None:
+        domain = self.pieces.domain
+        vacuum = Polygon(domain.vertices, facecolor=scale.cmap.get_under(), linewidth=0, zorder=0)
+        ax.add_patch(vacuum)
+        if isinstance(self.pieces, Grid):
+            xmin, ymin, xmax, ymax = domain.bounds
+            image = ax.imshow(
+                self.values,
+                scale.cmap,
+                scale.norm,
+                extent=(xmin, xmax, ymin, ymax),
+                origin="lower",
+                interpolation="nearest",
+                zorder=1,
+            )
+            image.set_clip_path(vacuum)
+        else:
+            # Edges in the face's colour close the seams that antialiasing leaves.
+            collection, index = canvas.cell_collection(
+                self.pieces, cmap=scale.cmap, norm=scale.norm, edgecolors="face", linewidths=0.4
+            )
+            collection.set_array(self.values[index])
+            ax.add_collection(collection, autolim=False)
+
+
+def density(
+    source: Solution | GridDensity,
+    ax: Axes | None = None,
+    *,
+    log: bool = False,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    cmap: str | Colormap = "viridis",
+    colorbar: bool = True,
+) -> Axes:
+    """Colour a solution's cells by mass over area, or a grid's pixels by their values.
+
+    A vacuum has density zero. The scale runs from zero to the greatest density; with `log`, it
+    spans at most four decades unless `vmin` says otherwise.
+    """
+    canvas.require_kind(source, "source", Solution, GridDensity)
+    field = Field.of(source)
+    scale = Scale.spanning(field.extremes()[None], log, vmin, vmax, cmap)
+    ax = canvas.axes_or_new(ax)
+    field.paint(ax, scale)
+    canvas.outline(ax, field.pieces.domain)
+    canvas.frame(ax, field.pieces.domain.vertices)
+    if colorbar:
+        scale.add_bar([ax])
+    return ax

@@ -1,0 +1,64 @@
+"""Energies and gaps, step by step or round by round."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.flows.run import Run
+from cvxjko.plotting import canvas
+from cvxjko.solvers.solution import Solution
+
+
+def energy_history(run: Run, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """The energy after each step, against time. A `label` goes in a legend."""
+    energies = check.instance(run, "run", Run).energies
+    ax = canvas.axes_or_new(ax)
+    _curve(ax, run.times[1:], energies, label)
+    ax.set(xlabel="time", ylabel="energy")
+    return ax
+
+
+def gap_history(
+    source: Run | Solution, ax: Axes | None = None, *, label: str | None = None
+) -> Axes:
+    """The certified gap of each step of a run, or of each round of a solve that has one.
+
+    Steps that are not convex have no gap, so their residuals are drawn. The scale is
+    logarithmic, and a gap below the rounding error of its step is drawn at that error.
+    """
+    canvas.require_kind(source, "source", Run, Solution)
+    if isinstance(source, Run):
+        rows = [(each.gap, each.residual, each.scale) for each in source.solutions]
+    else:
+        rows = [(each.gap, each.residual, source.scale) for each in source.history]
+        rows = rows or [(source.gap, source.residual, source.scale)]
+    gaps, residuals, scales = np.array(rows, dtype=float).reshape(-1, 3).T
+    certified = not rows or np.isfinite(gaps).any()
+    values = np.maximum(gaps if certified else residuals, 1e-16 * (scales if certified else 1))
+    known = np.flatnonzero(np.isfinite(values))
+    ax = canvas.axes_or_new(ax)
+    _curve(ax, known + 1.0, values[known], label)
+    ax.update_datalim([(0, 1), (len(rows), 1)], updatey=False)
+    ax.set(
+        xlabel="step" if isinstance(source, Run) else "round",
+        ylabel="certified gap" if certified else "residual (no bound)",
+    )
+    if len(known):
+        ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return ax
+
+
+def _curve(ax: Axes, x: Floats, y: Floats, label: str | None) -> None:
+    (line,) = ax.plot(x, y, marker="o" if len(x) <= 60 else "", markersize=3.5)
+    ax.grid(True, alpha=0.3)
+    if not len(x):
+        ax.text(0.5, 0.5, "no step yet", ha="center", va="center", transform=ax.transAxes)
+    if label is not None:
+        # A legend leaves out labels that start with an underscore.
+        line.set_label((" " if str(label).startswith("_") else "") + canvas.literal(label))
+        ax.legend()
