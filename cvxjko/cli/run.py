@@ -1,0 +1,80 @@
+"""`cvxjko run`: run a flow, and write its steps, a summary and a picture."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cvxjko.cli.report import Report
+from cvxjko.errors import FlowError, InputError
+
+if TYPE_CHECKING:
+    from cvxjko.flows.run import Run
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("problem", metavar="PROBLEM", help="a TOML file, or a name from `cvxjko example`")
+    add("--out", metavar="DIR", help="the run's folder (default: out/<problem name>)")
+    add("--resume", action="store_true", help="go on with the run in the folder, if there is one")
+    add("--steps", type=int, metavar="N", help="the number of steps in all, in place of the file's")
+    add("--method", metavar="M", help="scp, conic or newton, in place of the file's")
+    add("--quiet", action="store_true", help="draw no progress bar")
+
+
+def execute(arguments: argparse.Namespace) -> Report:
+    from cvxjko.io.problem_file import problem_name, read_problem
+    from cvxjko.io.store import record
+
+    given = {name: getattr(arguments, name) for name in ("steps", "method")}
+    overrides = {name: value for name, value in given.items() if value is not None}
+    problem = dataclasses.replace(read_problem(arguments.problem), **overrides)
+    if arguments.out == "":
+        raise InputError("--out must name a folder")
+    folder = Path(arguments.out or Path("out", problem_name(arguments.problem)))
+    go_on = f"The finished steps are kept in {folder}; to go on, repeat the command with --resume"
+    try:
+        try:
+            run = record(problem, folder, resume=arguments.resume, progress=not arguments.quiet)
+        except FlowError as error:
+            report = _finish(error.run, folder)
+            message = f"{error}. Other settings need another folder (--out)"
+            return Report(report.text, report.data | {"error": message}, 1)
+        return _finish(run, folder)
+    except KeyboardInterrupt:
+        return Report.failure(f"interrupted. {go_on}", 130)
+    except OSError as error:
+        return Report.failure(f"{error}. {go_on}", 1)
+
+
+def _finish(run: Run, folder: Path) -> Report:
+    from cvxjko.io.durable import replacing
+    from cvxjko.io.store import PICTURE, SUMMARY
+    from cvxjko.io.summary import write_summary
+    from cvxjko.plotting.figures import save_overview
+
+    totals = write_summary(run, folder / SUMMARY)
+    places = {"folder": str(folder), "summary": str(folder / SUMMARY)}
+    if run.solutions:
+        with replacing(folder / PICTURE) as partial:
+            save_overview(run, partial)
+        places["picture"] = str(folder / PICTURE)
+    lines = _results(totals) | places
+    return Report("\n".join(f"{name:<15}{text}" for name, text in lines.items()), totals | places)
+
+
+def _results(totals: dict[str, Any]) -> dict[str, str]:
+    steps = "{steps_done} of {steps_planned}, to t = {final_time:g} ({gradient}, {method})"
+    lines = {"steps": steps}
+    if totals["max_gap"] is not None:
+        lines["certified gap"] = (
+            "{max_gap:.2e} at most in any step ({max_relative_gap:.1e} of the scale, tol {tol:g})"
+            + ("" if totals["rigorous"] else "; rests on the conic solver's tolerance")
+        )
+    if totals["max_residual"] is not None:
+        lines["residual"] = "{max_residual:.2e} at most in any step (not convex, so no bound)"
+    if totals["steps_done"]:
+        lines |= {"final energy": "{final_energy:.9g}", "solve time": "{seconds:.2f} s"}
+    return {name: line.format(**totals) for name, line in lines.items()}

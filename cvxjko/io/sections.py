@@ -1,0 +1,138 @@
+"""TOML text as tables whose keys and types are checked as they are read."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from cvxjko import _validate as check
+from cvxjko.errors import InputError
+from cvxjko.flows.problem import Problem
+
+SETTINGS = tuple(f.name for f in fields(Problem) if f.name not in ("initial", "energy", "domain"))
+
+# What people type for what TOML wants, tried in order on the line that the parser refused.
+_HINTS = {
+    r"[“”„‘’«»]": 'Use straight quotes, as in "free"',
+    r'"[^"]*\\': "Write a path with forward slashes, or in single quotes",
+    r"=\s*[-+]?\d+,\d": "Write numbers with a decimal point and no separators, as in 0.01",
+    r"[-=\[,\s]\.\d|\d\.(?!\d)": "A decimal point needs a digit on each side, as in 0.5",
+    r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case",
+    r"=\s*[-+\d.]+\s*[*/^]": "Write the number itself: formulas are not evaluated",
+    r"=\s*\(": "Write a list in square brackets",
+    r"=\s*[A-Za-z]": 'Put text in quotes, as in "free"',
+    r"^\s*\[(energy|initial)\]": "For several of these, write each header in double brackets",
+}
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("the TOML is nested too deeply") from None
+    except tomllib.TOMLDecodeError as error:
+        message = f"this is not valid TOML: {error}"
+        if place := re.search(r"at line (\d+)", message):
+            line = text.split("\n")[int(place[1]) - 1]
+            hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, line))
+            message = ". ".join(filter(None, [f"{message}: {line.strip()!r:.80}", next(hints, "")]))
+        raise InputError(message) from None
+
+
+@dataclass(frozen=True)
+class Section:
+    """One table of a problem file. Its paths are relative to `folder`."""
+
+    entries: dict[str, Any]
+    folder: Path
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.entries
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self:
+            raise InputError(f"the key {key} is missing")
+        return self.entries[key]
+
+    def allow(self, keys: Collection[str]) -> None:
+        """Refuse any other key, and suggest the nearest."""
+        for key in self.entries:
+            if key in SETTINGS and key not in keys:
+                raise InputError(f"{key} is a top-level key: move it above the first [table]")
+            check.choice(key, "a key", keys)
+
+    def one_of(self, keys: Collection[str]) -> str:
+        """Which of several keys that exclude each other is there."""
+        found = [key for key in keys if key in self]
+        if len(found) != 1:
+            has = " and ".join(found) or "none"
+            raise InputError(f"exactly one of {', '.join(keys)} is needed, but there is {has}")
+        return found[0]
+
+    def table(self, key: str) -> Section:
+        if not isinstance(self.entries.get(key), dict):
+            raise InputError(f"one [{key}] table is needed{self._instead(key)}")
+        return Section(self[key], self.folder)
+
+    def tables(self, key: str) -> dict[str, Section]:
+        """The one [key] or the several [[key]], each under the name that messages give it."""
+        found = self.entries.get(key)
+        found = [found] if isinstance(found, dict) else found
+        if not (found and isinstance(found, list) and all(isinstance(t, dict) for t in found)):
+            raise InputError(
+                f"a [{key}] table, or several [[{key}]], is needed{self._instead(key)}"
+            )
+        return {
+            f"[{key}]" if len(found) == 1 else f"[[{key}]] {number}": Section(table, self.folder)
+            for number, table in enumerate(found, 1)
+        }
+
+    def text(self, key: str) -> str:
+        if not isinstance(self[key], str):
+            raise InputError(f"{key} must be text in quotes, not {self[key]!r:.60}")
+        return self[key]
+
+    def flag(self, key: str) -> bool:
+        """A switch that is off unless it is given."""
+        if not isinstance(value := self.entries.get(key, False), bool):
+            raise InputError(f"{key} must be true or false, not {value!r:.60}")
+        return value
+
+    def numeric(self, key: str) -> Any:
+        """A number or nested lists of numbers. NumPy alone would take "1" and true for 1."""
+        pending = [self[key]]
+        while pending:
+            if isinstance(item := pending.pop(), list):
+                pending += item
+            elif type(item) not in (int, float):
+                hint = ": write numbers without quotes" if isinstance(item, str) else ""
+                raise InputError(f"{key} must be numeric, not {item!r:.60}{hint}")
+        return self[key]
+
+    def numerics(self, keys: Iterable[str]) -> dict[str, Any]:
+        """Those of `keys` that are given."""
+        return {key: self.numeric(key) for key in keys if key in self}
+
+    def whole(self, key: str) -> Any:
+        """A count, which may be written as 1e3 or 20.0. What takes it checks the rest."""
+        value = self.numeric(key)
+        return int(value) if isinstance(value, float) and value.is_integer() else value
+
+    def path(self, key: str) -> Path:
+        name = self.text(key)
+        if not name or re.search(r"[\0-\x1f]", name):
+            raise InputError(
+                f"{key} must name a file, not {name!r}. Between double quotes a backslash is an "
+                "escape: write forward slashes"
+            )
+        path = self.folder / os.path.expanduser(name)
+        written_on_windows = "\\" in name and not os.path.exists(path)
+        return self.folder / name.replace("\\", "/") if written_on_windows else path
+
+    def _instead(self, key: str) -> str:
+        return f", not {key} = {self[key]!r:.60}" if key in self else ""
