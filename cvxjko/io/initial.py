@@ -86,7 +86,7 @@ def _mass(part: Section) -> float:
 
 
 def _shape(part: Section) -> Measure:
-    shape = check.choice(part["shape"], "shape", _SHAPE_KEYS)
+    shape = check.choice(part.word("shape"), "shape", _SHAPE_KEYS)
     part.allow(("shape", "count", "mass", *_SHAPE_KEYS[shape]))
     count, mass = part.whole("count"), _mass(part)
     if shape != "barenblatt":

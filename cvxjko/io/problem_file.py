@@ -83,9 +83,11 @@ def _settings(top: Section) -> dict[str, Any]:
     settings["tau"] = check.positive(top.numeric("tau"), "tau")
     settings |= top.numerics(["tol"])
     settings |= {key: top.whole(key) for key in ("steps", "max_rounds") if key in top}
-    for key in ("description", "gradient", "method", "solver"):
-        if key in top:
-            top.text(key)
+    settings |= {key: top.word(key) for key in ("gradient", "method") if key in top}
+    if "solver" in top:
+        settings["solver"] = top.word("solver").upper()
+    if "description" in top:
+        top.text("description")
     return settings
 
 
@@ -112,7 +114,7 @@ def _domain(table: Section) -> Domain:
 def _term(table: Section) -> Term:
     if "kind" not in table:
         table.allow(dict.fromkeys(["kind", *(key for k in KINDS for key in term_parameters(k))]))
-    kind = check.choice(table.text("kind").replace("-", "_"), "kind", KINDS)
+    kind = check.choice(table.word("kind"), "kind", KINDS)
     parameters = term_parameters(kind)
     table.allow(("kind", *parameters))
     given = (key for key, required in parameters.items() if required or key in table)

@@ -30,7 +30,21 @@ _HINTS = {
 }
 
 
+_FENCED = re.compile(r"(?s)(\s*)```\w*(\n.*\n)```\s*")
+# Strings and comments are matched only to be stepped over.
+_ODD_SPACE = re.compile(
+    r"""(?s)(\"{3}.*?\"{3}|'{3}.*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*)|[^\S \t\n]|\u200b"""
+)
+
+
 def parse_toml(text: str) -> dict[str, Any]:
+    """The tables in TOML text, which may have been pasted with its fence or no-break spaces."""
+    if fenced := _FENCED.fullmatch(text):
+        text = fenced[1] + fenced[2]
+    if not text.strip():
+        raise InputError("the file is empty. `cvxjko example porous-medium` prints one to edit")
+    if not text.isascii():
+        text = _ODD_SPACE.sub(lambda found: found[1] or " ", text)
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -96,6 +110,10 @@ class Section:
         if not isinstance(self[key], str):
             raise InputError(f"{key} must be text in quotes, not {self[key]!r:.60}")
         return self[key]
+
+    def word(self, key: str) -> str:
+        """The name of an option, in any case, and with hyphens for underscores."""
+        return self.text(key).strip().lower().replace("-", "_")
 
     def flag(self, key: str) -> bool:
         """A switch that is off unless it is given."""

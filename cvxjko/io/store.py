@@ -108,8 +108,8 @@ def _prepare(
 ) -> StepFiles:
     """Start a run in a locked folder, or check that the one in it may go on."""
     if not (folder / HEADER).exists():
-        header = {"format": FORMAT, "version": VERSION, "libraries": _libraries()}
-        _write_header(folder, header | {"problem": description})
+        stamp = {"format": FORMAT, "version": VERSION, "libraries": _libraries()}
+        _write_header(folder, stamp | {"problem": description})
     else:
         header = _read_header(folder)
         if not resume:

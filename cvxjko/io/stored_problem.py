@@ -33,7 +33,7 @@ class AbsentTerm(ParticleEnergy):
         self._text = str(description["text"])
         self._convexity = float(description["convexity"])  # it may be what keeps the step convex
 
-    def _refuse(self, *_: Any) -> NoReturn:
+    def _refuse(self, positions: Any, masses: Floats) -> NoReturn:
         raise InputError(
             f"{self._text} was Python code, which a stored run does not hold. To solve or resume, "
             "build the problem again with that term"
