@@ -1,0 +1,43 @@
+"""`cvxjko export`: write a stored run as CSV, GeoJSON or VTK."""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+from pathlib import Path
+
+from cvxjko.cli.report import Report
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="a stored run")
+    parser.add_argument(
+        "--format",
+        action="append",
+        metavar="NAMES",
+        help="among csv,geojson,vtk (default: all; vtk if meshio is installed)",
+    )
+    parser.add_argument("--out", metavar="DIR", type=Path, help="default: export/ in the run")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier export")
+
+
+def execute(arguments: argparse.Namespace) -> Report:
+    from cvxjko.io.export import export_run
+    from cvxjko.io.store import load
+
+    run, out = load(arguments.folder), arguments.out or arguments.folder / "export"
+    formats, notes = ["csv", "geojson"], []
+    if arguments.format:
+        formats = [name.strip().lower() for name in ",".join(arguments.format).split(",")]
+    elif importlib.util.find_spec("meshio"):
+        formats.append("vtk")
+    else:
+        notes.append("No VTK files were written: they need meshio (pip install meshio).")
+    files = export_run(run, out, formats, overwrite=arguments.overwrite)
+    done = len(run.solutions)
+    places = dict.fromkeys(str(path if path.parent == out else path.parent) for path in files)
+    heading = f"Wrote {len(files)} files, for the start and {done} of {run.problem.steps} steps:"
+    return Report(
+        "\n".join([heading, *(f"  {place}" for place in places), *notes]),
+        {"steps_done": done, "formats": formats, "files": [str(path) for path in files]},
+    )

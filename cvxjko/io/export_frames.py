@@ -1,0 +1,87 @@
+"""One state of a run as columns and shapes, which every export format is written from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from cvxjko._validate import Bools, Floats
+from cvxjko.flows.run import Run, State
+from cvxjko.geometry.grid import Grid
+from cvxjko.model.grid_density import GridDensity
+from cvxjko.solvers.solution import Solution
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The state after `step`, and the solution that led to it, which the start lacks."""
+
+    step: int
+    time: float
+    state: State
+    solution: Solution | None
+    pixels: NDArray[np.object_] | None
+
+    @cached_property
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """A row for each particle, or for each pixel that meets the domain."""
+        state = self.state
+        if isinstance(state, GridDensity):
+            inside = state.grid.areas > 0
+            (row, column), (x, y) = np.nonzero(inside), state.grid.centers[inside].T
+            return {
+                "row": row,
+                "column": column,
+                "x": x,
+                "y": y,
+                "mass": state.masses[inside],
+                "area": state.grid.areas[inside],
+                "density": state.values[inside],
+            }
+        x, y = state.points.T
+        columns = {"particle": np.arange(len(state)), "x": x, "y": y, "mass": state.masses}
+        if (solution := self.solution) is not None:
+            areas = solution.cells.areas
+            columns |= {"area": areas, "density": solution.densities, "phi": solution.phi}
+        return columns
+
+    @property
+    def points(self) -> Floats:
+        return np.c_[self.columns["x"], self.columns["y"]]
+
+    @cached_property
+    def polygons(self) -> NDArray[np.object_]:
+        """Each row's pixel or cell, counter-clockwise; empty where it has none."""
+        if self.pixels is not None:
+            return self.pixels
+        if self.solution is None:
+            return np.full(len(self.points), shapely.Polygon())
+        return np.array(self.solution.cells.polygons())
+
+
+def frames(run: Run, with_shapes: bool) -> Iterator[Frame]:
+    """The run's states, read one at a time."""
+    start = run.problem.initial
+    pixels = _pixel_shapes(start.grid) if with_shapes and isinstance(start, GridDensity) else None
+    for step, time in enumerate(run.times.tolist()):
+        yield Frame(step, time, run.states[step], run.solutions[step - 1] if step else None, pixels)
+
+
+def _pixel_shapes(grid: Grid) -> NDArray[np.object_]:
+    (ny, nx), (xmin, ymin, xmax, ymax) = grid.shape, grid.domain.bounds
+    x, y = np.linspace(xmin, xmax, nx + 1), np.linspace(ymin, ymax, ny + 1)
+    row, column = np.nonzero(grid.areas > 0)
+    shapes = shapely.box(x[column], y[row], x[column + 1], y[row + 1])
+    walls = grid.domain.polygon()
+    shapely.prepare(walls)
+    cut: Bools = ~shapely.covers(walls, shapes)
+    # A hull is one polygon, whatever rounding does, and it always runs clockwise.
+    pieces = shapely.reverse(shapely.convex_hull(shapely.intersection(shapes[cut], walls)))
+    shapes[cut] = np.where(shapely.get_dimensions(pieces) == 2, pieces, shapely.Polygon())
+    return shapes
