@@ -1,0 +1,137 @@
+"""One member of a sweep: the call that a worker makes, and the numbers that it sends back."""
+
+from __future__ import annotations
+
+import math
+import pickle
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cvxjko.errors import FlowError, InputError
+from cvxjko.flows.problem import Problem
+from cvxjko.flows.run import Run
+from cvxjko.solvers.solution import Solution
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A member's numbers, and what went wrong, if anything did."""
+
+    results: dict[str, Any] = field(default_factory=dict)
+    error: str | None = None
+
+    @classmethod
+    def failure(cls, error: BaseException) -> Outcome:
+        run = error.run if isinstance(error, FlowError) else None
+        results = {} if run is None else {"steps_done": len(run.solutions)}
+        return cls(results, f"{type(error).__name__}: {error}")
+
+
+@dataclass(frozen=True)
+class Member:
+    function: Callable[..., Any]
+    parameters: dict[str, Any]
+
+    def __call__(self) -> Outcome:
+        try:
+            return Outcome(_numbers(self.function(**self.parameters)))
+        except (Exception, SystemExit) as error:
+            return Outcome.failure(error)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Parcel, (_packed((self.function, self.parameters)),)
+
+
+@dataclass(frozen=True)
+class _Parcel:
+    """A member in transit. It is opened inside the call, where an error cannot kill the worker."""
+
+    contents: bytes
+
+    def __call__(self) -> Outcome:
+        try:
+            member = Member(*pickle.loads(self.contents))
+        except Exception as error:
+            return Outcome(
+                error=f"the worker could not load the function or its parameters ({error}): "
+                "what they import must be installed there, and without cloudpickle the function "
+                "must be at the top level of a file"
+            )
+        return member()
+
+
+def _packed(value: Any) -> bytes:
+    try:
+        import cloudpickle  # type: ignore[import-untyped]
+    except ImportError:
+        return pickle.dumps(value)
+    return cloudpickle.dumps(value)
+
+
+def require_sendable(value: Any, name: str) -> None:
+    try:
+        _packed(value)
+    except Exception as error:
+        raise InputError(
+            f"{name} cannot be sent to another process: {error}. Lambdas and functions from a "
+            "notebook need cloudpickle installed, and none may refer to an open file, a lock or "
+            'a connection. With executor="serial" nothing is sent'
+        ) from None
+
+
+def _numbers(result: Any) -> dict[str, Any]:
+    if isinstance(result, Problem):
+        result = result.run()
+    if isinstance(result, Run):
+        result = _of_run(result)
+    elif isinstance(result, Solution):
+        result = _of_solution(result)
+    elif not isinstance(result, Mapping):
+        raise InputError(
+            "the function must return a Problem, a Run, a Solution or a dict of numbers, "
+            f"not {type(result).__name__}"
+        )
+    return {str(name): _plain(value, name) for name, value in result.items()}
+
+
+def _plain(value: Any, name: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, int | float | str | None):
+        raise InputError(f"the result {name!r} must be one number, not {type(value).__name__}")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"the result {name!r} is {value}: return None for a missing number")
+    return value
+
+
+def _of_run(run: Run) -> dict[str, Any]:
+    done, gaps = len(run.solutions), run.gaps
+    last = run.states[done]
+    measure = last.measure() if hasattr(last, "measure") else last
+    return {
+        "steps_done": done,
+        "final_time": run.times[-1],
+        "final_energy": run.solutions[-1].energy if done else None,
+        "max_density": run.solutions[-1].densities.max() if done else None,
+        "variance": measure.second_moment(measure.mean) / measure.total_mass,
+        "max_gap": gaps.max() if done and gaps is not None else None,
+        "seconds": run.seconds.sum(),
+    }
+
+
+def _of_solution(solution: Solution) -> dict[str, Any]:
+    if solution.status == "unconverged":
+        raise InputError("the function returned a solution that did not converge")
+    return {
+        "value": solution.value,
+        "lower_bound": solution.lower_bound,
+        "gap": solution.gap,
+        "residual": solution.residual,
+        "final_energy": solution.energy,
+        "max_density": solution.densities.max(),
+        "rounds": len(solution.history),
+        "seconds": solution.seconds,
+    }
