@@ -5,6 +5,7 @@ from cvxjko.plotting.diagrams import cells, dual_triangulation
 from cvxjko.plotting.fields import density
 from cvxjko.plotting.histories import energy_history, gap_history
 from cvxjko.plotting.series import animate, snapshots
+from cvxjko.plotting.witness import witness
 
 __all__ = [
     "animate",
@@ -16,4 +17,5 @@ __all__ = [
     "gap_history",
     "particles",
     "snapshots",
+    "witness",
 ]

@@ -31,7 +31,8 @@ def particles(
     if domain is not None:
         check.instance(domain, "domain", Domain)
     if isinstance(source, Solution):
-        source, domain = source.pushforward(), domain or source.step.domain
+        domain = domain or source.step.domain
+        source = source.pushforward()
     ax = canvas.axes_or_new(ax)
     x, y = source.points.T
     ax.scatter(x, y, dot_areas(ax, source.masses), color=color, linewidths=0, zorder=3)

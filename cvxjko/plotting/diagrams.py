@@ -53,6 +53,7 @@ def dual_triangulation(
     ax.add_collection(LineCollection(nodes[edges[wall_ends == 0]], color=canvas.BLUE, lw=width))  # type: ignore[arg-type]
     x, y = found.centroids[found.areas > 0].T
     ax.scatter(x, y, canvas.dot_area(ax, count), color=canvas.INK, linewidths=0, zorder=3)
+    canvas.outline(ax, domain, "#b0b0b0")
     if not walls:
         canvas.frame(ax, domain.vertices)
         return ax

@@ -75,7 +75,7 @@ class Field:
         else:
             # Edges in the face's colour close the seams that antialiasing leaves.
             collection, index = canvas.cell_collection(
-                self.pieces, cmap=scale.cmap, norm=scale.norm, edgecolors="face", linewidths=0.4
+                self.pieces, cmap=scale.cmap, norm=scale.norm, edgecolors="face", linewidths=0.7
             )
             collection.set_array(self.values[index])
             ax.add_collection(collection, autolim=False)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from cvxjko import _validate as check
-from cvxjko._validate import Floats
+from cvxjko._validate import Floats, Ints
 from cvxjko.flows.run import Run
 from cvxjko.plotting import canvas
 from cvxjko.solvers.solution import Solution
@@ -41,7 +41,7 @@ def gap_history(
     values = np.maximum(gaps if certified else residuals, 1e-16 * (scales if certified else 1))
     known = np.flatnonzero(np.isfinite(values))
     ax = canvas.axes_or_new(ax)
-    _curve(ax, known + 1.0, values[known], label)
+    _curve(ax, known + 1, values[known], label)
     ax.update_datalim([(0, 1), (len(rows), 1)], updatey=False)
     ax.set(
         xlabel="step" if isinstance(source, Run) else "round",
@@ -53,7 +53,7 @@ def gap_history(
     return ax
 
 
-def _curve(ax: Axes, x: Floats, y: Floats, label: str | None) -> None:
+def _curve(ax: Axes, x: Floats | Ints, y: Floats, label: str | None) -> None:
     (line,) = ax.plot(x, y, marker="o" if len(x) <= 60 else "", markersize=3.5)
     ax.grid(True, alpha=0.3)
     if not len(x):

@@ -37,7 +37,8 @@ class Scale:
         least, (top, greatest) = extremes[:, 0].min(), extremes[:, 1:].max(axis=0)
         high = top if vmax is None else check.positive(vmax, "vmax")
         if vmin is None:
-            low = min(max(least, _LOG_RANGE * high), high / 2) if log else 0.0
+            # Below the least density, so that it is not taken for a vacuum.
+            low = max(min(least, high) / 2, _LOG_RANGE * high) if log else 0.0
         else:
             low = (check.positive if log else check.number)(vmin, "vmin")
         if low >= high:
@@ -45,7 +46,7 @@ class Scale:
         if not isinstance(cmap, Colormap):
             cmap = matplotlib.colormaps[check.choice(cmap, "cmap", matplotlib.colormaps)]
         # A log scale masks zero, which is a vacuum and not a missing value.
-        cmap = cmap.with_extremes(bad=cmap.get_under())
+        cmap = cmap.with_extremes(bad=cmap.get_under().tolist())
         extend = ("neither", "min", "max", "both")[int(least < low) + 2 * int(greatest > high)]
         return cls((LogNorm if log else Normalize)(low, high), cmap, extend)
 

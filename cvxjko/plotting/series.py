@@ -47,7 +47,8 @@ def snapshots(
     or "particles" (dots coloured by density). `axes` holds one Axes for each panel, row by row.
     """
     if isinstance(runs, Mapping):
-        runs, labels = list(runs.values()), list(runs) if labels is None else labels
+        labels = list(runs) if labels is None else labels
+        runs = list(runs.values())
     rows = list(runs) if isinstance(runs, Iterable) else [runs]
     if not rows:
         raise InputError("runs is empty: at least one run is needed")
