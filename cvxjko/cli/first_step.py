@@ -1,0 +1,49 @@
+"""The step that `verify` and `convexity` look at, and the user's numbers for its points."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cvxjko._validate import Ints
+    from cvxjko.model.step import Step
+
+
+@dataclass(frozen=True)
+class FirstStep:
+    """`rows` has the point of each of the user's rows, or −1; `names`, the row of each point."""
+
+    step: Step
+    rows: Ints | None
+    names: Ints
+
+    @classmethod
+    def read(cls, source: str) -> FirstStep:
+        """The first step with the user's own points only: no light points hold the vacuum."""
+        import numpy as np
+
+        from cvxjko.io.problem_file import read_problem_with_rows
+        from cvxjko.model.measure import Measure
+        from cvxjko.model.step import Step
+
+        problem, rows = read_problem_with_rows(source)
+        initial = problem.initial
+        measure = initial if isinstance(initial, Measure) else initial.measure()
+        step = Step(measure, problem.energy, problem.domain, problem.tau, problem.gradient)
+        if rows is None:
+            return cls(step, None, np.arange(len(measure)))
+        return cls(step, rows, np.unique(rows, return_index=True)[1][-len(measure) :])
+
+    def renumbered(self, message: str) -> str:
+        """A message of the library, with its rows numbered as the user's."""
+        return re.sub(r"\brow (\d+)", lambda found: f"row {self.names[int(found[1])]}", message)
+
+    @property
+    def heading(self) -> str:
+        step = self.step
+        return (
+            f"{len(step.measure):,} points, tau = {step.tau:g}, gradient = {step.gradient}, "
+            f"{step.energy}"
+        )

@@ -1,0 +1,37 @@
+"""The picture of a convexity check's worst case."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxjko.checks.findings import Finding
+from cvxjko.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def witness(finding: Finding, ax: Axes | None = None) -> Axes:
+    """Draw a finding's quantity along its segment, the line it is held to, and its margin."""
+    if not isinstance(finding, Finding):
+        raise InputError(f"finding must be a finding of check_convexity, not {finding!r}")
+    if (seen := finding.witness) is None:
+        raise InputError(f"the finding {finding.name!r} has no witness to draw")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    color = "tab:green" if finding.holds else "tab:red"
+    value, bound = seen.values[seen.times == seen.t][0], np.interp(seen.t, *seen.line.T)
+    ax.plot(seen.times, seen.values, "o-", color="tab:blue", markersize=4)
+    ax.plot(*seen.line.T, "--", color="0.3", label="chord" if seen.line[:, 1].any() else "zero")
+    ends = [bound, value if np.isfinite(value) else bound]
+    ax.plot([seen.t] * 2, ends, "_-", color=color, lw=2.5, label=f"margin {finding.margin:.3g}")
+    ax.set_xlabel("t")
+    ax.set_ylabel(textwrap.fill(seen.quantity, 36))
+    ax.set_title(textwrap.fill(f"{finding.verdict}: {finding.claim}", 44), fontsize="medium")
+    ax.legend()
+    return ax
