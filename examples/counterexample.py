@@ -19,7 +19,7 @@ def main(small: bool = False, out: Path = Path("out")) -> dict:
         for cell, point, mass in zip(cells, points, (0.8, 0.1, 0.1), strict=True):
             (patch,) = ax.fill(*cell.exterior.xy, alpha=0.5, edgecolor="black")
             ax.plot(*point, "o", color=patch.get_facecolor()[:3], markeredgecolor="black")
-            ax.annotate(f"mass {mass}", cell.centroid.coords[0], ha="center", va="center")
+            ax.annotate(f"mass\n{mass}", cell.centroid.coords[0], ha="center", va="center")
         ax.set(title=f"the paper's cells at t = {t}", aspect="equal")
     jko.plotting.witness(spread, curves[0])
     jko.plotting.witness(mccann, curves[1]).set_title(mccann.note, fontsize="medium")

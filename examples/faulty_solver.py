@@ -53,8 +53,7 @@ def own_solver(side, masses, points, mended):
         if np.abs(slope).max() < 1e-6:
             return phi, areas, jacobian
         curvature = transport + jacobian.T @ ((masses / areas**2)[:, None] * jacobian)
-        change = np.linalg.lstsq(curvature, slope, rcond=1e-12)[0]
-        phi -= change if mended else change / 2  # the faulty solver's author had to damp it
+        phi -= np.linalg.lstsq(curvature, slope, rcond=1e-12)[0] / 2  # damped
     raise RuntimeError("the outside solver did not converge")
 
 

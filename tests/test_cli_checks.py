@@ -139,6 +139,12 @@ def test_convexity(run):
     assert verdicts["potential"] is None
 
 
+def test_random_segments_find_the_papers_counterexample_unaided(run):
+    code, data = run("convexity counterexample --json")
+    (spread,) = [finding for finding in data["findings"] if finding["holds"] is False]
+    assert code == 0 and spread["name"] == "spread_potential" and len(spread["witness"]["phi"]) == 2
+
+
 def test_counterexamples(run):
     code, text = run("convexity --counterexamples --plot pictures/both.png")
     assert code == 0 and "0.811939" in text and "McCann" in text

@@ -122,12 +122,14 @@ def random_segments(
         base, floors = objective.reference, np.zeros(objective.sites.count)
     else:
         base, floors = starting_point(objective).diagram, objective.area_cost.floors
-    for _ in range(count):
-        start, end = _random_cells(base, floors, rng), _random_cells(base, floors, rng)
-        yield Segment(start, end, rng)
+    squeeze = np.where(np.arange(len(floors)) == objective.masses.argmax(), -2.5, 0)
+    for number in range(count):
+        # Every other segment ends with the heaviest cell nearly closed, where energies bend most.
+        start = _random_cells(base, floors, 0 * squeeze, rng)
+        yield Segment(start, _random_cells(base, floors, number % 2 * squeeze, rng), rng)
 
 
-def _random_cells(base: Diagram, floors: Floats, rng: np.random.Generator) -> Diagram:
+def _random_cells(base: Diagram, floors: Floats, bias: Floats, rng: np.random.Generator) -> Diagram:
     """Cells of random areas above the floors. Every feasible φ is that of some such areas."""
     sites = base.sites
     if sites.count == 1:
@@ -138,7 +140,7 @@ def _random_cells(base: Diagram, floors: Floats, rng: np.random.Generator) -> Di
     waves = np.sin(sites.centered / sites.radius @ rng.normal(0, 2, (2, 4)) + 7 * rng.random(4))
     field = waves @ rng.normal(0, 0.5, 4) + rng.uniform(-1, 1, sites.count) * rng.uniform(0.1, 1)
     for strength in (1, 0.3, 0.1):
-        shares = spare * np.exp(strength * field)
+        shares = spare * np.exp(strength * (field + bias))
         extra = shares * (room / shares.sum())
         if (found := match_areas(base, floors + extra, 0.2 * extra, 60)) is not None:
             return found

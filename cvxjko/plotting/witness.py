@@ -28,8 +28,9 @@ def witness(finding: Finding, ax: Axes | None = None) -> Axes:
     value, bound = seen.values[seen.times == seen.t][0], np.interp(seen.t, *seen.line.T)
     ax.plot(seen.times, seen.values, "o-", color="tab:blue", markersize=4)
     ax.plot(*seen.line.T, "--", color="0.3", label="chord" if seen.line[:, 1].any() else "zero")
+    label = f"margin {finding.margin:.3g} ± {finding.rounding:.0e}"
     ends = [bound, value if np.isfinite(value) else bound]
-    ax.plot([seen.t] * 2, ends, "_-", color=color, lw=2.5, label=f"margin {finding.margin:.3g}")
+    ax.plot([seen.t] * 2, ends, "_-", color=color, lw=2.5, label=label)
     ax.set_xlabel("t")
     ax.set_ylabel(textwrap.fill(seen.quantity, 36))
     ax.set_title(textwrap.fill(f"{finding.verdict}: {finding.claim}", 44), fontsize="medium")
