@@ -1,3 +1,4 @@
+__version__: str
 from cvxjko.errors import InputError as InputError
 from cvxjko.errors import InputNotice as InputNotice
 from cvxjko.errors import SolveError as SolveError

@@ -19,6 +19,7 @@ from cvxjko.geometry.plane import (
     run_starts,
     sum_by,
 )
+from cvxjko.geometry.matrices import Gram, by_cell
 from cvxjko.geometry.regular import Triangulation
 from cvxjko.geometry.sites import HalfPlanes, Sites
 
@@ -68,6 +69,12 @@ class Diagram:
     def turns(self) -> tuple[Floats, Floats]:
         """The sine and the cosine of the turn from each edge to the next."""
         return turns(self.edges.normal, rows(self.edges.normal, self.following))
+
+    @cached_property
+    def area_rounding(self) -> Floats:
+        """How finely each area can be set: what the last bits of φ and of the vertices move it by."""
+        reach = self.edges.rate * np.abs(self.phi)[self.owner] + 8 * self.sites.domain._radius
+        return np.finfo(float).eps * self.total(self.lengths * reach)
 
     def _mean(self, triangle_means: Floats) -> Floats:
         share = self._fan / np.where(self.areas > 0, self.areas, np.inf)[self.owner]
@@ -145,7 +152,7 @@ class Diagram:
         """The derivative of the areas along `Sites.basis`."""
         return self.area_derivative(self.edges.basis_matrix)
 
-    def area_curvature(self, weights: Floats, squares: Floats) -> sparse.csr_array:
+    def area_curvature(self, weights: Floats, squares: Floats) -> Gram:
         """Σ_p weights_p ∇²area_p + squares_p ∇area_p ∇area_pᵀ, along `Sites.basis`.
 
         An area is ½ Σ [tan(θ/2) (s_e² + s_f²) − (s_e − s_f)²/sin θ] over its corners. In this
@@ -160,9 +167,9 @@ class Diagram:
         diagonal = np.r_[
             weight * (half_tangent + half_tangent[self.preceding]), -weight / sine, squares
         ]
-        return gram(stacked, diagonal)
+        return Gram(stacked, diagonal)
 
-    def root_curvature(self, pressures: Floats, bends: Floats) -> sparse.csr_array:
+    def root_curvature(self, pressures: Floats, bends: Floats) -> Gram:
         """The Hessian of Σ f_p(√area_p), given −f′/(2t) and f″. Brunn-Minkowski makes it PSD."""
         return self.area_curvature(-pressures, (2 * pressures + bends) / (4 * self.areas))
 
@@ -175,25 +182,3 @@ def turns(normal: Floats, next_normal: Floats) -> tuple[Floats, Floats]:
 def half_tangents(sine: Floats, cosine: Floats) -> Floats:
     """tan(θ/2), accurate near 0 and near π."""
     return np.where(cosine > 0, sine / (1 + np.abs(cosine)), (1 - cosine) / sine)
-
-
-def by_cell(owner: Ints, weights: Floats, count: int) -> sparse.csr_array:
-    """The matrix that sums weighted edges over each cell. `owner` is sorted."""
-    starts = np.r_[0, np.cumsum(np.bincount(owner, minlength=count))].astype(np.int32)
-    entries = weights, np.arange(len(owner), dtype=np.int32), starts
-    return sparse.csr_array(entries, shape=(count, len(owner)))
-
-
-def block_diagonal(blocks: Floats) -> sparse.csr_array:
-    index = np.arange(len(blocks) + 1, dtype=np.int32)
-    return sparse.bsr_array((blocks, index[:-1], index)).tocsr()
-
-
-def scale_rows(matrix: sparse.csr_array, factors: Floats) -> sparse.csr_array:
-    values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sparse.csr_array((values, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
-
-
-def gram(matrix: sparse.csr_array, weights: Floats) -> sparse.csr_array:
-    """matrixᵀ diag(weights) matrix."""
-    return matrix.T.tocsr() @ scale_rows(matrix, weights)

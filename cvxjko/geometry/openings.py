@@ -11,13 +11,12 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.plane import dot, norm
 from cvxjko.geometry.sites import Sites
 
-_LEAST_AREA = 1e-13  # of the domain: a smaller cell is mostly rounding
 _HAIR = 1e-5  # of a cell
 
 
 def is_open(diagram: Diagram) -> bool:
     """Whether every cell has an area that rounding leaves some digits of."""
-    return bool(diagram.areas.min() > _LEAST_AREA * diagram.sites.domain.area)
+    return bool(diagram.areas.all() and (diagram.areas > 100 * diagram.area_rounding).all())
 
 
 def open_cells(sites: Sites) -> Diagram:
@@ -48,7 +47,7 @@ def _pried_open(diagram: Diagram) -> Diagram:
     inradius = (domain._supports - domain._normals @ domain._middle).min()
     pried, chosen = diagram, np.zeros(sites.count, dtype=bool)
     for _ in range(5):
-        chosen |= pried.areas < 100 * _LEAST_AREA * domain.area
+        chosen |= pried.areas <= 1e4 * pried.area_rounding
         cones = _mean_distances(sites.points, sites.points[chosen])
         inner = inradius * cones + sites.centered @ domain._middle
         pried = Diagram(sites, 0.9 * diagram.phi + 0.1 * inner)

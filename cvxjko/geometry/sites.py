@@ -61,11 +61,16 @@ class Sites:
         return np.unique(cluster, return_index=True)[1][cluster]
 
     @cached_property
-    def basis_ranges(self) -> Floats:
-        """How far apart two φ with no empty cell can be, in each coordinate of `basis`."""
+    def coordinates(self) -> sparse.csr_array:
+        """The inverse of `basis`: each coordinate is the difference of φ between two points."""
         index, held = np.arange(self.count), self._roots[self.anchor]
-        parent = np.where(self._roots == index, held, self._roots)
-        return 2 * self.domain._radius * norm(self.points - self.points[parent])[index != held]
+        ends = np.c_[index, np.where(self._roots == index, held, self._roots)][index != held]
+        return _two_per_row(np.tile([1.0, -1.0], (len(ends), 1)), ends, self.count)
+
+    @cached_property
+    def basis_ranges(self) -> Floats:
+        """How far apart two φ with no empty cell can be, in each coordinate."""
+        return 2 * self.domain._radius * norm(self.coordinates @ self.points)
 
     @cached_property
     def basis(self) -> sparse.csr_array:

@@ -135,7 +135,7 @@ class Objective:
     def candidate(self, diagram: Diagram, wish: Floats) -> Candidate:
         """These cells with the allowed positions nearest to `wish`. Infinite if infeasible."""
         internal = float(self.area_cost.values(diagram.areas).sum())
-        if not math.isfinite(internal):
+        if not diagram.areas.all():
             return Candidate(diagram, wish, math.inf)
         positions = self.rule.place(diagram, wish)
         return Candidate(diagram, positions, internal + self.position_cost.value(positions))

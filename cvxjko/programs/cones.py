@@ -14,10 +14,11 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.diagram import Diagram, block_diagonal, by_cell, half_tangents, turns
+from cvxjko.geometry.diagram import Diagram, half_tangents, turns
+from cvxjko.geometry.matrices import block_diagonal, by_cell
 from cvxjko.geometry.plane import cyclic_next, dot, norm, ranges, rows, run_starts
 from cvxjko.geometry.sites import HalfPlanes
-from cvxjko.programs.positions import cell_frames
+from cvxjko.programs.scaling import cell_frames
 
 _PARALLEL = 1e-8  # normals that differ by less share one support number
 

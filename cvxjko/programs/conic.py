@@ -8,10 +8,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxjko._validate import Ints
+from cvxjko._validate import Floats, Ints
+from scipy import sparse
+from cvxjko.programs.positions import quadratic
 from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.diagram import Diagram, scale_rows
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.matrices import scale_rows
 from cvxjko.geometry.openings import fitted_cells, is_open
 from cvxjko.geometry.plane import rows
 from cvxjko.model.rules import distinct
@@ -56,34 +59,49 @@ def first_pairs(diagram: Diagram) -> Ints:
 class ConicProgram(Program):
     """A `Program` that is exact once it holds every pair that its optimum needs."""
 
-    def __init__(self, objective: Objective, base: Candidate, pairs: Ints, scale: float) -> None:
+    def __init__(self, objective: Objective, base: Candidate, pairs: Ints, scale: float, taylor: bool = False, least_area: float = 0) -> None:
+        self._taylor, self._least_area = taylor, least_area
         super().__init__(objective, base, objective.rule.links(base.diagram, pairs), scale)
         self._stretch = cp.Variable(objective.sites.count, name="stretch")  # √(area / base area)
         self._write(pairs)
 
     def _write(self, pairs: Ints) -> None:
         objective, diagram = self._objective, self._base.diagram
-        cost, sites = objective.area_cost, objective.sites
+        sites = objective.sites
         self._pairs = distinct(np.r_[diagram.edges.keys, pairs])
         self._has_all_pairs = len(self._pairs) == sites.count * (sites.labels - 1)
         self._links = objective.rule.links(diagram, self._pairs)
         planes = sites.from_keys(self._pairs)
         cones = AreaCones(diagram, planes)
         supports = cones.slack + self._linear(scale_rows(planes.basis_matrix, cones.scales))
-        # A base cell may be over the cap, where F is infinite. F is then scaled at a larger area.
-        roomy = np.where(diagram.areas > cost.floors, diagram.areas, 2 * cost.floors)
-        internal = cost.expression(
-            roomy, cp.multiply(np.sqrt(diagram.areas / roomy), self._stretch)
-        )
         self.problem = cp.Problem(
-            cp.Minimize(self._position_cost + internal),
+            cp.Minimize(self._position_cost + self._internal_energy()),
             [
                 self._link_constraint(),
-                self._stretch >= np.sqrt(cost.floors / diagram.areas),
+                self._stretch >= self._least_stretch(),
                 cones.supports[cones.side] <= supports,
                 *cones.constraints(self._stretch),
             ],
         )
+
+    def _least_stretch(self) -> Floats:
+        areas, cost = self._base.diagram.areas, self._objective.area_cost
+        least = np.sqrt(np.maximum(cost.floors, np.minimum(self._least_area, areas)) / areas)
+        if not self._taylor:
+            return least
+        # The Taylor model cannot see F blow up, so it is trusted only part of the way down.
+        return np.where(cost.pressures(areas) > 0, 0.9 * least + 0.1, least)
+
+    def _internal_energy(self) -> Any:
+        areas, cost = self._base.diagram.areas, self._objective.area_cost
+        if self._taylor:
+            slope, bend = cost.root_derivatives(np.sqrt(areas))
+            slope, bend = slope * np.sqrt(areas), bend * areas
+            constant = (cost.values(areas) - slope + bend / 2).sum()
+            return constant + quadratic(self._stretch, slope - bend, sparse.diags_array(bend))
+        # A base cell may be over the cap, where F is infinite. F is then scaled at a larger area.
+        roomy = np.where(areas > cost.floors, areas, 2 * cost.floors)
+        return cost.expression(roomy, cp.multiply(np.sqrt(areas / roomy), self._stretch))
 
     def _missing_pairs(self, diagram: Diagram) -> Ints:
         """The half-planes that cut the solution's cells and that the program lacks."""

@@ -11,15 +11,17 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.diagram import Diagram, scale_rows
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.matrices import scale_rows
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Candidate, Objective, Step
 from cvxjko.programs.positions import quadratic
+from cvxjko.solvers.ledger import O
 from cvxjko.programs.program import Program
 
 MODELS = ("barrier", "quadratic", "plain")
 RIVAL_REACH = 0.25
-_LEAST_STRETCH = 0.05  # no round may shrink a cell's sides further than this
+_MOST_SHRINKAGE = O.get("shr", 0.95)  # no round may take more than this of a cell's area
 _LEAST_ROOM = 1e-3  # nor take more than all but this of the room that is left under a cap
 
 
@@ -59,6 +61,7 @@ class LinearizedProgram(Program):
         scale: float,
         model: str,
         cap_pressures: Floats | float = 0.0,
+        least_area: float = 0.0,
     ) -> None:
         super().__init__(objective, base, links, scale)
         diagram, cost = base.diagram, objective.area_cost
@@ -75,11 +78,7 @@ class LinearizedProgram(Program):
             internal = cost.values(areas).sum() + self._quadratic(
                 -pressures, pressures + cap_pressures, bends
             )
-        least = (
-            (1 - _LEAST_ROOM) * (cost.floors / areas - 1)
-            if cost.capped
-            else 2 * (_LEAST_STRETCH - 1)
-        )
+        least = np.maximum((1 - _LEAST_ROOM) * (cost.floors / areas - 1), np.clip(least_area / areas - 1, -_MOST_SHRINKAGE, 0))
         self._shrinkage = growth >= least
         self.problem = cp.Problem(
             cp.Minimize(self._position_cost + internal + self._kink_cost()),
@@ -88,7 +87,7 @@ class LinearizedProgram(Program):
 
     def _quadratic(self, slopes: Floats, pressures: Floats, bends: Floats) -> Any:
         diagram, scaling = self._base.diagram, self._scaling
-        curvature = scaling.T @ diagram.root_curvature(pressures, bends) @ scaling
+        curvature = scaling.T @ diagram.root_curvature(pressures, bends).assemble() @ scaling
         return quadratic(self._change, scaling.T @ (diagram.basis_jacobian.T @ slopes), curvature)
 
     def _kink_cost(self) -> Any:

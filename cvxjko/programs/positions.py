@@ -10,9 +10,11 @@ from scipy import sparse
 
 from cvxjko._validate import Floats
 from cvxjko.errors import SolveError
-from cvxjko.geometry.diagram import Diagram, block_diagonal
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.matrices import block_diagonal
 from cvxjko.model.costs import PositionCost
 from cvxjko.programs.running import run
+from cvxjko.programs.scaling import cell_frames
 
 
 def quadratic(variable: cp.Variable, slope: Floats, curvature: sparse.csr_array) -> Any:
@@ -47,16 +49,6 @@ class Positions:
         )
         written = sum(term.weight * form for term, form in forms if form is not None)
         return cost.value(self.base, modelled) + model + written
-
-
-def cell_frames(diagram: Diagram) -> Floats:
-    """The square roots of the cells' covariances, which map a round cell onto each."""
-    covariances = diagram.covariances + 1e-14 * np.trace(diagram.covariances, axis1=1, axis2=2)[
-        :, None, None
-    ] * np.eye(2)
-    root = np.sqrt(np.abs(np.linalg.det(covariances)))[:, None, None]
-    trace = np.trace(covariances, axis1=1, axis2=2)[:, None, None]
-    return (covariances + root * np.eye(2)) / np.sqrt(trace + 2 * root)
 
 
 def least_rough_cost(

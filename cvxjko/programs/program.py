@@ -12,10 +12,12 @@ from scipy import sparse
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.diagram import Diagram, scale_rows
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.matrices import scale_rows
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Candidate, Objective
-from cvxjko.programs.positions import Positions, cell_frames
+from cvxjko.programs.positions import Positions
+from cvxjko.programs.scaling import cell_frames, phi_scaling, O
 from cvxjko.programs.running import run
 
 
@@ -32,16 +34,11 @@ class Program:
         self._objective, self._base, self._links = objective, base, links
         diagram, sites = base.diagram, objective.sites
         self._unit = scale / sites.count  # of energy: dividing by it makes each point's terms O(1)
-        # A unit change of a variable moves the edges that it touches by about a cell's width.
-        motion = scale_rows(diagram.edges.basis_matrix, 1 / diagram.spreads(diagram.edges))
-        sizes = 1 / np.sqrt(np.bincount(motion.indices, motion.data**2, sites.count - 1))
-        # cvxpy has no empty variable, so a lone point keeps one that does nothing.
-        self._scaling = sparse.diags_array(
-            sizes, shape=(len(sizes), max(len(sizes), 1)), format="csr"
-        )
+        frames = cell_frames(diagram, least=O.get("least", 1e-2))
+        self._scaling = phi_scaling(diagram, frames)
         self._change = cp.Variable(self._scaling.shape[1], name="dphi")
         self._change.value = np.zeros(self._change.size)
-        self._positions = Positions(base.positions, cell_frames(diagram))
+        self._positions = Positions(base.positions, frames)
         self._position_cost = self._positions.cost(objective.position_cost)
         shown = len(objective.step.measure)
         self.phi = sites.to_user(diagram.phi)[:shown] + self._linear(sites.basis[:shown])

@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxjko.solvers.ledger import O
 from cvxjko.errors import InputError, SolveError
 
 
@@ -49,7 +50,7 @@ def _attempts(solver: str, accuracy: float) -> list[dict[str, Any]]:
         "tol_feas": accuracy,
         "accept_unknown": True,
         "direct_solve_method": "qdldl",
-        "max_iter": 150,
+        "max_iter": 150, **O.get("cl", {}),
     }
     # Shorter steps keep exponential and power cones clear of their boundary, where they stall.
     return [tight, {**tight, "max_step_fraction": 0.8, "static_regularization_constant": 1e-7}]

@@ -62,6 +62,8 @@ def lower_bound(
         ),
         -float(leftover),
     ]
+    import os
+    if os.environ.get("P"): print("parts",parts[0]-cost.value(base.positions),parts[1],parts[2]-objective.area_cost.values(diagram.areas).sum(),parts[3],"scale",objective.scale(base),pressures.max(),np.median(pressures))
     value = sum(parts) - _ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
     return Bound(value if math.isfinite(value) else -math.inf, pressures)
 
@@ -93,11 +95,12 @@ def _least_area_cost(
     """The second line of the bound, which is concave in κ, at the best κ that is found."""
     roots = np.sqrt(areas)
     tilts = 2 * roots * pressures
-    own, bends = cost.pressures(areas), cost.root_derivatives(roots)[1]
+    first = np.where(areas > cost.floors, roots, np.sqrt(cost.floors) * (1 + 1e-9))
+    own, bends = cost.pressures(first**2), cost.root_derivatives(first)[1]
     # The softest cells move furthest for a wrong κ, so they have the most say in it.
     say = areas / (bends + 2 * own + 1e-9 * (own.max() + pressures.max()) + 1e-300)
     level = max(float((say / say.sum()) @ (own - pressures)), 0.1 * accuracy / total)
-    low, high, best, trial_roots = 0.0, math.inf, -math.inf, roots
+    low, high, best, trial_roots = 0.0, math.inf, -math.inf, first
     for _ in range(40):
         value, trial_roots, stiffness = _cell_minima(
             cost, roots, tilts, level, trial_roots, total, accuracy

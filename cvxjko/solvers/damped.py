@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats
-from cvxjko.geometry.diagram import scale_rows
-from cvxjko.solvers.elimination import tied_matrix
+from cvxjko.geometry.matrices import scale_rows
+from cvxjko.solvers.elimination import tied_hessian
 from cvxjko.solvers.hinges import Hinges, minimize_hinged
 from cvxjko.solvers.ledger import Ledger, O
 from cvxjko.solvers.search import line_search
@@ -29,7 +29,7 @@ def minimize_damped(ledger: Ledger) -> None:
         stiffness = diagram.root_curvature(
             pressures + cap_pressures, area_cost.root_derivatives(np.sqrt(areas))[1]
         )
-        matrix, factor = tied_matrix(stiffness, position_cost.hessian(base.positions), links)
+        matrix, factor = tied_hessian(stiffness, position_cost.hessian(base.positions), links)
         # A kink too steep ever to be crossed keeps each cell above its floor.
         room = (
             0.999 * (1 - area_cost.floors / areas) if area_cost.capped else np.full(len(areas), 1.5)
@@ -48,7 +48,7 @@ def minimize_damped(ledger: Ledger) -> None:
                 sparse.vstack([hinges.slopes, slopes], format="csr"),
             )
         change, multipliers, decrease, most = minimize_hinged(
-            matrix, factor, gradient, hinges, 0.1 * ledger.settings.tol * scale
+            matrix.assemble(), factor, gradient, hinges, 0.1 * ledger.settings.tol * scale
         )
         if area_cost.capped:
             cap_pressures = multipliers[: len(areas)] / areas

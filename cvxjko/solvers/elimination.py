@@ -8,76 +8,82 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats
-from cvxjko.geometry.diagram import block_diagonal, by_cell, gram, scale_rows
+from cvxjko.geometry.matrices import Gram, block_diagonal, by_cell, scale_rows
 from cvxjko.geometry.plane import dot, rows, sum_by, turn_left
 from cvxjko.model.rules import Links
-from cvxjko.solvers.linear import factorize, less_low_rank
+from cvxjko.solvers.linear import factorize, less_low_rank, refined
 
 # Takes the right sides for φ (along the basis) and for the flattened G; returns their changes.
 NewtonSolver = Callable[[Floats, Floats], tuple[Floats, Floats]]
 Hessian = tuple[Floats, Floats]
 
 
-def tied_matrix(
-    stiffness: sparse.csr_array, hessian: Hessian, links: Links
-) -> tuple[sparse.csr_array, Floats]:
-    """The Hessian in φ when δG = B δφ, as a sparse matrix less U Uᵀ."""
+def _principal_axes(blocks: Floats) -> Floats:
+    """The eigenvectors of symmetric 2 × 2 blocks, shape (2, N, 2)."""
+    angle = np.arctan2(2 * blocks[:, 0, 1], blocks[:, 0, 0] - blocks[:, 1, 1]) / 2
+    first = np.c_[np.cos(angle), np.sin(angle)]
+    return np.stack([first, turn_left(first)])
+
+
+def _along(blocks: Floats, axes: Floats) -> Floats:
+    return dot(axes, dot(blocks, axes[:, :, None]))
+
+
+def tied_hessian(stiffness: Gram, hessian: Hessian, links: Links) -> tuple[Gram, Floats]:
+    """The Hessian in φ when δG = B δφ: a sparse part, less U Uᵀ."""
     (blocks, factor), tie = hessian, links.phi_matrix
-    return stiffness + tie.T.tocsr() @ (block_diagonal(blocks) @ tie), tie.T @ factor
+    if not blocks[:, 0, 1].any():
+        return stiffness.plus(tie, blocks.diagonal(axis1=1, axis2=2).ravel()), tie.T @ factor
+    axes = _principal_axes(blocks)
+    turned = block_diagonal(axes.transpose(1, 0, 2)) @ tie
+    return stiffness.plus(turned, _along(blocks, axes).T.ravel()), tie.T @ factor
 
 
-def newton_solver(
-    stiffness: sparse.csr_array, hessian: Hessian, links: Links, weights: Floats
-) -> NewtonSolver:
+def newton_solver(stiffness: Gram, hessian: Hessian, links: Links, weights: Floats) -> NewtonSolver:
     """Minimize ½ δφᵀ stiffness δφ + ½ δGᵀ hessian δG − ⟨right sides, (δφ, δG)⟩ under the links.
 
     Equations hold exactly. Inequalities enter as the penalty ½ Σ weights (B δφ − A δG)².
     """
     if not links.are_equations:
         return _free_solver(stiffness, hessian, links, weights)
-    matrix, factor = tied_matrix(stiffness, hessian, links)
-    solve = less_low_rank(factorize(matrix), factor)
+    matrix, factor = tied_hessian(stiffness, hessian, links)
+    solve = less_low_rank(refined(factorize(matrix.assemble()), matrix.apply), factor)
 
     def solve_tied(for_phi: Floats, for_positions: Floats) -> tuple[Floats, Floats]:
-        change = solve(for_phi + links.phi_matrix.T @ for_positions)
+        change = solve(for_phi + for_positions @ links.phi_matrix)
         return change, links.phi_matrix @ change
 
     return solve_tied
 
 
-def _free_solver(
-    stiffness: sparse.csr_array, hessian: Hessian, links: Links, weights: Floats
-) -> NewtonSolver:
+def _free_solver(stiffness: Gram, hessian: Hessian, links: Links, weights: Floats) -> NewtonSolver:
     blocks, factor = hessian
-    planes, count, size = links.planes, len(blocks), stiffness.shape[0]
-    owner, normal = planes.owner, planes.normal
+    count, size = len(blocks), stiffness.factor.shape[1]
+    owner, normal, supports = links.planes.owner, links.planes.normal, links.phi_matrix
     # Diagonalize each G_p's 2 × 2 block. Summing along its axes keeps the soft one's digits.
-    pinned = blocks + sum_by(
-        owner, weights[:, None, None] * normal[:, :, None] * normal[:, None, :], count
-    )
-    angle = np.arctan2(2 * pinned[:, 0, 1], pinned[:, 0, 0] - pinned[:, 1, 1]) / 2
-    axes = np.c_[np.cos(angle), np.sin(angle)]
-    axes = np.stack([axes, turn_left(axes)])
+    outer = weights[:, None, None] * normal[:, :, None] * normal[:, None, :]
+    axes = _principal_axes(blocks + sum_by(owner, outer, count))
     along = np.stack([dot(rows(axis, owner), normal) for axis in axes])
-    own = np.einsum("api,pij,apj->ap", axes, blocks, axes)
-    compliance = (
-        1 / (own + np.stack([np.bincount(owner, weights * a * a, count) for a in along])).ravel()
-    )
-    coupling = (
-        sparse.vstack([by_cell(owner, weights * a, count) for a in along], format="csr")
-        @ links.phi_matrix
-    )
-    stacked = sparse.vstack([links.phi_matrix, coupling], format="csr")
-    solve_phi = factorize(stiffness + gram(stacked, np.r_[weights, -compliance]))
+    pinning = np.stack([np.bincount(owner, weights * a * a, count) for a in along])
+    compliance = 1 / (_along(blocks, axes) + pinning).ravel()
+    coupling = sparse.vstack([by_cell(owner, weights * a, count) for a in along], format="csr") @ supports
+    solve_phi = factorize(stiffness.plus(supports, weights).plus(coupling, -compliance).assemble())
     response = scale_rows(coupling, compliance)
 
     def solve_joint(right: Floats) -> Floats:
         loads = dot(axes, right[size:].reshape(-1, 2)).ravel()
-        change = solve_phi(right[:size] + response.T @ loads)
+        change = solve_phi(right[:size] + loads @ response)
         moves = (compliance * loads + response @ change).reshape(2, -1, 1)
         return np.r_[change, (moves * axes).sum(axis=0).ravel()]
 
-    solve = less_low_rank(solve_joint, np.vstack([np.zeros((size, factor.shape[1])), factor]))
+    def apply_joint(both: Floats) -> Floats:
+        change, moves = both[:size], both[size:]
+        forces = weights * (supports @ change - links.position_matrix @ moves)
+        own = dot(blocks, moves.reshape(-1, 1, 2)).ravel()
+        return np.r_[stiffness.apply(change) + forces @ supports, own - forces @ links.position_matrix]
+
+    padded = np.vstack([np.zeros((size, factor.shape[1])), factor])
+    solve = less_low_rank(refined(solve_joint, apply_joint), padded)
 
     def solve_free(for_phi: Floats, for_positions: Floats) -> tuple[Floats, Floats]:
         both = solve(np.r_[for_phi, for_positions])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats
-from cvxjko.geometry.diagram import gram
+from cvxjko.geometry.matrices import Gram
 from cvxjko.solvers.linear import factorize, less_low_rank
 
 
@@ -54,7 +54,7 @@ def minimize_hinged(
     slacks = np.stack([margins + reach, np.minimum(barrier / duals[1], reach)])
     for _ in range(40):
         weights = 1 / (slacks / duals).sum(axis=0)
-        newton = less_low_rank(factorize(matrix + gram(slopes, weights)), factor)
+        newton = less_low_rank(factorize(matrix + Gram(slopes, weights).assemble()), factor)
         stationarity = gradient + curved(x) - slopes.T @ duals[0]
         products = np.zeros_like(slacks)
         for corrector in (False, True):

@@ -7,7 +7,7 @@ a slack of its own, so the iterates need not be feasible; only the cells must ne
 
 from __future__ import annotations
 
-import os
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,8 +17,13 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Candidate, Objective
 from cvxjko.solvers.elimination import newton_solver
-from cvxjko.solvers.ledger import Ledger, O
+from cvxjko.solvers.matching import under_cap
+from cvxjko.solvers.ledger import Ledger, O, Settings
+from cvxjko.solvers.start import starting_point
 from cvxjko.solvers.hinges import boundary_step
+
+_LENT = "bound from Newton"
+_PATIENCE = 10  # iterations without progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +56,18 @@ def minimize_interior(ledger: Ledger) -> None:
     """Iterate until the ledger is satisfied, or until no step is possible."""
     objective, count = ledger.objective, ledger.objective.sites.count
     iterate = _first_iterate(objective, ledger.best)
-    scale, stalls = ledger.scale, 0
-    while not ledger.finished and stalls < 5:
-        direction = _mehrotra(objective, iterate, 1e-2 * ledger.settings.tol * scale)
+    scale, stalls, length = ledger.scale, 0, 1.0
+    while not ledger.finished and stalls < _PATIENCE:
+        direction = _mehrotra(objective, iterate, max(1e-2 * ledger.settings.tol * scale, (length < O.get("cen", 0.1)) * iterate.barrier * len(iterate.slacks)))
         iterate, length = _advanced(objective, iterate, direction, scale)
-        stalls = stalls + 1 if length < 1e-4 else 0
+        before = ledger.error
         estimate = (
             float(iterate.slacks @ iterate.multipliers) + (1 - length) ** 2 * direction.decrement
         )
         candidate = objective.candidate(iterate.diagram, iterate.positions)
+        if not np.isfinite(candidate.value) and estimate <= ledger.settings.tol * scale:
+            mended = under_cap(objective, iterate.diagram) or iterate.diagram
+            ledger.offer(objective.candidate(mended, iterate.positions))
         ledger.offer(candidate)
         scale = ledger.scale
         if objective.area_cost.capped:
@@ -67,12 +75,12 @@ def minimize_interior(ledger: Ledger) -> None:
             pressures = iterate.multipliers[:count] / (2 * roots)
             scale = max(scale, float((pressures - pressures.min()) @ roots**2))
         close = estimate <= ledger.settings.tol * scale
-        last = len(ledger.history) + 1 == ledger.settings.max_rounds or stalls == 5
+        last = len(ledger.history) + 1 == ledger.settings.max_rounds or stalls == _PATIENCE - 1
         if close or last or ledger.settings.trace:
-            base = candidate if np.isfinite(candidate.value) else ledger.best
-            ledger.certify(base, iterate.links, iterate.multipliers[count:], estimate)
+            ledger.certify(candidate, iterate.links, iterate.multipliers[count:], estimate)
+        stalls = stalls + 1 if length < 1e-4 or (close and ledger.error > 0.9 * before) else 0
         ledger.record(estimate, length, iterate.links, "interior point")
-        if O.get("v"):
+        if O.get("v") and ledger._began:
             print(
                 len(ledger.history),
                 f"len {length:.3f} comp {iterate.barrier * len(iterate.slacks) / scale:.1e} dec {direction.decrement / scale:.1e} err {ledger.error:.1e} val {candidate.value:.10g} pairs {len(iterate.slacks) - count} mism {np.abs((iterate.slacks[:count] + np.sqrt(objective.area_cost.floors)) / np.sqrt(iterate.diagram.areas) - 1).max():.1e} amin {iterate.diagram.areas.min():.1e}",
@@ -195,18 +203,30 @@ def _advanced(
     dual_length = min(1, caution * boundary_step(iterate.multipliers, direction.multipliers))
     if O.get("same"):
         length = dual_length = min(length, dual_length)
-    full = length
+    full, cost = length, objective.area_cost
+    before = iterate.slacks[:count] + floors
+    values, (slope, bend) = cost.values(before**2), cost.root_derivatives(before)
     for _ in range(30):
         trial = diagram.at(diagram.phi + length * direction.phi)
         slacks = iterate.slacks + length * direction.slacks
-        t = slacks[:count] + floors
+        roots, t = np.sqrt(trial.areas), slacks[:count] + floors
         if (trial.areas > O.get("keep", 0.25) * np.minimum(diagram.areas, t * t)).all():
-            break
+            # t follows the true cell, except where that would crowd it against its floor.
+            follows = roots - floors > O.get("fol", 0.3) * slacks[:count]
+            slacks[:count] = np.where(follows | (floors == 0), roots - floors, slacks[:count])
+            t = slacks[:count] + floors
+            change = t - before
+            surprise = cost.values(t * t) - values - change * (slope + bend * change / 2)
+            if surprise.sum() <= O.get("sur", 1) * length * direction.decrement + iterate.barrier * len(slacks) + 1e-13 * np.abs(values).sum():
+                break
         length *= 0.6
     else:
         return iterate, 0.0
     dual_length *= length / full
     multipliers = iterate.multipliers + dual_length * direction.multipliers
+    # A cell that shrank more than foreseen must not lose the multiplier that holds it open.
+    average = slacks @ multipliers / len(slacks)
+    multipliers[:count] = np.maximum(multipliers[:count], (O.get("hold", 0.5) if length < full else O.get("hold0", 0.01)) * average / slacks[:count])
     exact = -objective.area_cost.root_derivatives(t)[0]
     tensions = np.clip(
         iterate.tensions + length * direction.tensions,
@@ -240,3 +260,20 @@ def _relinked(objective: Objective, iterate: _Iterate) -> _Iterate:
         slacks=np.r_[iterate.slacks[:count], slacks],
         multipliers=np.r_[iterate.multipliers[:count], multipliers],
     )
+
+
+def lend_bound(ledger: Ledger) -> None:
+    """Give a stalled cvxpy method this method's bound, once. Its answer stays its own.
+
+    A conic solver's multipliers can be too rough to prove an answer that is in fact good.
+    """
+    objective = ledger.objective
+    if ledger.finished or not objective.rule.convex or objective.position_cost.rough_terms or any(past.model == _LENT for past in ledger.history):
+        return
+    settings = Settings("newton", ledger.settings.tol / 4, 300)
+    own = Ledger(objective, settings, starting_point(objective), 0)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        minimize_interior(own)
+    if own.bound > ledger.bound:
+        ledger.bound, ledger.pressures = own.bound, own.pressures
+    ledger.record(ledger.best.value - ledger.bound, 0, objective.rule.links(ledger.best.diagram), _LENT)

@@ -66,6 +66,31 @@ def _general(matrix: sparse.csc_array) -> Solver:
     raise np.linalg.LinAlgError("the Newton matrix is singular")
 
 
+def refined(solve: Solver, apply: Solver) -> Solver:
+    """Conjugate gradients on `apply`, preconditioned by `solve`, if that proves inaccurate."""
+    trusted = False
+
+    def solve_well(right: Floats) -> Floats:
+        nonlocal trusted
+        x = solve(right)
+        if trusted:
+            return x
+        residual = right - apply(x)
+        direction = solve(residual)
+        error, goal = residual @ direction, 1e-14 * abs(right @ x)
+        trusted = abs(error) <= goal
+        for _ in range(20):
+            if not error > goal or not (bend := direction @ (image := apply(direction))) > 0:
+                break
+            x, residual = x + error / bend * direction, residual - error / bend * image
+            correction = solve(residual)
+            last, error = error, residual @ correction
+            direction = correction + error / last * direction
+        return x
+
+    return solve_well
+
+
 def less_low_rank(solve: Solver, factor: Floats) -> Solver:
     """From a solver for M, one for M − U Uᵀ (Woodbury's identity)."""
     if not factor.shape[1]:

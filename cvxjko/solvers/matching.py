@@ -29,14 +29,12 @@ def match_areas(
         # Rounding leaves the sum a little off zero. The cells with slack to spare absorb that.
         shortfall -= shortfall.sum() * slack / slack.sum()
         change = laplace_solver(diagram)(diagram.sites.basis.T @ shortfall)
-        error = np.abs(shortfall).sum()
-        for length in 0.5 ** np.arange(25):
+        error, noise = np.abs(shortfall).sum(), 2 * diagram.area_rounding.sum()
+        for length in 0.5 ** np.arange(max(iterations // 4, 5)):
             trial = diagram.at(diagram.phi + length * change)
             kept = (trial.areas > np.maximum(least, 0.1 * np.minimum(diagram.areas, targets))).all()
-            if kept and np.abs(targets - trial.areas).sum() <= (1 - length / 4) * error:
+            if kept and np.abs(targets - trial.areas).sum() <= (1 - length / 4) * error + noise:
                 break
-            if error < 1e-9 * targets.sum() and length < 0.2:
-                return None  # down to rounding
         else:
             return None
         diagram = trial
@@ -52,13 +50,19 @@ def raised_areas(areas: Floats, least: Floats, total: float) -> Floats:
 
 def under_cap(objective: Objective, diagram: Diagram) -> Diagram | None:
     """Cells that break the cap by a little, moved about as little to keep it."""
-    floors, total = objective.area_cost.floors, objective.step.domain.area
-    excess = (floors - diagram.areas) / floors
-    if excess.max() < 0:
+    if (diagram.areas > objective.area_cost.floors).all():
         return diagram
-    room = total / floors.sum() - 1
-    for margin in np.minimum([1e-10, 1e-8, 1e-6], room / 2):
-        targets = raised_areas(diagram.areas, floors * (1 + margin), total)
-        if (found := match_areas(diagram, targets, 0.9 * (targets - floors), 8)) is not None:
+    return with_areas(objective, diagram, diagram.areas) if diagram.areas.all() else None
+
+
+def with_areas(objective: Objective, diagram: Diagram, areas: Floats) -> Diagram | None:
+    """Cells with about the given areas, raised where they would break the cap."""
+    floors, total = objective.area_cost.floors, objective.step.domain.area
+    for caution in (2, 30) if objective.area_cost.capped else (2,):
+        margins = 1e-11 * floors + caution * diagram.area_rounding
+        margins *= min(1, (total - floors.sum()) / (2 * margins.sum()))
+        targets = raised_areas(areas, floors + margins, total)
+        slack = np.maximum(0.02 * (targets - floors), 0.9 * margins)
+        if (found := match_areas(diagram, targets, slack, 10)) is not None:
             return found
     return None

@@ -7,6 +7,8 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.errors import SolveError
 from cvxjko.programs.linearized import RIVAL_REACH, LinearizedProgram, default_model
+from cvxjko.solvers.conic import minimize_conic
+from cvxjko.solvers.interior import lend_bound
 from cvxjko.solvers.ledger import Ledger, O
 from cvxjko.solvers.search import line_search
 
@@ -16,12 +18,13 @@ _TAYLOR_RANGE = 1e-2  # of the scale: this near the optimum, F's Taylor model is
 def minimize_sequential(ledger: Ledger) -> None:
     objective, settings, base = ledger.objective, ledger.settings, ledger.best
     pairs = base.diagram.rival_keys(RIVAL_REACH)
-    model, stalls, progress = default_model(objective), 0, 1.0
+    model, stalls, crawls, progress = default_model(objective), 0, 0, 1.0
     cap_pressures: Floats | float = 0.0
     while not ledger.finished and stalls < 4:
         before, scale = ledger.error, ledger.scale
         links = objective.rule.links(base.diagram, pairs)
-        program = LinearizedProgram(objective, base, links, scale, model, cap_pressures)
+        least_area = (O.get("fl", 0.1) * progress) ** 2 * float(np.median(base.diagram.areas))
+        program = LinearizedProgram(objective, base, links, scale, model, cap_pressures, least_area)
         # Far from the optimum the model is rough anyway, and the solver may stop early.
         accuracy = float(
             np.clip(
@@ -35,8 +38,9 @@ def minimize_sequential(ledger: Ledger) -> None:
                 settings.solver, accuracy, settings.solver_options
             )
         except SolveError:
-            if model == "quadratic":
+            if model == "quadratic" and not objective.rule.convex:
                 raise
+            stalls += 4 * (model == "quadratic")
             model = "quadratic"
             continue
         decrease = float(
@@ -64,8 +68,12 @@ def minimize_sequential(ledger: Ledger) -> None:
         progress = min(decrease / scale, ledger.error, 1)
         stalled = ledger.error > 0.7 * before and gained < 1e-3 * min(ledger.error, 1e-3) * scale
         stalls = stalls + 1 if stalled else 0
-        if objective.area_cost.capped:
-            cap_pressures = program.cap_pressures
+        crawls += search.length < 0.5
+        if stalled or (decrease < 0.01 * settings.tol * scale and not ledger.converged):
+            lend_bound(ledger)
+        if objective.rule.convex and (crawls >= 3 or stalls >= 2 or len(ledger.history) >= 25):
+            break
+        cap_pressures = program.cap_pressures
         model = (
             "quadratic"
             if progress < O.get("tr", _TAYLOR_RANGE) or (stalled and model != "quadratic")
@@ -76,3 +84,6 @@ def minimize_sequential(ledger: Ledger) -> None:
             "snear", 2
         ) * base.diagram.spreads(planes)
         pairs = np.r_[planes.keys[near | (search.length < 1)], base.diagram.rival_keys(RIVAL_REACH)]
+    if objective.rule.convex and not ledger.converged:
+        # Cells that shrink to a point have no tangent to linearize along. The exact cones cope.
+        minimize_conic(ledger)

@@ -18,7 +18,7 @@ from cvxjko.solvers.ledger import Ledger, Settings
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.start import starting_point
 
-_MAX_ROUNDS = {"scp": 100, "conic": 20, "newton": 300}
+_MAX_ROUNDS = {"scp": 100, "conic": 60, "newton": 300}
 METHODS = tuple(_MAX_ROUNDS)
 
 

@@ -1,0 +1,52 @@
+"""Variables in which a conic solver sees every cell at about the same size."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from cvxjko._validate import Floats
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.matrices import scale_rows
+from cvxjko.geometry.plane import norm
+from cvxjko.solvers.ledger import O
+
+_LEVEL = O.get("level", 100)  # edges this many times stiffer than others bind their points into a group
+
+
+def cell_frames(diagram: Diagram, least: float = 0) -> Floats:
+    """(N, 2, 2) maps from a round cell onto each: roots of their covariances, widened by `least`."""
+    traces = np.trace(diagram.covariances, axis1=1, axis2=2)[:, None, None]
+    covariances = diagram.covariances + 1e-14 * traces * np.eye(2)
+    covariances += least**2 * diagram.covariances.mean(axis=0)
+    root = np.sqrt(np.abs(np.linalg.det(covariances)))[:, None, None]
+    traces = np.trace(covariances, axis1=1, axis2=2)[:, None, None]
+    return (covariances + root * np.eye(2)) / np.sqrt(traces + 2 * root)
+
+
+def phi_scaling(diagram: Diagram, frames: Floats) -> sparse.csr_array:
+    """A map from variables to changes of φ along the basis.
+
+    A unit change of a variable moves the edges that it touches by about their cells' widths. In
+    clusters and thin domains some edges are far stiffer than others, so a variable moves a whole
+    group of points, and groups nest.
+    """
+    edges, count = diagram.edges, diagram.sites.count
+    if count == 1:  # cvxpy has no empty variable, so a lone point keeps one that does nothing
+        return sparse.csr_array((0, 1))
+    widths = norm(np.einsum("eij,ej->ei", frames[edges.owner], edges.normal))
+    stiffness, index = edges.rate / widths, np.arange(count)
+    members, leaders = [index], [index]
+    threshold = stiffness[stiffness > 0].min() * _LEVEL
+    while (stiff := stiffness > threshold).any():
+        graph = sparse.csr_array((stiffness[stiff], (edges.owner[stiff], edges.other[stiff])), (count, count))
+        group = connected_components(graph, directed=False)[1]
+        members.append(index)
+        leaders.append(np.unique(group, return_index=True)[1][group])
+        threshold *= _LEVEL
+    pairs = np.concatenate(members), np.concatenate(leaders)
+    groups = sparse.csr_array((np.ones(len(pairs[0])), pairs), (count, count)).sign()[:, 1:]
+    columns = diagram.sites.coordinates @ groups
+    motion = scale_rows(edges.basis_matrix, 1 / widths) @ columns
+    return columns @ sparse.diags_array(1 / np.sqrt(np.bincount(motion.indices, motion.data**2, count - 1)))
