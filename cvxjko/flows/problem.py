@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,7 +71,7 @@ class Problem:
         states: list[State] = [self.initial]
         solutions: list[Solution] = []
         try:
-            for solution, state in advance(self, self.initial, None, 0, progress):
+            for solution, state in advance(self, self.initial, [], 0, progress):
                 solutions.append(solution)
                 states.append(state)
         except FlowError as error:
@@ -81,9 +81,9 @@ class Problem:
 
 
 def advance(
-    problem: Problem, state: State, previous: Solution | None, done: int, progress: bool
+    problem: Problem, state: State, past: Sequence[Solution], done: int, progress: bool
 ) -> Iterator[tuple[Solution, State]]:
-    """Each remaining step's solution, and the state after it. `previous` led to `state`.
+    """Each remaining step's solution, and the state after it. The last two `past` steps warm it up.
 
     A step depends on these arguments alone, so a resumed flow ends where an unbroken one does.
     """
@@ -93,23 +93,19 @@ def advance(
         for number in range(done + 1, problem.steps + 1):
             try:
                 objective = Objective.convex_part(problem.step(state))
-                guess = (
-                    None
-                    if previous is None
-                    else carried_over(previous, objective, isinstance(state, Measure))
-                )
-                previous = solve_objective(objective, settings, guess)
-                state = _after(previous, state)
+                guess = carried_over(past[-2:], objective, isinstance(state, Measure))
+                solution = solve_objective(objective, settings, guess)
+                state, past = _after(solution, state), [*past[-1:], solution]
             except (SolveError, InputError) as error:
                 if number == 1 and isinstance(error, InputError):
                     raise
                 message = f"step {number} of {problem.steps} failed: {error}"
                 raise FlowError(message, getattr(error, "solution", None)) from error
-            yield previous, state
+            yield solution, state
             quality = (
-                f"residual {previous.residual:.1e}"
-                if previous.gap is None
-                else f"gap {previous.gap:.1e}"
+                f"residual {solution.residual:.1e}"
+                if solution.gap is None
+                else f"gap {solution.gap:.1e}"
             )
             bar.set_postfix_str(quality, refresh=False)
             bar.update()

@@ -19,11 +19,10 @@ from cvxjko.geometry.plane import norm, rows
 from cvxjko.geometry.sites import Sites
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.solvers.ledger import O
 
-_LIGHTNESS = O.get("eps", 1e-6)  # a light point's mass, as a share of its neighbour's
-_FAR = O.get("far", 1.7)  # spacings: a cell that reaches further borders a vacuum
-_DUST = O.get("dust", 1e-7)  # of the heaviest pixel
+_LIGHTNESS = 1e-6  # a light point's mass, as a share of its neighbour's
+_FAR = 1.7  # spacings: a cell that reaches further borders a vacuum
+_DUST = 1e-7  # of the heaviest pixel
 
 
 def light_ring(measure: Measure, domain: Domain) -> Measure | None:
@@ -42,10 +41,8 @@ def light_ring(measure: Measure, domain: Domain) -> Measure | None:
         return None
     far = far[np.argsort(-np.round(norm(reach[far]) / spacing[owner[far]], 6), kind="stable")]
     owner, reach = owner[far], reach[far]
-    points = (
-        sites.centered[owner] + reach * (O.get("off", 1) * spacing[owner] / norm(reach))[:, None]
-    )
-    kept = _thinned(points, O.get("thin", 0.9) * spacing[owner])
+    points = sites.centered[owner] + reach * (spacing[owner] / norm(reach))[:, None]
+    kept = _thinned(points, 0.9 * spacing[owner])
     return Measure(points[kept] + sites.middle, _LIGHTNESS * measure.masses[owner[kept]])
 
 
@@ -79,7 +76,7 @@ def occupied_pixels(density: GridDensity) -> tuple[Measure, Measure | None]:
         np.ravel_multi_index(tuple(nearest), grid.shape).ravel(), masses.ravel(), masses.size
     ).reshape(grid.shape)
     ring = ndimage.binary_dilation(occupied) & ~occupied & (grid.areas > 0)
-    light = np.full(ring.sum(), O.get("gl", 1) * _DUST * masses.max())
-    return Measure(grid.centers[occupied], swept[occupied]), Measure(
-        grid.centers[ring], light
+    light = np.full(ring.sum(), _DUST * masses.max())
+    return Measure(grid._points[occupied], swept[occupied]), Measure(
+        grid._points[ring], light
     ) if ring.any() else None

@@ -27,12 +27,6 @@ def cell_polygons(
     return polygons, triangulation if complete else None
 
 
-def power_tree(points: Floats, phi: Floats) -> KDTree:
-    """A tree in which the nearest neighbour of (y, 0) is the point that maximizes ⟨p, y⟩ − φ_p."""
-    weights = dot(points, points) - 2 * phi
-    return KDTree(np.c_[points, np.sqrt(weights.max() - weights)])
-
-
 def _in_domain(polygons: Polygons, sites: Sites, phi: Floats) -> Polygons:
     # A ghost's edge is given to a wall, so that every label names a true half-plane.
     polygons.label[polygons.label == _GHOST] = sites.count
@@ -76,7 +70,9 @@ def _by_clipping(lifting: Lifting, phi: Floats) -> Polygons:
     owner, other = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
     box = 2 * radius * np.array([(-1.0, -1.0), (1, -1), (1, 1), (-1, 1)])
     polygons = copies(np.arange(count), box, np.full(4, _GHOST))
-    tree = power_tree(lifted[:count, :2], lifted[:count, 2])
+    # Maximizing ⟨p, y⟩ − φ_p is a nearest-neighbour search one dimension up.
+    weights = dot(lifted[:count], lifted[:count]) - 2 * lifted[:count, 2]
+    tree = KDTree(np.c_[lifted[:count, :2], np.sqrt(weights.max() - weights)])
     candidates, used = min(count, 8), np.empty(0, dtype=np.intp)
     while True:
         real = (owner < count) & (other < count)

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.construction import cell_polygons, power_tree
+from cvxjko.geometry.construction import cell_polygons
+from cvxjko.geometry.matrices import Gram, by_cell
 from cvxjko.geometry.plane import (
     cross,
     cyclic_next,
@@ -19,7 +20,6 @@ from cvxjko.geometry.plane import (
     run_starts,
     sum_by,
 )
-from cvxjko.geometry.matrices import Gram, by_cell
 from cvxjko.geometry.regular import Triangulation
 from cvxjko.geometry.sites import HalfPlanes, Sites
 
@@ -72,7 +72,7 @@ class Diagram:
 
     @cached_property
     def area_rounding(self) -> Floats:
-        """How finely each area can be set: what the last bits of φ and of the vertices move it by."""
+        """How finely each area can be set, given the last bits of φ and of the vertices."""
         reach = self.edges.rate * np.abs(self.phi)[self.owner] + 8 * self.sites.domain._radius
         return np.finfo(float).eps * self.total(self.lengths * reach)
 
@@ -91,6 +91,22 @@ class Diagram:
         squares = sum(v[:, :, None] * v[:, None, :] for v in (a, b, a + b)) / 12
         mean = self.centroids - self._base
         return self._mean(np.asarray(squares)) - mean[:, :, None] * mean[:, None, :]
+
+    def frames(self, least: float = 0) -> Floats:
+        """(N, 2, 2) maps from a round cell onto each: the square roots of the covariances.
+
+        No frame is narrower than `least` times that of an average cell.
+        """
+        variances, axes = np.linalg.eigh(
+            self.covariances + least**2 * self.covariances.mean(axis=0)
+        )
+        # Rounding takes a sliver's small variance, but its area still tells it.
+        long = np.maximum(variances[:, 1], self.areas / 13)
+        variances = np.c_[
+            np.maximum(variances[:, 0], np.maximum((self.areas / 13) ** 2 / long, 1e-24 * long)),
+            long,
+        ]
+        return (axes * np.sqrt(variances)[:, None]) @ axes.transpose(0, 2, 1)
 
     def spreads(self, planes: HalfPlanes) -> Floats:
         """The standard deviation of each half-plane's cell along its normal."""
@@ -119,14 +135,6 @@ class Diagram:
             reach = dot(spoke, spoke - 2 * rows(positions - self._base, self.owner[edge]))
             projected[outside] = rows(nearest, least_by(self.owner[edge], reach))
         return projected
-
-    def locate(self, positions: Floats) -> Ints:
-        """The cell that holds each position."""
-        present = np.flatnonzero(self.areas > 0)
-        points = self.sites.centered[present] / self.sites.radius
-        radius = self.sites.domain._radius
-        tree = power_tree(points, self.phi[present] / (self.sites.radius * radius))
-        return present[tree.query(np.c_[positions / radius, np.zeros(len(positions))])[1]]
 
     def clearances(self, planes: HalfPlanes) -> Floats:
         """How far each half-plane's line stays from its cell. Needs no cell to be empty."""

@@ -82,7 +82,7 @@ def dual_triangulation(diagram: Diagram, count: int) -> DualTriangulation:
 
 
 def area_hessian(diagram: Diagram, count: int) -> AreaHessian:
-    """Each corner, of edges e and f, adds s_e s_f / sin θ − (s_e² + s_f²) / (2 tan θ) to an area."""
+    """The corner of edges e, f adds s_e s_f / sin θ − (s_e² + s_f²) / (2 tan θ) to an area."""
     edges, (sine, cosine) = diagram.edges, diagram.turns
     this, following = np.arange(len(edges)), diagram.following
     e, f = np.r_[this, following, this, following], np.r_[following, this, this, following]

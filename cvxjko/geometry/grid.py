@@ -13,7 +13,7 @@ from cvxjko.errors import InputError
 from cvxjko.geometry.clipping import Polygons, cut
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.plane import cross, cyclic_next, ranges, rows, run_starts
+from cvxjko.geometry.plane import cross, cyclic_next, ranges, rows, run_starts, sum_by
 from cvxjko.geometry.sites import Sites
 
 
@@ -42,26 +42,48 @@ class Grid:
         return check.frozen(self._low + (index + 0.5) * self._pitch + self.domain._origin)
 
     @cached_property
+    def _pixels(self) -> tuple[Floats, Floats]:
+        """The area and the centroid of each pixel's part of the domain."""
+        whole = Diagram(Sites(self.domain.vertices[:1], self.domain), np.zeros(1))
+        _, pixel, parts, offsets = self._overlaps(whole, 1)
+        areas, centroids = np.zeros(self.shape), self.centers.copy()
+        areas.flat[pixel] = np.where(parts > 1e-12 * self._pitch.prod(), parts, 0)
+        cut = parts < (1 - 1e-9) * self._pitch.prod()
+        centroids.reshape(-1, 2)[pixel[cut]] += offsets[cut]
+        return check.frozen(areas), check.frozen(centroids)
+
+    @property
     def areas(self) -> Floats:
         """The area of each pixel inside the domain, shape (ny, nx)."""
-        _, pixel, areas = self._overlaps(
-            Diagram(Sites(self.domain.vertices[:1], self.domain), np.zeros(1))
-        )
-        whole = np.bincount(pixel, areas, self.shape[0] * self.shape[1]).reshape(self.shape)
-        return check.frozen(np.where(whole > 1e-12 * self._pitch.prod(), whole, 0))
+        return self._pixels[0]
+
+    @property
+    def _points(self) -> Floats:
+        """Where each pixel's mass sits: its centre, unless a wall cuts it."""
+        return self._pixels[1]
 
     def _share(self, diagram: Diagram, masses: Floats) -> Floats:
         """The density that spreading each mass evenly over its cell leaves on the pixels."""
         if diagram.sites.domain != self.domain:
             raise InputError("the grid must be on the same domain as the cells")
-        cell, pixel, areas = self._overlaps(diagram, len(masses))
+        cell, pixel, areas, _ = self._overlaps(diagram, len(masses))
         areas *= self.areas.ravel()[pixel] > 0
         shares = areas / np.bincount(cell, areas, len(masses))[cell]
         received = np.bincount(pixel, masses[cell] * shares, self.areas.size).reshape(self.shape)
-        return received / np.where(self.areas > 0, self.areas, 1)
+        # A mean is at most its largest term. This keeps rounding in a sliver from breaking a cap.
+        densest = np.zeros(self.areas.size)
+        np.maximum.at(densest, pixel, (masses / diagram.areas[: len(masses)])[cell])
+        density = received / np.where(self.areas > 0, self.areas, 1)
+        return np.where(
+            self.areas > 1e-3 * self._pitch.prod(),
+            density,
+            np.minimum(density, densest.reshape(self.shape)),
+        )
 
-    def _overlaps(self, diagram: Diagram, count: int = 1) -> tuple[Ints, Ints, Floats]:
-        """The cell, the pixel and the area of each piece that the grid cuts the first cells into."""
+    def _overlaps(self, diagram: Diagram, count: int) -> tuple[Ints, Ints, Floats, Floats]:
+        """Cut the first cells along the grid. For each piece: its cell, its pixel, its area, and
+        its centroid's offset from the centre of the pixel.
+        """
         used = diagram.owner < count
         # In these units the grid's lines are the integers.
         pieces = Polygons(
@@ -71,9 +93,13 @@ class Grid:
         )
         pieces, cell, column = _sliced(pieces, 0, self.shape[1])
         pieces, strip, row = _sliced(pieces, 1, self.shape[0])
-        fans = cross(pieces.start, rows(pieces.start, cyclic_next(pieces.owner))) / 2
-        areas = np.maximum(np.bincount(pieces.owner, fans, len(strip)), 0) * self._pitch.prod()
-        return cell[strip], row * self.shape[1] + column[strip], areas
+        ends = rows(pieces.start, cyclic_next(pieces.owner))
+        fans = cross(pieces.start, ends) / 2
+        areas = np.maximum(sum_by(pieces.owner, fans, len(strip)), 0)
+        moments = sum_by(pieces.owner, fans[:, None] * (pieces.start + ends) / 3, len(strip))
+        offsets = np.clip(moments / np.maximum(areas, 1e-300)[:, None], 0, 1) - 0.5
+        pixel = row * self.shape[1] + column[strip]
+        return cell[strip], pixel, areas * self._pitch.prod(), offsets * self._pitch
 
     def __repr__(self) -> str:
         return f"Grid({self.shape[0]} × {self.shape[1]} pixels on {self.domain})"

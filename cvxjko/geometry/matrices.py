@@ -34,7 +34,9 @@ class Gram(NamedTuple):
     weights: Floats
 
     def plus(self, factor: sparse.csr_array, weights: Floats) -> Gram:
-        return Gram(sparse.vstack([self.factor, factor], format="csr"), np.r_[self.weights, weights])
+        return Gram(
+            sparse.vstack([self.factor, factor], format="csr"), np.r_[self.weights, weights]
+        )
 
     def assemble(self) -> sparse.csr_array:
         return self.factor.T.tocsr() @ scale_rows(self.factor, self.weights)

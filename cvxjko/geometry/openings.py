@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
-from cvxjko._validate import Floats
+from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.plane import dot, norm
@@ -21,39 +22,16 @@ def is_open(diagram: Diagram) -> bool:
 
 def open_cells(sites: Sites) -> Diagram:
     """The Voronoi cells if none is empty, or else cells that are made not to be."""
-    voronoi = Diagram(sites, sites.voronoi_phi())
-    if is_open(voronoi):
-        return voronoi
-    inside = sites.domain.contains(sites.points).all()
-    fitted = fitted_cells(sites)
-    if inside or not is_open(fitted):
-        fitted = _pried_open(voronoi if inside else fitted)
-    return fitted
-
-
-def fitted_cells(sites: Sites) -> Diagram:
-    """The cells of a quadratic φ whose gradient maps the cloud onto the middle of the domain."""
-    whole = Diagram(Sites(sites.points[:1], sites.domain), np.zeros(1))
-    variances, axes = np.linalg.eigh(whole.covariances[0])
-    shape = axes * np.sqrt(np.maximum(variances, 1e-16 * variances.max())) @ axes.T
-    # A convex body holds its own ellipse of inertia, of radius √2 in the plane.
-    mapped = sites.centered @ shape * (1.4 / sites.radius)
-    return Diagram(sites, dot(sites.centered, mapped / 2 + whole.centroids[0]))
-
-
-def _pried_open(diagram: Diagram) -> Diagram:
-    """Add a cone |p − q| at each point q whose cell is too small, which gives that cell a disk."""
-    sites, domain = diagram.sites, diagram.sites.domain
-    inradius = (domain._supports - domain._normals @ domain._middle).min()
-    pried, chosen = diagram, np.zeros(sites.count, dtype=bool)
-    for _ in range(5):
-        chosen |= pried.areas <= 1e4 * pried.area_rounding
-        cones = _mean_distances(sites.points, sites.points[chosen])
-        inner = inradius * cones + sites.centered @ domain._middle
-        pried = Diagram(sites, 0.9 * diagram.phi + 0.1 * inner)
-        if is_open(pried):
-            return pried
-    row = int(pried.areas.argmin())
+    base = Diagram(sites, sites.voronoi_phi())
+    if not is_open(base) and not sites.domain.contains(sites.points).all():
+        base = Diagram(sites, fitted_phi(sites))
+    diagram, closed = base, np.zeros(sites.count, dtype=bool)
+    for _ in range(6):
+        if is_open(diagram):
+            return diagram
+        closed |= diagram.areas <= 1e4 * diagram.area_rounding
+        diagram = Diagram(sites, 0.9 * base.phi + 0.1 * cone_phi(sites, np.flatnonzero(closed)))
+    row = int((diagram.areas - 100 * diagram.area_rounding).argmin())
     distances, nearest = sites.tree.query(sites.centered[row], k=2)
     raise InputError(
         f"rows {min(nearest)} and {max(nearest)} of points are {distances[1]:.3g} apart, too "
@@ -61,22 +39,33 @@ def _pried_open(diagram: Diagram) -> Diagram:
     )
 
 
-def _mean_distances(points: Floats, others: Floats) -> Floats:
-    chunks = np.array_split(others, 1 + len(points) * len(others) // 2**21)
-    return np.sum([norm(points[:, None] - chunk).sum(axis=1) for chunk in chunks], axis=0) / len(
-        others
-    )
+def _inner_ellipse(sites: Sites) -> tuple[Floats, Floats]:
+    """The centre of an ellipse inside the domain, and the symmetric map from the unit disk."""
+    whole = Diagram(Sites(sites.points[:1], sites.domain), np.zeros(1))
+    # A convex body holds its own ellipse of inertia, of radius √2 in the plane.
+    return whole.centroids[0], 1.4 * whole.frames()[0]
+
+
+def fitted_phi(sites: Sites) -> Floats:
+    """A quadratic φ whose gradient maps the cloud onto the middle of the domain."""
+    center, shape = _inner_ellipse(sites)
+    return dot(sites.centered, sites.centered @ shape / (2 * sites.radius) + center)
+
+
+def cone_phi(sites: Sites, apexes: Ints) -> Floats:
+    """The mean of cones at some points. Each opens its point's cell, however crowded that is."""
+    center, shape = _inner_ellipse(sites)
+    points = sites.centered @ shape
+    chunks = np.array_split(apexes, 1 + len(points) * len(apexes) // 2**22)
+    distances = np.sum([cdist(points, points[chunk]).sum(axis=1) for chunk in chunks], axis=0)
+    return distances / len(apexes) + sites.centered @ center
 
 
 def kept_apart(diagram: Diagram, positions: Floats) -> Floats:
-    """The positions, in their cells. Those that meet on a shared edge are drawn slightly inwards."""
+    """The positions, in their cells. Those that meet on a shared edge are drawn a hair inwards."""
     positions = diagram.project(positions)
-    if len(positions) == 1:
-        return positions
     inwards = diagram.centroids - positions
-    gaps = KDTree(positions).query(positions, k=2)[0][:, 1]
-    crowded = gaps < _HAIR * norm(inwards)
-    step = _HAIR * np.minimum(
-        1, np.sqrt(np.median(diagram.areas)) / np.maximum(norm(inwards), 1e-300)
-    )
-    return positions + (crowded * step)[:, None] * inwards
+    distances = np.maximum(norm(inwards), 1e-300)
+    hairs = _HAIR * np.minimum(distances, np.sqrt(np.median(diagram.areas)))
+    crowded = KDTree(positions).query(positions, k=2)[0][:, 1] < hairs
+    return positions + (crowded * hairs / distances)[:, None] * inwards

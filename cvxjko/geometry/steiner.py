@@ -44,7 +44,7 @@ class Kinks:
     jumps: sparse.csr_array
 
     def priced(self, forces: Floats) -> tuple[Floats, Floats, sparse.csr_array]:
-        """The prices, lengths and slopes of the kinks that a cost with this gradient makes convex."""
+        """The prices, lengths and slopes of the kinks that these forces make convex."""
         prices = self.jumps.T @ forces.ravel()
         convex = np.flatnonzero((prices > 0) & (np.diff(self.slopes.indptr) > 0))
         return prices[convex], self.lengths[convex], self.slopes[convex]
@@ -83,7 +83,7 @@ def steiner_kinks(diagram: Diagram) -> Kinks:
         jump, _ = _cut_effect(
             rows(edges.normal, corner[0]), new.normal, rows(edges.normal, corner[1])
         )
-        # The edge's ends have crossed by −ℓ, which puts the gainer's vertex this deep in the far cell.
+        # The edge's ends have crossed by −ℓ: the gainer's vertex is this deep in the far cell.
         rate = edges.rate[far[edge]]
         ratio = np.divide(new.rate, rate, out=np.ones(len(edge)), where=rate > 0)
         depth = forward * cross(normal[edge], normal[far[edge]]) * ratio

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import platform
+from collections import deque
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -62,11 +63,10 @@ def record(
     with sole_writer(folder):
         files = _prepare(folder, problem, description, resume)
         done = files.count()
-        previous = None
-        for number in range(1, done + 1):  # reading them all finds any damage now
-            previous = files.solution(number)
+        # Reading every step finds any damage now. The last two warm up the next one.
+        past = list(deque((files.solution(number) for number in range(1, done + 1)), maxlen=2))
         try:
-            for solution, state in advance(problem, files.state(done), previous, done, progress):
+            for solution, state in advance(problem, files.state(done), past, done, progress):
                 files.write(done + 1, solution, state)
                 done += 1
         except FlowError as error:

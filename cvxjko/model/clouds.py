@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -60,7 +61,7 @@ def sample_density(
 
 
 def _in_strips(centers: Floats, weights: Floats, pitch: Floats, count: int) -> Floats:
-    """Cut the mass into strips of whole particles, and each strip into particles; take centroids."""
+    """Cut the mass into strips of whole particles, then into particles, at their centroids."""
     origin = centers[0]
     centers, weights = centers - origin, weights * count / weights.sum()
     # Samples come sorted by x. A strip is as wide as its particles are tall.
@@ -80,7 +81,7 @@ def _in_strips(centers: Floats, weights: Floats, pitch: Floats, count: int) -> F
     table = np.zeros((len(columns), len(levels)))
     table[column, row] = weights
     points = []
-    for first, last in zip(cuts[:-1], cuts[1:], strict=True):
+    for first, last in itertools.pairwise(cuts):
         left, right = (
             (np.clip(cut, ends[:-1], ends[1:]) - ends[:-1]) / np.maximum(np.diff(ends), 1e-300)
             for cut in (first, last)

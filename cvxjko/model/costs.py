@@ -22,6 +22,7 @@ class AreaCost:
     def __init__(self, terms: Sequence[InternalEnergy], masses: Floats, total_area: float) -> None:
         self.terms, self.masses = terms, masses
         self.max_density = min((term.max_density for term in terms), default=math.inf)
+        self.has_conic_form = all(term.has_conic_form for term in terms)
         self.capped = math.isfinite(self.max_density)
         self.mean_density = masses.sum() / total_area
         if self.mean_density > self.max_density * (1 + 1e-12):
@@ -40,6 +41,7 @@ class AreaCost:
                     )
             self.max_density = eased
         self.floors: Floats = masses / self.max_density
+        self.root_floors: Floats = np.sqrt(self.floors)
 
     def _sum(self, method: str, density: Floats) -> Floats:
         total = np.zeros_like(density)

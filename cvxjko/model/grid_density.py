@@ -35,17 +35,15 @@ class GridDensity:
                 raise InputError("a density function needs a shape, such as shape=(50, 50)")
             self.grid = Grid(domain, shape)
             inside, values = self.grid.areas > 0, np.zeros(self.grid.shape)
-            values[inside] = evaluate_density(density, self.grid.centers[inside])
+            values[inside] = evaluate_density(density, self.grid._points[inside])
         else:
-            if (
-                shape is None
-                and len(
-                    shape := getattr(density, "shape", None)
-                    or check.array(density, "density", (None, None)).shape
+            if shape is None:
+                # The size is checked against the limit before the array is copied.
+                known = isinstance(density, np.ndarray) and density.ndim == 2
+                ny, nx = np.shape(
+                    density if known else check.array(density, "density", (None, None))
                 )
-                != 2
-            ):
-                raise InputError(f"density must have shape (ny, nx), not {shape}")
+                shape = (ny, nx)
             self.grid = Grid(domain, shape)
             values = check.array(density, "density", self.grid.shape)
             if (values < 0).any():
@@ -74,11 +72,14 @@ class GridDensity:
     def measure(self) -> Measure:
         """The centres of the pixels that hold mass, with their masses."""
         masses = self.masses
-        return Measure(self.grid.centers[masses > 0], masses[masses > 0])
+        return Measure(self.grid._points[masses > 0], masses[masses > 0])
 
     def __repr__(self) -> str:
         ny, nx = self.grid.shape
-        return f"GridDensity({ny} × {nx} pixels, total mass {self.total_mass:.6g}, max {self.values.max():.6g})"
+        return (
+            f"GridDensity({ny} × {nx} pixels, total mass {self.total_mass:.6g}, "
+            f"max {self.values.max():.6g})"
+        )
 
 
 def evaluate_density(density: DensityFunction, points: Floats) -> Floats:

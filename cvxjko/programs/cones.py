@@ -11,14 +11,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram, half_tangents, turns
 from cvxjko.geometry.matrices import block_diagonal, by_cell
-from cvxjko.geometry.plane import cyclic_next, dot, norm, ranges, rows, run_starts
+from cvxjko.geometry.plane import cyclic_next, norm, rows, run_starts
 from cvxjko.geometry.sites import HalfPlanes
-from cvxjko.programs.scaling import cell_frames
 
 _PARALLEL = 1e-8  # normals that differ by less share one support number
 
@@ -30,7 +28,7 @@ class AreaCones:
     """
 
     def __init__(self, reference: Diagram, planes: HalfPlanes) -> None:
-        frames = cell_frames(reference)
+        frames = reference.frames()
         frames *= np.sqrt(reference.areas / np.linalg.det(frames))[:, None, None]
         normals = np.einsum("eij,ej->ei", rows(frames, planes.owner), planes.normal)
         self.scales: Floats = 1 / norm(normals)
@@ -72,7 +70,7 @@ class AreaCones:
 
 
 def _sides(owner: Ints, normals: Floats) -> tuple[Ints, Ints]:
-    """Number the distinct normals of each cell in turn. Returns each one's number, and the firsts."""
+    """Number the distinct normals of each cell in turn. Also returns one row for each."""
     angles = np.arctan2(normals[:, 1], normals[:, 0])
     order = np.lexsort((angles, owner))
     following = cyclic_next(owner[order])

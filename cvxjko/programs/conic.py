@@ -7,24 +7,25 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from scipy import sparse
-from cvxjko.programs.positions import quadratic
 from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.locating import locate
 from cvxjko.geometry.matrices import scale_rows
-from cvxjko.geometry.openings import fitted_cells, is_open
+from cvxjko.geometry.openings import fitted_phi, is_open
 from cvxjko.geometry.plane import rows
 from cvxjko.model.rules import distinct
 from cvxjko.model.step import Candidate, Objective, Step
 from cvxjko.programs.cones import AreaCones
+from cvxjko.programs.positions import quadratic
 from cvxjko.programs.program import Program, checked_constraints
 
 _ALL_PAIRS_ENTRIES = 80_000  # in the cones' dense blocks: 40 points in a box
 _EXACT = 1e-6  # of a cell: an area or a position that is off by less shows no missing pair
-RIVAL_REACH = 0.5
+_RIVAL_REACH = 0.3
 
 
 def conic_program(step: Step) -> ConicProgram:
@@ -37,7 +38,11 @@ def conic_program(step: Step) -> ConicProgram:
     objective = Objective.convex_part(step)
     if (obstacle := objective.conic_obstacle()) is not None:
         raise InputError(f'the conic program cannot take {obstacle}. Use method="scp"')
-    options = [d for d in (objective.reference, fitted_cells(objective.sites)) if is_open(d)]
+    options = [
+        d
+        for d in (objective.reference, objective.reference.at(fitted_phi(objective.sites)))
+        if is_open(d)
+    ]
     base = min(
         (objective.candidate(d, objective.sites.local) for d in options), key=lambda c: c.value
     )
@@ -51,7 +56,7 @@ def first_pairs(diagram: Diagram) -> Ints:
     """All pairs if there are few, or else the neighbours and the likeliest next ones."""
     sites = diagram.sites
     if sites.count * sites.labels**2 > _ALL_PAIRS_ENTRIES:
-        return diagram.rival_keys(RIVAL_REACH)
+        return diagram.rival_keys(_RIVAL_REACH)
     owner, label = np.indices((sites.count, sites.labels))
     return np.flatnonzero(owner != label)
 
@@ -59,7 +64,15 @@ def first_pairs(diagram: Diagram) -> Ints:
 class ConicProgram(Program):
     """A `Program` that is exact once it holds every pair that its optimum needs."""
 
-    def __init__(self, objective: Objective, base: Candidate, pairs: Ints, scale: float, taylor: bool = False, least_area: float = 0) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        base: Candidate,
+        pairs: Ints,
+        scale: float,
+        taylor: bool = False,
+        least_area: float = 0,
+    ) -> None:
         self._taylor, self._least_area = taylor, least_area
         super().__init__(objective, base, objective.rule.links(base.diagram, pairs), scale)
         self._stretch = cp.Variable(objective.sites.count, name="stretch")  # √(area / base area)
@@ -109,7 +122,7 @@ class ConicProgram(Program):
         keys = [diagram.edges.keys]
         if len(empty := np.flatnonzero(diagram.areas == 0)):
             # An empty cell has no edges to learn from. Ask who took its place.
-            taker = diagram.locate(rows(self._positions.value, empty))
+            taker = locate(diagram, rows(self._positions.value, empty))
             keys += [(a * sites.labels + b)[a != b] for a, b in ((empty, taker), (taker, empty))]
             for share in (0.9, 0.6, 0.3):
                 partway = self._base.diagram.at(

@@ -16,12 +16,11 @@ from cvxjko.geometry.matrices import scale_rows
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Candidate, Objective, Step
 from cvxjko.programs.positions import quadratic
-from cvxjko.solvers.ledger import O
 from cvxjko.programs.program import Program
 
 MODELS = ("barrier", "quadratic", "plain")
 RIVAL_REACH = 0.25
-_MOST_SHRINKAGE = O.get("shr", 0.95)  # no round may take more than this of a cell's area
+_MOST_SHRINKAGE = 0.95  # no round may take more than this of a cell's area
 _LEAST_ROOM = 1e-3  # nor take more than all but this of the room that is left under a cap
 
 
@@ -46,8 +45,7 @@ def linearized_program(step: Step, phi: ArrayLike, model: str | None = None) -> 
 
 
 def default_model(objective: Objective) -> str:
-    conic = all(term.has_conic_form for term in objective.area_cost.terms)
-    return "barrier" if conic else "quadratic"
+    return "barrier" if objective.area_cost.has_conic_form else "quadratic"
 
 
 class LinearizedProgram(Program):
@@ -78,7 +76,10 @@ class LinearizedProgram(Program):
             internal = cost.values(areas).sum() + self._quadratic(
                 -pressures, pressures + cap_pressures, bends
             )
-        least = np.maximum((1 - _LEAST_ROOM) * (cost.floors / areas - 1), np.clip(least_area / areas - 1, -_MOST_SHRINKAGE, 0))
+        least = np.maximum(
+            (1 - _LEAST_ROOM) * (cost.floors / areas - 1),
+            np.clip(least_area / areas - 1, -_MOST_SHRINKAGE, 0),
+        )
         self._shrinkage = growth >= least
         self.problem = cp.Problem(
             cp.Minimize(self._position_cost + internal + self._kink_cost()),

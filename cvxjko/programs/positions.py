@@ -14,7 +14,6 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.matrices import block_diagonal
 from cvxjko.model.costs import PositionCost
 from cvxjko.programs.running import run
-from cvxjko.programs.scaling import cell_frames
 
 
 def quadratic(variable: cp.Variable, slope: Floats, curvature: sparse.csr_array) -> Any:
@@ -85,7 +84,7 @@ def least_rough_cost(
 
 def best_positions(cost: PositionCost, diagram: Diagram, base: Floats, scale: float) -> Floats:
     """The G that minimizes the cost in fixed cells."""
-    positions, edges = Positions(base, cell_frames(diagram)), diagram.edges
+    positions, edges = Positions(base, diagram.frames()), diagram.edges
     spreads = diagram.spreads(edges)
     rows = sparse.diags_array(1 / spreads) @ edges.normal_matrix @ positions.frames
     inside = rows @ positions.variable <= edges.slacks(diagram.phi, base) / spreads

@@ -17,8 +17,8 @@ from cvxjko.geometry.matrices import scale_rows
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Candidate, Objective
 from cvxjko.programs.positions import Positions
-from cvxjko.programs.scaling import cell_frames, phi_scaling, O
 from cvxjko.programs.running import run
+from cvxjko.programs.scaling import phi_scaling
 
 
 class Program:
@@ -34,7 +34,7 @@ class Program:
         self._objective, self._base, self._links = objective, base, links
         diagram, sites = base.diagram, objective.sites
         self._unit = scale / sites.count  # of energy: dividing by it makes each point's terms O(1)
-        frames = cell_frames(diagram, least=O.get("least", 1e-2))
+        frames = diagram.frames(least=1e-2)
         self._scaling = phi_scaling(diagram, frames)
         self._change = cp.Variable(self._scaling.shape[1], name="dphi")
         self._change.value = np.zeros(self._change.size)
@@ -62,11 +62,20 @@ class Program:
         return self._linked
 
     def _run(
-        self, solver: str, accuracy: float, options: Mapping[str, Any], extra: Iterable[Any] = ()
+        self,
+        solver: str,
+        accuracy: float,
+        options: Mapping[str, Any],
+        extra: Iterable[Any] = (),
+        gap: float = 0,
     ) -> float:
         scaled = cp.Minimize(self.problem.objective.expr / self._unit)
         self._solved = cp.Problem(scaled, [*self.problem.constraints, *extra])
-        return run(self._solved, solver, accuracy, options)
+        return run(self._solved, solver, accuracy, options, gap * self._objective.sites.count)
+
+    @property
+    def _value(self) -> float:
+        return float(self._solved.solution.opt_val * self._unit)
 
     @property
     def _basis_change(self) -> Floats:
@@ -86,7 +95,7 @@ class Program:
     ) -> float:
         """Solve with any further constraints, and return the value. `options` go to the solver."""
         self._run(solver.upper(), 1e-9, options, checked_constraints(constraints))
-        return float(self._solved.solution.opt_val * self._unit)
+        return self._value
 
     def cells(self) -> Cells:
         """The exact cells of the current value of `phi`."""

@@ -10,19 +10,8 @@ from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.matrices import scale_rows
 from cvxjko.geometry.plane import norm
-from cvxjko.solvers.ledger import O
 
-_LEVEL = O.get("level", 100)  # edges this many times stiffer than others bind their points into a group
-
-
-def cell_frames(diagram: Diagram, least: float = 0) -> Floats:
-    """(N, 2, 2) maps from a round cell onto each: roots of their covariances, widened by `least`."""
-    traces = np.trace(diagram.covariances, axis1=1, axis2=2)[:, None, None]
-    covariances = diagram.covariances + 1e-14 * traces * np.eye(2)
-    covariances += least**2 * diagram.covariances.mean(axis=0)
-    root = np.sqrt(np.abs(np.linalg.det(covariances)))[:, None, None]
-    traces = np.trace(covariances, axis1=1, axis2=2)[:, None, None]
-    return (covariances + root * np.eye(2)) / np.sqrt(traces + 2 * root)
+_LEVEL = 100  # edges this many times stiffer than others bind their points into a group
 
 
 def phi_scaling(diagram: Diagram, frames: Floats) -> sparse.csr_array:
@@ -40,7 +29,9 @@ def phi_scaling(diagram: Diagram, frames: Floats) -> sparse.csr_array:
     members, leaders = [index], [index]
     threshold = stiffness[stiffness > 0].min() * _LEVEL
     while (stiff := stiffness > threshold).any():
-        graph = sparse.csr_array((stiffness[stiff], (edges.owner[stiff], edges.other[stiff])), (count, count))
+        graph = sparse.csr_array(
+            (stiffness[stiff], (edges.owner[stiff], edges.other[stiff])), (count, count)
+        )
         group = connected_components(graph, directed=False)[1]
         members.append(index)
         leaders.append(np.unique(group, return_index=True)[1][group])
@@ -49,4 +40,6 @@ def phi_scaling(diagram: Diagram, frames: Floats) -> sparse.csr_array:
     groups = sparse.csr_array((np.ones(len(pairs[0])), pairs), (count, count)).sign()[:, 1:]
     columns = diagram.sites.coordinates @ groups
     motion = scale_rows(edges.basis_matrix, 1 / widths) @ columns
-    return columns @ sparse.diags_array(1 / np.sqrt(np.bincount(motion.indices, motion.data**2, count - 1)))
+    return columns @ sparse.diags_array(
+        1 / np.sqrt(np.bincount(motion.indices, motion.data**2, count - 1))
+    )

@@ -26,6 +26,7 @@ from cvxjko.model.step import Candidate, Objective
 from cvxjko.solvers.matching import laplace_solver
 
 _ROUNDING = 4 * np.finfo(float).eps
+_INNER_ITERATIONS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +63,6 @@ def lower_bound(
         ),
         -float(leftover),
     ]
-    import os
-    if os.environ.get("P"): print("parts",parts[0]-cost.value(base.positions),parts[1],parts[2]-objective.area_cost.values(diagram.areas).sum(),parts[3],"scale",objective.scale(base),pressures.max(),np.median(pressures))
     value = sum(parts) - _ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
     return Bound(value if math.isfinite(value) else -math.inf, pressures)
 
@@ -95,7 +94,7 @@ def _least_area_cost(
     """The second line of the bound, which is concave in κ, at the best κ that is found."""
     roots = np.sqrt(areas)
     tilts = 2 * roots * pressures
-    first = np.where(areas > cost.floors, roots, np.sqrt(cost.floors) * (1 + 1e-9))
+    first = np.where(areas > cost.floors, roots, cost.root_floors * (1 + 1e-9))
     own, bends = cost.pressures(first**2), cost.root_derivatives(first)[1]
     # The softest cells move furthest for a wrong κ, so they have the most say in it.
     say = areas / (bends + 2 * own + 1e-9 * (own.max() + pressures.max()) + 1e-300)
@@ -135,35 +134,24 @@ def _cell_minima(
     A bracketed Newton search finds t. The tangent at t, bent by `level`, then lies below q on
     the bracket, wherever the search stopped. Also returns t and q″.
     """
-    floor = np.sqrt(cost.floors)
-    low, high = floor * (1 + 1e-15), np.full_like(t, math.sqrt(total))
-    for iteration in range(60):
+    floor = cost.root_floors
+    # The minimum may be at the floor itself, where f is never evaluated.
+    low, high, lowest = floor, np.full_like(t, math.sqrt(total)), floor * (1 + 1e-15)
+    for iteration in range(_INNER_ITERATIONS + 1):
         slope, bend = cost.root_derivatives(t)
         slope, bend = slope + tilts + 2 * level * t, bend + 2 * level
         low, high = np.where(slope < 0, t, low), np.where(slope > 0, t, high)
-        distance = np.minimum(
-            np.abs(slope) / (2 * level),
-            np.where(
-                slope > 0,
-                t - floor * (low < floor * (1 + 2e-15)) - low * (low >= floor * (1 + 2e-15)),
-                high - t,
-            ),
-        )
+        distance = np.minimum(np.abs(slope) / (2 * level), np.where(slope > 0, t - low, high - t))
         doubt = float(distance @ (np.abs(slope) - level * distance))
-        if doubt <= 0.02 * accuracy or iteration == 59:
+        if doubt <= 0.02 * accuracy or iteration == _INNER_ITERATIONS:
             break
         newton = t - slope / bend
+        # Newton creeps up a steep power, so every fourth long step bisects the logarithm instead.
+        trusted = (iteration % 4 != 3) | (np.abs(newton - t) < 1e-3 * (t - floor))
+        trusted &= (low <= newton) & (newton <= high)
         halved = floor + np.sqrt(np.maximum(low - floor, 1e-6 * (high - floor)) * (high - floor))
-        trusted = (
-            (newton >= low)
-            & (newton <= high)
-            & ((iteration % 4 != 3) | (np.abs(newton - t) < 1e-3 * (t - floor)))
-        )
-        t = np.clip(np.where(trusted, newton, halved), low, high)
+        t = np.maximum(np.where(trusted, newton, halved), lowest)
     values = cost.values(t * t) + (t - roots) * (tilts + level * (t + roots))
-    value = (
-        float(values.sum() - _ROUNDING * np.abs(values).sum()) - doubt
-        if np.isfinite(values).all()
-        else -math.inf
-    )
-    return value, t, np.where(np.abs(slope) > 2 * bend * (t - floor), np.inf, bend)
+    value = float(values.sum() - _ROUNDING * np.abs(values).sum()) - doubt
+    pinned = np.abs(slope) > 2 * bend * (t - floor)
+    return value if math.isfinite(value) else -math.inf, t, np.where(pinned, np.inf, bend)

@@ -13,7 +13,7 @@ from cvxjko._validate import Floats
 from cvxjko.geometry.matrices import scale_rows
 from cvxjko.solvers.elimination import tied_hessian
 from cvxjko.solvers.hinges import Hinges, minimize_hinged
-from cvxjko.solvers.ledger import Ledger, O
+from cvxjko.solvers.ledger import Ledger
 from cvxjko.solvers.search import line_search
 
 
@@ -53,12 +53,6 @@ def minimize_damped(ledger: Ledger) -> None:
         if area_cost.capped:
             cap_pressures = multipliers[: len(areas)] / areas
         search = line_search(objective, base, change, base.positions, decrease)
-        if O.get("v"):
-            print(
-                len(ledger.history),
-                search.length,
-                f"dec {decrease / scale:.1e} most {most / scale:.1e} gain {(base.value - search.reached.value) / scale:.1e}",
-            )
         base = search.reached
         ledger.offer(base)
         ledger.record(most, search.length, links, "damped Newton")

@@ -66,7 +66,9 @@ def _free_solver(stiffness: Gram, hessian: Hessian, links: Links, weights: Float
     along = np.stack([dot(rows(axis, owner), normal) for axis in axes])
     pinning = np.stack([np.bincount(owner, weights * a * a, count) for a in along])
     compliance = 1 / (_along(blocks, axes) + pinning).ravel()
-    coupling = sparse.vstack([by_cell(owner, weights * a, count) for a in along], format="csr") @ supports
+    coupling = (
+        sparse.vstack([by_cell(owner, weights * a, count) for a in along], format="csr") @ supports
+    )
     solve_phi = factorize(stiffness.plus(supports, weights).plus(coupling, -compliance).assemble())
     response = scale_rows(coupling, compliance)
 
@@ -80,7 +82,9 @@ def _free_solver(stiffness: Gram, hessian: Hessian, links: Links, weights: Float
         change, moves = both[:size], both[size:]
         forces = weights * (supports @ change - links.position_matrix @ moves)
         own = dot(blocks, moves.reshape(-1, 1, 2)).ravel()
-        return np.r_[stiffness.apply(change) + forces @ supports, own - forces @ links.position_matrix]
+        return np.r_[
+            stiffness.apply(change) + forces @ supports, own - forces @ links.position_matrix
+        ]
 
     padded = np.vstack([np.zeros((size, factor.shape[1])), factor])
     solve = less_low_rank(refined(solve_joint, apply_joint), padded)

@@ -9,18 +9,13 @@ from scipy import sparse
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.matrices import Gram
-from cvxjko.solvers.linear import factorize, less_low_rank
+from cvxjko.solvers.linear import boundary_step, factorize, less_low_rank
 
 
 class Hinges(NamedTuple):
     prices: Floats
     margins: Floats
     slopes: sparse.csr_array
-
-
-def boundary_step(values: Floats, changes: Floats) -> float:
-    """How far positive values can go along the changes and stay positive."""
-    return 1 / float(np.max(-changes / values, initial=1e-9))
 
 
 def minimize_hinged(
@@ -46,7 +41,8 @@ def minimize_hinged(
     count, bound = len(prices), most(np.zeros_like(prices))
     if bound <= negligible or decrease(x) >= 0.9 * bound:
         return x, np.zeros(count), max(decrease(x), 0), bound
-    # Row 0 is the room left before a kink and its multiplier; row 1, the depth beyond and price − multiplier.
+    # Row 0 holds the room left before each kink, and its multiplier.
+    # Row 1 holds the depth beyond it, and the price less that multiplier.
     x, barrier = np.zeros_like(x), bound / count
     reach = np.sqrt(barrier * ((slopes * slopes) @ (1 / matrix.diagonal())))
     first = np.minimum(barrier / (margins + reach), prices / 2)

@@ -17,7 +17,7 @@ from cvxjko.model.step import Candidate, Objective, Step
 from cvxjko.solvers.matching import under_cap
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.solve import checked_settings, methods_for, solve_objective
-from cvxjko.solvers.start import improved
+from cvxjko.solvers.start import Guess, improved
 
 _FORGIVEN = 1e-5  # of a cell: an answer that is infeasible by less is mended, then judged
 
@@ -123,12 +123,9 @@ def _feasible_answer(
 ) -> tuple[Candidate, str | None, Floats]:
     """The answer as a candidate, why it is not feasible, and by how much at each cell."""
     floors = objective.area_cost.floors
-    shortfall = np.where(
-        diagram.areas > 0,
-        np.maximum(1 - diagram.areas / np.where(floors > 0, floors, 1e-300), 0),
-        1,
-    )
-    if 0 < shortfall.max() < _FORGIVEN or (diagram.areas == floors).any() and diagram.areas.all():
+    filled = np.divide(diagram.areas, floors, out=np.sign(diagram.areas), where=floors > 0)
+    shortfall = np.maximum(1 - filled, 0)
+    if shortfall.max() < _FORGIVEN:
         diagram = under_cap(objective, diagram) or diagram
     answer = objective.candidate(diagram, objective.sites.local if positions is None else positions)
     if (fault := objective.fault(diagram)) is not None:
@@ -170,10 +167,10 @@ def _with_best_positions(objective: Objective, answer: Candidate) -> Candidate:
 def _reference(objective: Objective, tol: float, start: Floats | None) -> Solution:
     """The best solution that any method finds, tighter than `tol` so that it decides nothing."""
     aim = min(tol / 20, 1e-9) if objective.rule.convex else tol / 2
-    found, failure = [], None
+    found, failure, guess = [], None, None if start is None else Guess(start)
     for method in [m for m in ("newton", "scp", "conic") if m in methods_for(objective.step)]:
         try:
-            found.append(solve_objective(objective, checked_settings(method, aim), start))
+            found.append(solve_objective(objective, checked_settings(method, aim), guess))
         except SolveError as error:
             failure = error
             if error.solution is not None and error.solution.history:

@@ -6,7 +6,9 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.model.rules import Links
@@ -14,9 +16,9 @@ from cvxjko.model.step import Candidate, Objective
 from cvxjko.solvers.certificate import lower_bound
 from cvxjko.solvers.solution import Round, Solution
 
-import json, os
+if TYPE_CHECKING:
+    from cvxjko.programs.program import Program
 
-O = json.loads(os.environ.get("O", "{}"))
 _AIM = 0.2  # of the tolerance: a method stops here, though a solve succeeds at 1
 
 
@@ -41,6 +43,7 @@ class Ledger:
         self.objective, self.settings, self.best, self._began = objective, settings, start, began
         self.bound = -math.inf
         self.pressures: Floats | None = None
+        self.expected_gap: float | None = None  # of the start, if it is a good guess
         self.residual = math.inf
         self.solver_seconds = 0.0
         self.history: list[Round] = []
@@ -67,6 +70,17 @@ class Ledger:
     @property
     def converged(self) -> bool:
         return self.error <= self.settings.tol
+
+    def least_area(self, error: float) -> float:
+        """A floor for the cells that costs well under `error`, lest they collapse too early."""
+        return (0.1 * min(error, self.error, 1)) ** 2 * float(np.median(self.best.diagram.areas))
+
+    def run(self, program: Program, accuracy: float, gap: float = 0) -> None:
+        """Solve a program with the chosen solver, on this ledger's clock."""
+        settings = self.settings
+        self.solver_seconds += program._run(
+            settings.solver, accuracy, settings.solver_options, gap=gap
+        )
 
     def offer(self, candidate: Candidate) -> None:
         if candidate.value <= self.best.value:

@@ -51,7 +51,7 @@ def _banded(depth: Floats, column: Floats, values: Floats, size: int) -> Solver:
         band[0] += shift
         factor, failure = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         if not failure:
-            return lambda right: lapack.dpbtrs(factor, right, lower=1)[0]  # noqa: B023
+            return lambda right: lapack.dpbtrs(factor, right, lower=1)[0]
     raise np.linalg.LinAlgError("the Newton matrix is not positive definite")
 
 
@@ -98,3 +98,8 @@ def less_low_rank(solve: Solver, factor: Floats) -> Solver:
     images = np.stack([solve(column) for column in factor.T], axis=1)
     core = np.linalg.inv(np.eye(factor.shape[1]) - factor.T @ images)
     return lambda right: solve(right) + images @ (core @ (images.T @ right))
+
+
+def boundary_step(values: Floats, changes: Floats) -> float:
+    """How far positive values can go along the changes and stay positive."""
+    return 1 / float(np.max(-changes / values, initial=1e-9))

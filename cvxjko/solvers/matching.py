@@ -9,6 +9,8 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.step import Objective
 from cvxjko.solvers.linear import Solver, factorize
 
+_MOST_GROWTH = 20
+
 
 def laplace_solver(diagram: Diagram) -> Solver:
     """A function that takes r, along the basis, to the π with Jᵀπ = r."""
@@ -18,7 +20,7 @@ def laplace_solver(diagram: Diagram) -> Solver:
 
 
 def match_areas(
-    diagram: Diagram, targets: Floats, slack: Floats, iterations: int = 100
+    diagram: Diagram, targets: Floats, slack: Floats, iterations: int = 200
 ) -> Diagram | None:
     """Cells whose areas are within `slack` of `targets`, which sum to the domain's. Or None."""
     least = min(diagram.areas.min(), targets.min()) / 10
@@ -26,14 +28,19 @@ def match_areas(
         shortfall = targets - diagram.areas
         if (np.abs(shortfall) <= slack).all():
             return diagram
-        # Rounding leaves the sum a little off zero. The cells with slack to spare absorb that.
-        shortfall -= shortfall.sum() * slack / slack.sum()
-        change = laplace_solver(diagram)(diagram.sites.basis.T @ shortfall)
+        # A tiny cell's area is linear in φ only for a short way, so it grows in stages.
+        staged = (shortfall > _MOST_GROWTH * diagram.areas).any()
+        shortfall = np.minimum(shortfall, _MOST_GROWTH * diagram.areas)
+        # The stages, and rounding, leave the sum off zero. The cells with most to spare absorb that.
+        share = np.maximum(-shortfall, 0) if staged else slack
+        shortfall -= shortfall.sum() * share / share.sum()
+        stage = diagram.areas + shortfall
+        change = laplace_solver(diagram)(shortfall @ diagram.sites.basis)
         error, noise = np.abs(shortfall).sum(), 2 * diagram.area_rounding.sum()
-        for length in 0.5 ** np.arange(max(iterations // 4, 5)):
+        for length in 0.5 ** np.arange(max(iterations // 8, 5)):
             trial = diagram.at(diagram.phi + length * change)
-            kept = (trial.areas > np.maximum(least, 0.1 * np.minimum(diagram.areas, targets))).all()
-            if kept and np.abs(targets - trial.areas).sum() <= (1 - length / 4) * error + noise:
+            kept = (trial.areas > np.maximum(least, 0.3 * np.minimum(diagram.areas, targets))).all()
+            if kept and np.abs(stage - trial.areas).sum() <= (1 - length / 4) * error + noise:
                 break
         else:
             return None

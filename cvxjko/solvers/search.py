@@ -40,10 +40,15 @@ def line_search(
             # Small or full cells feel the curvature of their areas long before the model does.
             # Bending the step so that it keeps the predicted areas saves it from crawling.
             predicted = base.diagram.areas + base.diagram.basis_jacobian @ (length * change)
-            bent = with_areas(objective, diagram if diagram.areas.all() else base.diagram, predicted)
+            bent = with_areas(
+                objective, diagram if diagram.areas.all() else base.diagram, predicted
+            )
             if bent is not None:
                 trial = min(trial, _tried(objective, bent, wish), key=lambda found: found.value)
-        if np.isfinite(trial.value) and not trial.value > base.value - 0.05 * length * decrease + rounding:
+        if (
+            np.isfinite(trial.value)
+            and not trial.value > base.value - 0.05 * length * decrease + rounding
+        ):
             return Search(trial, length, np.concatenate(met))
     return Search(base, 0.0, np.concatenate(met))
 

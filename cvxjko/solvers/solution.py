@@ -13,6 +13,7 @@ from cvxjko._validate import Floats
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.grid import Grid
+from cvxjko.geometry.locating import locate
 from cvxjko.geometry.openings import kept_apart
 from cvxjko.geometry.plane import dot
 from cvxjko.model.measure import Measure
@@ -53,7 +54,7 @@ class Solution:
 
     `status` is "optimal" when `gap` ≤ `tol` × `scale`, or "stationary" for a step that is not
     convex, which has no bound, when `residual` ≤ `tol`. The solution that a `SolveError` carries
-    is "unconverged". `rigorous` is False if there is no bound, or if a cvxpy term leaves it
+    is "unconverged". In a convex step, `residual` is gap / scale. `rigorous` is False if there is no bound, or if a cvxpy term leaves it
     resting on the conic solver's tolerance.
     """
 
@@ -131,7 +132,9 @@ class Solution:
         diagram, domain = self.cells._diagram, self.step.domain
         values = np.zeros(diagram.sites.count)
         values[: len(self.densities)] = self.densities
-        return np.where(domain.contains(points), values[diagram.locate(points - domain._origin)], 0)
+        return np.where(
+            domain.contains(points), values[locate(diagram, points - domain._origin)], 0
+        )
 
     def pixel_density(self, grid: Grid) -> Floats:
         """The same push-forward, shared exactly among the pixels of a grid: shape (ny, nx)."""

@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
-from cvxjko._validate import Floats
 from cvxjko.errors import InputError, SolveError
 from cvxjko.model.step import Objective, Step
 from cvxjko.solvers.ledger import Ledger, Settings
 from cvxjko.solvers.solution import Solution
-from cvxjko.solvers.start import starting_point
+from cvxjko.solvers.start import Guess, starting_point
 
 _MAX_ROUNDS = {"scp": 100, "conic": 60, "newton": 300}
 METHODS = tuple(_MAX_ROUNDS)
@@ -49,7 +48,7 @@ def solve(
     settings = checked_settings(method, tol, max_rounds, solver, solver_options, trace)
     objective = Objective.convex_part(step)
     return solve_objective(
-        objective, settings, None if start is None else objective.local_phi(start)
+        objective, settings, None if start is None else Guess(objective.local_phi(start))
     )
 
 
@@ -95,7 +94,7 @@ def _obstacle(objective: Objective, method: str) -> str | None:
     return None
 
 
-def solve_objective(objective: Objective, settings: Settings, guess: Floats | None) -> Solution:
+def solve_objective(objective: Objective, settings: Settings, guess: Guess | None) -> Solution:
     require_method(objective, settings.method)
     began = time.perf_counter()
     # Trial points may overflow. They are then rejected; what is returned is checked below.
@@ -104,6 +103,7 @@ def solve_objective(objective: Objective, settings: Settings, guess: Floats | No
             ledger = Ledger(objective, settings, starting_point(objective, guess), began)
         except np.linalg.LinAlgError as error:
             raise SolveError(f"no feasible starting point was found: {error}") from None
+        ledger.expected_gap = None if guess is None else guess.gap
         cause = "it stopped making progress"
         try:
             _run(ledger)

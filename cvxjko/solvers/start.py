@@ -2,50 +2,76 @@
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.errors import SolveError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.openings import fitted_cells, is_open
+from cvxjko.geometry.openings import cone_phi, fitted_phi, is_open
 from cvxjko.geometry.plane import dot
 from cvxjko.model.step import Candidate, Objective
-from cvxjko.solvers.matching import match_areas, raised_areas
+from cvxjko.solvers.matching import match_areas, raised_areas, with_areas
 
 
-def starting_point(objective: Objective, guess: Floats | None = None) -> Candidate:
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """A local φ, and perhaps better knowledge: the areas, and a rough size for the gap."""
+
+    phi: Floats
+    areas: Floats | None = None
+    gap: float | None = None
+
+
+def starting_point(objective: Objective, guess: Guess | None = None) -> Candidate:
     """The best of a few cheap candidates, with its most crowded cells given more room."""
     reference, points = objective.reference, objective.sites.local
-    options = [reference]
     if guess is not None:
-        options += _towards(reference, guess)
+        options = [_guessed(objective, guess), reference]
     else:
-        fitted = fitted_cells(objective.sites)
-        options += [d for d in (fitted,) if is_open(d)]
-    candidates = [objective.candidate(diagram, points) for diagram in options]
-    best = min(candidates, key=lambda candidate: candidate.value)
-    diagram = best.diagram
-    if not math.isfinite(best.value) and guess is not None:
-        diagram = options[-1]
-    floors = objective.area_cost.floors
-    least = objective.masses / _comfortable_density(objective)
-    slack = 0.9 * (least - floors) if objective.area_cost.capped else 0.3 * least
-    if (diagram.areas < least - slack).any():
-        targets = raised_areas(diagram.areas, least, objective.step.domain.area)
-        diagram = match_areas(diagram, targets, slack + 0.5 * (targets - least)) or diagram
+        fitted = reference.at(fitted_phi(objective.sites))
+        options = [reference, fitted] if is_open(fitted) else [reference]
+    best = min((objective.candidate(diagram, points) for diagram in options), key=lambda c: c.value)
+    diagram = _uncrowded(objective, best.diagram)
     if (fault := objective.fault(diagram)) is not None:
         raise SolveError(f"no feasible starting point was found: {fault}")
-    return improved(objective, objective.candidate(diagram, points), rounds=1)
+    return improved(
+        objective,
+        best if diagram is best.diagram else objective.candidate(diagram, points),
+        rounds=1,
+    )
 
 
-def _towards(reference: Diagram, guess: Floats) -> list[Diagram]:
-    for share in (1, 0.7, 0.4, 0.1):
-        diagram = reference.at(reference.phi + share * (guess - reference.phi))
-        if (diagram.areas > 0.05 * reference.areas).all():
-            return [diagram]
-    return []
+def _uncrowded(objective: Objective, diagram: Diagram) -> Diagram:
+    cost, sites = objective.area_cost, objective.sites
+    least = objective.masses / _comfortable_density(objective)
+    slack = 0.9 * (least - cost.floors) if cost.capped else 0.3 * least
+    if (diagram.areas >= least - slack).all():
+        return diagram
+    options = [diagram]
+    if (diagram.areas < 1e-2 * least).any():  # tight clusters: cones open them all at once
+        apexes = np.argsort(diagram.areas / least)[:: 1 + sites.count // 500]
+        spread = diagram.at(0.1 * diagram.phi + 0.9 * cone_phi(sites, apexes))
+        options = sorted([diagram, spread], key=lambda option: -(option.areas / least).min())
+    for option in filter(is_open, options):
+        targets = raised_areas(option.areas, least, objective.step.domain.area)
+        if (matched := match_areas(option, targets, slack + 0.5 * (targets - least))) is not None:
+            return matched
+    return diagram
+
+
+def _guessed(objective: Objective, guess: Guess) -> Diagram:
+    """As much of the guess as leaves the cells open."""
+    diagram = reference = objective.reference
+    for share in (1, 0.6, 0.25):
+        trial = reference.at(reference.phi + share * (guess.phi - reference.phi))
+        if (trial.areas > 0.05 * reference.areas).all():
+            diagram = trial
+            break
+    if guess.areas is None:
+        return diagram
+    return with_areas(objective, diagram, guess.areas) or diagram
 
 
 def _comfortable_density(objective: Objective) -> float:
@@ -68,7 +94,7 @@ def improved(objective: Objective, candidate: Candidate, rounds: int) -> Candida
     One step is exact for the transport cost with quadratic potentials.
     """
     cost, diagram = objective.position_cost, candidate.diagram
-    if not cost.terms or not math.isfinite(candidate.value):
+    if not cost.terms or not np.isfinite(candidate.value):
         return candidate
     damping = 1.0
     for _ in range(rounds):

@@ -1,0 +1,82 @@
+"""Solve seeded random steps by every method that applies, and count what goes wrong.
+
+python benchmarks/stress.py [--steps 1000] [--first 0] [--workers 2]
+
+Exits with 1 on a false bound, a NaN or a crash, or if a method certifies under 99 % of its steps.
+"""
+
+import argparse
+import math
+import multiprocessing
+import os
+import sys
+import traceback
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from stress_steps import random_step
+
+import cvxjko as jko
+
+METHODS = ("newton", "conic", "scp")
+OUTCOMES = ("steps", "certified", "clear error", "false bound", "NaN", "crash")
+FALLBACKS = ("borrowed bound", "other model")
+
+
+def examine(seed: int) -> dict[str, list[str]]:
+    """What became of one step under each method."""
+    step, _ = random_step(seed)
+    outcomes: dict[str, list[str]] = {}
+    solutions: dict[str, jko.Solution] = {}
+    for method in jko.methods_for(step):
+        try:
+            solutions[method], outcomes[method] = jko.solve(step, method), ["certified"]
+        except jko.SolveError as error:
+            outcomes[method] = ["crash" if error.solution is None else "clear error"]
+            if error.solution is not None:
+                solutions[method] = error.solution
+        except Exception:
+            traceback.print_exc()
+            outcomes[method] = ["crash"]
+    for method, solution in solutions.items():
+        arrays = solution.phi, solution.gradient, solution.cells.areas, solution.value
+        if not all(np.isfinite(values).all() for values in arrays):
+            outcomes[method].append("NaN")
+        bound = -math.inf if solution.lower_bound is None else solution.lower_bound
+        if any(bound > other.value for other in solutions.values()):
+            outcomes[method].append("false bound")
+        models = {past.model for past in solution.history}
+        if "bound from Newton" in models:
+            outcomes[method].append("borrowed bound")
+        if "conic, quadratic F" in models or (method == "scp" and "conic" in models):
+            outcomes[method].append("other model")
+    return outcomes
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--workers", type=int, default=2)
+    arguments = parser.parse_args()
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    seeds = range(arguments.first, arguments.first + arguments.steps)
+    counts = {method: Counter() for method in METHODS}
+    with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
+        for seed, outcomes in zip(seeds, pool.map(examine, seeds), strict=True):
+            for method, found in outcomes.items():
+                counts[method].update(["steps", *found])
+                if set(found) & set(OUTCOMES[2:]):
+                    print(f"seed {seed}, {method}: {found}: {random_step(seed)[1]}", flush=True)
+    columns = OUTCOMES + FALLBACKS
+    print(f"\n| method | {' | '.join(columns)} |\n|{'---|' * (1 + len(columns))}")
+    for method, count in counts.items():
+        print(f"| {method} | {' | '.join(str(count[column]) for column in columns)} |")
+    wrong = any(count[name] for count in counts.values() for name in OUTCOMES[3:])
+    weak = any(count["certified"] < 0.99 * count["steps"] for count in counts.values())
+    return int(wrong or weak)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,111 @@
+"""Search directions of the interior-point method: one factorization, several right sides."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxjko._validate import Floats
+from cvxjko.model.step import Objective
+from cvxjko.solvers.elimination import newton_solver
+from cvxjko.solvers.iterate import Iterate
+from cvxjko.solvers.linear import boundary_step
+
+_CORRECTORS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """Changes to an iterate that aim at `barrier`. `decrement` is the model's decrease."""
+
+    phi: Floats
+    positions: Floats
+    slacks: Floats
+    multipliers: Floats
+    decrement: float
+    barrier: float
+
+
+class NewtonSystem:
+    """The optimality conditions, linearized at an iterate with the exact Hessian."""
+
+    def __init__(self, objective: Objective, iterate: Iterate) -> None:
+        self.objective, self.iterate, count = objective, iterate, objective.sites.count
+        self.roots = np.sqrt(iterate.diagram.areas)
+        t = iterate.slacks[:count] + objective.area_cost.root_floors
+        self.slope, self.bend = objective.area_cost.root_derivatives(t)
+        self.weights = iterate.multipliers / iterate.slacks
+        self.mismatch = iterate.true_slacks(objective) - iterate.slacks
+        pressures = (iterate.multipliers[:count] - self.slope) / (2 * self.roots)
+        stiffness = iterate.diagram.root_curvature(pressures, self.bend + self.weights[:count])
+        cost = objective.position_cost
+        self.gradient = cost.gradient(iterate.positions).ravel()
+        self.solve = newton_solver(
+            stiffness, cost.hessian(iterate.positions), iterate.links, self.weights[count:]
+        )
+
+    def direction(self, products: Floats | float, barrier: float) -> Direction:
+        """The Newton step after which each slack times its multiplier is `products`."""
+        iterate, count = self.iterate, len(self.roots)
+        links, jacobian = iterate.links, iterate.diagram.basis_jacobian
+        pushes = products / iterate.slacks - self.weights * self.mismatch
+        tensions = pushes[:count] - self.slope - self.bend * self.mismatch[:count]
+        for_phi, for_positions = tensions / (2 * self.roots) @ jacobian, -self.gradient
+        if not links.are_equations:
+            for_phi += pushes[count:] @ links.phi_matrix
+            for_positions -= pushes[count:] @ links.position_matrix
+        change, moves = self.solve(for_phi, for_positions)
+        opening = jacobian @ change / (2 * self.roots)
+        if not links.are_equations:
+            opening = np.r_[opening, links.phi_matrix @ change - links.position_matrix @ moves]
+        return Direction(
+            phi=self.objective.sites.basis @ change,
+            positions=moves.reshape(-1, 2),
+            slacks=opening + self.mismatch,
+            multipliers=pushes - iterate.multipliers - self.weights * opening,
+            decrement=abs(float(for_phi @ change + for_positions @ moves)) / 2,
+            barrier=barrier,
+        )
+
+    def centering(self) -> Direction:
+        """Keep the barrier as it is. This always descends."""
+        barrier = self.iterate.complementarity / len(self.iterate.slacks)
+        return self.direction(barrier, barrier)
+
+    def mehrotra(self, scale: float, least_gap: float) -> Direction:
+        """Predict with no barrier, then aim at a barrier as small as the prediction got far."""
+        slacks, multipliers, now = (
+            self.iterate.slacks,
+            self.iterate.multipliers,
+            self.iterate.complementarity,
+        )
+        guess = self.direction(0.0, 0.0)
+        primal, dual = (min(1, reach) for reach in self.reaches(guess))
+        then = (slacks + primal * guess.slacks) @ (multipliers + dual * guess.multipliers)
+        # A barrier that falls well ahead of Newton's progress lets cells collapse.
+        paced = min(now, 0.1 * guess.decrement * min(1, guess.decrement / scale) ** 0.5)
+        barrier = max(now * min(then / now, 1) ** 3, paced, least_gap) / len(slacks)
+        products = barrier - guess.slacks * guess.multipliers * np.sqrt(primal * dual)
+        best = self.direction(products, barrier)
+        for _ in range(_CORRECTORS):
+            # Gondzio's correctors: re-centre the few products that would block a longer step.
+            if (reach := min(self.reaches(best))) >= 0.9:
+                break
+            aim = min(1.5 * reach + 0.2, 1)
+            trial = (slacks + aim * best.slacks) * (multipliers + aim * best.multipliers)
+            products += np.maximum(
+                np.clip(trial, 0.1 * barrier, 10 * barrier) - trial, -10 * barrier
+            )
+            other = self.direction(products, barrier)
+            if min(self.reaches(other)) < 1.05 * reach:
+                break
+            best = other
+        return best
+
+    def reaches(self, direction: Direction) -> tuple[float, float]:
+        """How far the slacks, and the multipliers, can go and stay positive."""
+        return (
+            boundary_step(self.iterate.slacks, direction.slacks),
+            boundary_step(self.iterate.multipliers, direction.multipliers),
+        )
