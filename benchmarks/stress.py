@@ -40,7 +40,7 @@ def examine(seed: int) -> dict[str, list[str]]:
             traceback.print_exc()
             outcomes[method] = ["crash"]
     for method, solution in solutions.items():
-        arrays = solution.phi, solution.gradient, solution.cells.areas, solution.value
+        arrays = solution.phi, solution.gradient, solution.densities, solution.value
         if not all(np.isfinite(values).all() for values in arrays):
             outcomes[method].append("NaN")
         bound = -math.inf if solution.lower_bound is None else solution.lower_bound

@@ -6,7 +6,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko.errors import InputError
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]  # of float64; NumPy's stubs disagree on what arithmetic returns
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 _T = TypeVar("_T")
@@ -26,7 +26,7 @@ def number(value: Any, name: str) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
-    if not abs(value) < 1e300:
+    if not -1e300 < cast(float, value) < 1e300:
         raise InputError(f"{name} must be finite, not {value!r}")
     return float(value)
 
@@ -64,6 +64,9 @@ def instance(value: Any, name: str, kind: type[_T]) -> _T:
 
 def array(value: Any, name: str, shape: tuple[int | None, ...]) -> Floats:
     """A finite, read-only copy of the given shape, in which None stands for any length."""
+    if value is None or type(value).__module__.startswith("cvxjko."):
+        kind = "None" if value is None else f"a {type(value).__name__}: pass one of its arrays"
+        raise InputError(f"{name} must be an array of real numbers, not {kind}")
     try:
         if np.iscomplexobj(value) or np.ma.is_masked(value):
             raise TypeError("it has complex or masked entries")
@@ -85,7 +88,7 @@ def array(value: Any, name: str, shape: tuple[int | None, ...]) -> Floats:
 
 def point_array(value: Any, name: str = "points") -> Floats:
     """At least one point of the plane, and no more than the limit."""
-    if hasattr(value, "__len__") and getattr(value, "ndim", 1):
+    if hasattr(value, "__len__") and getattr(value, "ndim", None) != 0:
         require_at_most(len(value), MAX_POINTS, name)
         if not len(value):
             raise InputError(f"{name} is empty: at least one point is needed")

@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--resume", action="store_true", help="go on with the run in the folder, if there is one")
     add("--steps", type=int, metavar="N", help="the number of steps in all, in place of the file's")
     add("--method", metavar="M", help="scp, conic or newton, in place of the file's")
+    add("--tol", type=float, metavar="T", help="the tolerance, in place of the file's")
     add("--quiet", action="store_true", help="draw no progress bar")
 
 
@@ -28,7 +29,7 @@ def execute(arguments: argparse.Namespace) -> Report:
     from cvxjko.io.problem_file import problem_name, read_problem
     from cvxjko.io.store import record
 
-    given = {name: getattr(arguments, name) for name in ("steps", "method")}
+    given = {name: getattr(arguments, name) for name in ("steps", "method", "tol")}
     overrides = {name: value for name, value in given.items() if value is not None}
     problem = dataclasses.replace(read_problem(arguments.problem), **overrides)
     if arguments.out == "":

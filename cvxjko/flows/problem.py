@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
@@ -28,6 +27,7 @@ class Problem:
     """Everything that defines a flow: what a problem file holds. See `flow` for the fields.
 
     From a `Measure` the particles move. From a `GridDensity` the flow stays on its grid.
+    The "auto" gradient is "free" for particles and "stencil" on a grid.
     """
 
     initial: Measure | GridDensity
@@ -35,7 +35,7 @@ class Problem:
     domain: Domain
     tau: float
     steps: int = 1
-    gradient: str = "free"
+    gradient: str = "auto"
     method: str = "scp"
     tol: float = 1e-6
     vacuum: bool | None = None
@@ -43,6 +43,9 @@ class Problem:
     max_rounds: int | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.gradient, str) and self.gradient == "auto":
+            on_grid = isinstance(self.initial, GridDensity)
+            object.__setattr__(self, "gradient", "stencil" if on_grid else "free")
         if not isinstance(self.initial, GridDensity):
             check.instance(self.initial, "measure", Measure)
         elif self.initial.grid.domain != self.domain:
@@ -146,7 +149,7 @@ def flow(
 
 
 def grid_flow(
-    density: ArrayLike | DensityFunction,
+    density: GridDensity | ArrayLike | DensityFunction,
     energy: Energy,
     domain: Domain,
     tau: float,
@@ -154,14 +157,20 @@ def grid_flow(
     shape: int | tuple[int, int] | None = None,
     *,
     gradient: str = "stencil",
+    method: str = "scp",
+    tol: float = 1e-6,
+    solver: str = "CLARABEL",
+    max_rounds: int | None = None,
     progress: bool = False,
-    **options: Any,
 ) -> Run:
     """A flow on a fixed grid, as in the paper's crowd model; `run.states` holds the densities.
 
-    `density` and `shape` are as in `GridDensity`, and `options` as in `flow`. On a grid the
+    `density` and `shape` are as in `GridDensity`, and the rest as in `flow`. On a grid the
     stencil is central differences. After each step, each cell's mass is shared exactly among
     the pixels that it overlaps.
     """
-    initial = GridDensity(density, domain, shape)
-    return Problem(initial, energy, domain, tau, steps, gradient, **options).run(progress)
+    start = density if isinstance(density, GridDensity) else GridDensity(density, domain, shape)
+    problem = Problem(
+        start, energy, domain, tau, steps, gradient, method, tol, None, solver, max_rounds
+    )
+    return problem.run(progress)

@@ -84,7 +84,7 @@ def cut_by_pairs(
 def cut_by_walls(polygons: Polygons, sites: Sites, phi: Floats) -> Polygons:
     """Cut each polygon down to the domain."""
     domain = sites.domain
-    finished = []
+    finished: list[Polygons] = []
     for _ in range(_WALL_ROUNDS):
         wall, excess = domain._facing_wall(polygons.start)
         outside = np.flatnonzero(excess > ROUNDING * domain._radius)

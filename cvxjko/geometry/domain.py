@@ -113,7 +113,11 @@ def _ring(source: Any) -> Floats:
         if source.interiors:
             raise InputError("the domain is not convex: it has a hole")
         source = shapely.get_coordinates(source.exterior)
-    if hasattr(source, "__len__") and getattr(source, "ndim", 1) and len(source) > MAX_SIDES:
+    if (
+        hasattr(source, "__len__")
+        and getattr(source, "ndim", None) != 0
+        and len(source) > MAX_SIDES
+    ):
         closed = np.array_equal(source[0], source[-1])
         require_at_most(len(source) - closed, MAX_SIDES, "domain sides")
     return check.point_array(source, "the domain's vertices")

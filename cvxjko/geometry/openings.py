@@ -32,9 +32,11 @@ def open_cells(sites: Sites) -> Diagram:
         closed |= diagram.areas <= 1e4 * diagram.area_rounding
         diagram = Diagram(sites, 0.9 * base.phi + 0.1 * cone_phi(sites, np.flatnonzero(closed)))
     row = int((diagram.areas - 100 * diagram.area_rounding).argmin())
-    distances, nearest = sites.tree.query(sites.centered[row], k=2)
+    distances = norm(sites.points - sites.points[row])
+    distances[row] = np.inf
+    first, second = sorted((row, int(distances.argmin())))
     raise InputError(
-        f"rows {min(nearest)} and {max(nearest)} of points are {distances[1]:.3g} apart, too "
+        f"rows {first} and {second} of points are {distances.min():.3g} apart, too "
         "close for φ to tell their cells apart in double precision: merge them"
     )
 

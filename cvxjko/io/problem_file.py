@@ -19,7 +19,6 @@ from cvxjko.io.sections import SETTINGS, Section, parse_toml
 from cvxjko.io.terms import KINDS, term_class, term_parameters
 from cvxjko.io.text import FilePath, blaming, read_text
 from cvxjko.model.energy import Energy, Term
-from cvxjko.model.grid_density import GridDensity
 
 _DOMAIN_KEYS = ("box", "disk", "vertices", "wkt", "file")
 
@@ -53,11 +52,8 @@ def read_problem_with_rows(source: FilePath) -> tuple[Problem, Ints | None]:
             with blaming(name):
                 terms.append(_term(table))
         initial, rows = read_initial(parts, domain)
-        settings = _settings(top)
-        if isinstance(initial, GridDensity):
-            settings.setdefault("gradient", "stencil")
         energy = terms[0] if len(terms) == 1 else Energy(tuple(terms))
-        return Problem(initial, energy, domain, **settings), rows
+        return Problem(initial, energy, domain, **_settings(top)), rows
 
 
 def problem_name(source: FilePath) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -16,17 +17,17 @@ from cvxjko.errors import InputError
 class Energy:
     """A sum of `terms`. Energies add with `+` and scale by a positive number."""
 
-    def __init__(self, terms: tuple[Term, ...]) -> None:
-        self._terms = terms
+    def __init__(self, parts: Iterable[Energy] = ()) -> None:
+        listed = [parts] if isinstance(parts, Energy) else parts
+        checked = (check.instance(part, "each part of an energy", Energy) for part in listed)
+        self._terms = tuple(term for part in checked for term in part.terms)
 
     @property
     def terms(self) -> tuple[Term, ...]:
         return self._terms
 
     def __add__(self, other: Energy) -> Energy:
-        return Energy(
-            self.terms + check.instance(other, "what is added to an energy", Energy).terms
-        )
+        return Energy([self, other])
 
     def __radd__(self, other: Any) -> Energy:
         return self if isinstance(other, int) and other == 0 else self + other  # sum() starts at 0

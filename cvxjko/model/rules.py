@@ -55,6 +55,7 @@ class Rule:
     """How G is tied to φ. `reference` is a set of cells with none empty: Voronoi, if possible."""
 
     convex = True
+    leaves_choice = False  # whether φ still leaves G to be chosen
 
     def __init__(self, reference: Diagram) -> None:
         pass
@@ -74,6 +75,8 @@ class Rule:
 
 class FreeRule(Rule):
     """G_p is any point of its cell."""
+
+    leaves_choice = True
 
     def links(self, diagram: Diagram, pairs: Ints | None = None) -> Links:
         keys = diagram.edges.keys if pairs is None else np.r_[diagram.edges.keys, pairs]

@@ -33,7 +33,8 @@ class Step:
     ("steiner"), or Steiner's formula frozen at the Voronoi neighbours ("stencil").
 
     `light_points` are nearly massless points that hold empty space, as flows add them. They
-    count in the objective, after the measure's points; a solution's arrays leave them out.
+    count in the objective, after the measure's points; a solution's arrays leave them out,
+    and a φ that you pass in is followed by theirs (`Solution.light_phi`).
     """
 
     measure: Measure
@@ -120,7 +121,19 @@ class Objective:
         return f"{inexact[0]}, which has no conic form" if inexact else None
 
     def local_phi(self, phi: ArrayLike) -> Floats:
-        return self.sites.to_local(check.array(phi, "phi", (self.sites.count,)))
+        name = "phi" if self.step.light_points is None else "phi, followed by light_phi,"
+        return self.sites.to_local(check.array(phi, name, (self.sites.count,)))
+
+    def cells_of(self, phi: Floats) -> Diagram:
+        """The cells of a local φ, with those too small for Qhull to see."""
+        diagram = Diagram(self.sites, phi)
+        for share in (1e-9, 1e-6, 1e-3):
+            if diagram.areas.all():
+                break
+            # Open them a little, and close them again by edge flips, which are exact.
+            found = Diagram(self.sites, phi + share * (self.reference.phi - phi)).at(phi)
+            diagram = max(diagram, found, key=lambda cells: np.count_nonzero(cells.areas))
+        return diagram
 
     def fault(self, diagram: Diagram) -> str | None:
         """Why the energy of these cells is infinite, if it is."""

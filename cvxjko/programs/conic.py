@@ -62,7 +62,11 @@ def first_pairs(diagram: Diagram) -> Ints:
 
 
 class ConicProgram(Program):
-    """A `Program` that is exact once it holds every pair that its optimum needs."""
+    """A `Program` that is exact once it holds every pair that its optimum needs.
+
+    Any `base` with open cells gives the same program, differently scaled. With `taylor_areas`, F
+    is replaced by its Taylor model there. No area may fall below `least_area`.
+    """
 
     def __init__(
         self,
@@ -70,10 +74,10 @@ class ConicProgram(Program):
         base: Candidate,
         pairs: Ints,
         scale: float,
-        taylor: bool = False,
+        taylor_areas: Floats | None = None,
         least_area: float = 0,
     ) -> None:
-        self._taylor, self._least_area = taylor, least_area
+        self._taylor_areas, self._least_area = taylor_areas, least_area
         super().__init__(objective, base, objective.rule.links(base.diagram, pairs), scale)
         self._stretch = cp.Variable(objective.sites.count, name="stretch")  # √(area / base area)
         self._write(pairs)
@@ -100,18 +104,21 @@ class ConicProgram(Program):
     def _least_stretch(self) -> Floats:
         areas, cost = self._base.diagram.areas, self._objective.area_cost
         least = np.sqrt(np.maximum(cost.floors, np.minimum(self._least_area, areas)) / areas)
-        if not self._taylor:
+        if (around := self._taylor_areas) is None:
             return least
         # The Taylor model cannot see F blow up, so it is trusted only part of the way down.
-        return np.where(cost.pressures(areas) > 0, 0.9 * least + 0.1, least)
+        now = np.sqrt(around / areas)
+        return np.where(cost.pressures(around) > 0, 0.9 * np.minimum(least, now) + 0.1 * now, least)
 
     def _internal_energy(self) -> Any:
         areas, cost = self._base.diagram.areas, self._objective.area_cost
-        if self._taylor:
-            slope, bend = cost.root_derivatives(np.sqrt(areas))
-            slope, bend = slope * np.sqrt(areas), bend * areas
-            constant = (cost.values(areas) - slope + bend / 2).sum()
-            return constant + quadratic(self._stretch, slope - bend, sparse.diags_array(bend))
+        if (around := self._taylor_areas) is not None:
+            slope, bend = cost.root_derivatives(t := np.sqrt(around))
+            constant = (cost.values(around) - t * (slope - bend * t / 2)).sum()
+            curvature = sparse.diags_array(bend * areas)
+            return constant + quadratic(
+                self._stretch, (slope - bend * t) * np.sqrt(areas), curvature
+            )
         # A base cell may be over the cap, where F is infinite. F is then scaled at a larger area.
         roomy = np.where(areas > cost.floors, areas, 2 * cost.floors)
         return cost.expression(roomy, cp.multiply(np.sqrt(areas / roomy), self._stretch))

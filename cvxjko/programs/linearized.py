@@ -107,4 +107,4 @@ class LinearizedProgram(Program):
 
     @property
     def cap_pressures(self) -> Floats:
-        return self._unit * np.maximum(self._shrinkage.dual_value, 0) / self._base.diagram.areas
+        return np.maximum(self._shrinkage.dual_value, 0) / self._base.diagram.areas

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
@@ -71,7 +72,11 @@ class Program:
     ) -> float:
         scaled = cp.Minimize(self.problem.objective.expr / self._unit)
         self._solved = cp.Problem(scaled, [*self.problem.constraints, *extra])
-        return run(self._solved, solver, accuracy, options, gap * self._objective.sites.count)
+        seconds = run(self._solved, solver, accuracy, options, gap * self._objective.sites.count)
+        for constraint in self._solved.constraints:  # back to the step's units
+            for dual in constraint.dual_variables:
+                dual.value = None if dual.value is None else dual.value * self._unit
+        return seconds
 
     @property
     def _value(self) -> float:
@@ -88,13 +93,18 @@ class Program:
     @property
     def _multipliers(self) -> Floats:
         """The multipliers of the links after `_run`, in the step's units."""
-        return self._unit * self._link_scales * self._linked.dual_value
+        return self._link_scales * self._linked.dual_value
 
     def solve(
         self, constraints: Iterable[Any] = (), solver: str = "CLARABEL", **options: Any
     ) -> float:
         """Solve with any further constraints, and return the value. `options` go to the solver."""
-        self._run(solver.upper(), 1e-9, options, checked_constraints(constraints))
+        self._run(
+            check.choice(str(solver).upper(), "solver", cp.installed_solvers()),
+            1e-9,
+            options,
+            checked_constraints(constraints),
+        )
         return self._value
 
     def cells(self) -> Cells:
@@ -112,7 +122,7 @@ class Program:
 
 
 def checked_constraints(constraints: Iterable[Any]) -> list[cp.Constraint]:
-    listed = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
+    listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
     for index, constraint in enumerate(listed):
         if not (isinstance(constraint, cp.Constraint) and constraint.is_dcp()):
             raise InputError(f"constraints[{index}] is not a convex cvxpy constraint")

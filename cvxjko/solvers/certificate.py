@@ -136,7 +136,11 @@ def _cell_minima(
     """
     floor = cost.root_floors
     # The minimum may be at the floor itself, where f is never evaluated.
-    low, high, lowest = floor, np.full_like(t, math.sqrt(total)), floor * (1 + 1e-15)
+    low, high, lowest = (
+        floor,
+        np.full_like(t, math.sqrt(total)),
+        floor * (1 + 1e-15) + 1e-18 * roots,
+    )
     for iteration in range(_INNER_ITERATIONS + 1):
         slope, bend = cost.root_derivatives(t)
         slope, bend = slope + tilts + 2 * level * t, bend + 2 * level

@@ -2,56 +2,80 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
-from cvxjko._validate import Ints
+from cvxjko._validate import Floats, Ints
 from cvxjko.errors import SolveError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import is_open
-from cvxjko.model.step import Candidate
+from cvxjko.model.step import Candidate, Objective
 from cvxjko.programs.conic import ConicProgram, first_pairs
 from cvxjko.solvers.interior import lend_bound
 from cvxjko.solvers.ledger import Ledger
 from cvxjko.solvers.matching import under_cap
 from cvxjko.solvers.start import improved
 
-_PATIENCE = 5  # rounds without progress
+# Ways to write the same round, tried in turn whenever one stalls. The first entry is how much of
+# the start is blended into the cells that scale the cones: scaled at a tiny cell, a solver can
+# hardly move it. The second replaces F by its Taylor model, since exponential and power cones
+# are where solvers stall. The areas stay exact in all of them.
+_FORMS = (
+    (0.0, False),
+    (0.1, False),
+    (0.1, True),
+    (1e-3, True),
+    (0.0, True),
+    (1.0, False),
+    (1.0, True),
+)
 
 
 def minimize_conic(ledger: Ledger) -> None:
-    objective, settings, base = ledger.objective, ledger.settings, ledger.best
+    objective, tol, base = ledger.objective, ledger.settings.tol, ledger.best
+    usable = [form for form in _FORMS if form[1] or objective.area_cost.has_conic_form]
+    forms = itertools.cycle(usable)
     pairs, stalls, rounds, least_area = first_pairs(base.diagram), 0, 0, 0.0
-    taylor = not objective.area_cost.has_conic_form
-    while not ledger.finished and stalls < _PATIENCE:
+    (blend, taylor), failure = next(forms), None
+    while not ledger.finished and stalls <= len(usable):
         error, rounds = ledger.error, rounds + 1
-        program = ConicProgram(objective, base, pairs, ledger.scale, taylor, least_area)
+        reference = (
+            _blended(objective, base.diagram.phi, base.positions, ledger.start, blend) or base
+        )
+        program = ConicProgram(
+            objective,
+            reference,
+            pairs,
+            ledger.scale,
+            base.diagram.areas if taylor else None,
+            least_area,
+        )
         try:
-            ledger.run(program, *_accuracy(program, settings.tol, rounds))
-        except SolveError:
-            if taylor:
-                raise
-            taylor, pairs = True, base.diagram.rival_keys(1)
+            ledger.run(program, *_accuracy(program, tol, rounds))
+        except SolveError as found:
+            (blend, taylor), stalls, failure = next(forms), stalls + 1, found
+            pairs = base.diagram.rival_keys(1) if program._has_all_pairs else pairs
             continue
-        missing = program._missing_pairs(program._diagram())
-        reached, length = _feasible_end(ledger, program)
+        missing, failure = program._missing_pairs(program._diagram()), None
+        reached, length = _feasible_end(ledger, program, base)
         ledger.offer(reached)
         ledger.certify(reached, program._links, program._multipliers)
         model = "conic, quadratic F" if taylor else "conic"
         ledger.record(abs(ledger.best.value - program._value), length, program._links, model)
 
-        # The next round is scaled at this answer.
         gained, base = (base.value - reached.value) / ledger.scale, reached
-        prune = (length == 1 and rounds < 4) or program._has_all_pairs
+        prune = (length > 0.99 and rounds < 3) or program._has_all_pairs
         pairs = _next_pairs(base.diagram, np.r_[program._pairs, missing], prune)
-        least_area = ledger.least_area(
-            0.1 * max(ledger.residual / ledger.scale, gained, settings.tol)
-        )
-        if not ledger.converged and (ledger.error > 0.5 * error or rounds > 3):
+        least_area = ledger.least_area(0.1 * max(ledger.residual / ledger.scale, gained, tol))
+        learning = len(missing) > 0 and length < 0.99
+        if not ledger.converged and (ledger.error > 0.5 * error or rounds > 4):
             lend_bound(ledger)
-            # Exponential and power cones are where conic solvers stall. The areas stay exact.
-            taylor = taylor or program._solved.status != "optimal"
-        stalled = gained < 0.01 * ledger.error and (length == 1 or not len(missing))
-        stalls = stalls + 1 if stalled else 0
+            if gained < 0.5 * ledger.error and not learning:
+                blend, taylor = next(forms)
+        stalls = stalls + 1 if gained < 0.02 * ledger.error and not learning else 0
+    if failure is not None and not ledger.history:
+        raise failure
 
 
 def _accuracy(program: ConicProgram, tol: float, rounds: int) -> tuple[float, float]:
@@ -70,14 +94,42 @@ def _next_pairs(diagram: Diagram, pairs: Ints, prune: bool) -> Ints:
     return np.r_[pairs, diagram.rival_keys(0.1)]
 
 
-def _feasible_end(ledger: Ledger, program: ConicProgram) -> tuple[Candidate, float]:
-    """The program's answer, drawn back towards its base as far as it takes to be feasible."""
-    objective, base = ledger.objective, program._base
-    change, moves = program._local_phi - base.diagram.phi, program._positions.value - base.positions
-    for length in (1, 1 - 1e-6, 0.999, 0.9, 0.7, 0.5, 0.25, 0.1, 0.03):
-        diagram = base.diagram.at(base.diagram.phi + length * change)
-        if is_open(diagram) and (mended := under_cap(objective, diagram)) is not None:
-            reached = objective.candidate(mended, base.positions + length * moves)
-            if reached.value <= base.value + 0.1 * min(ledger.error, 1e-2) * ledger.scale:
-                return improved(objective, reached, rounds=1), length
-    return base, 0
+def _blended(
+    objective: Objective, phi: Floats, positions: Floats, other: Candidate, share: float
+) -> Candidate | None:
+    """The point that share of the way towards `other`, if its cells are open and can keep the cap."""
+    diagram = other.diagram.at(phi + share * (other.diagram.phi - phi))
+    if not is_open(diagram) or (mended := under_cap(objective, diagram)) is None:
+        return None
+    return objective.candidate(mended, positions + share * (other.positions - positions))
+
+
+def _feasible_end(
+    ledger: Ledger, program: ConicProgram, base: Candidate
+) -> tuple[Candidate, float]:
+    """The program's answer, or a better point on the way back to the base or to the start.
+
+    Missing neighbours or the solver's tolerance can leave a cell empty. As √area is concave, a
+    small share of the start, whose cells are wide open, reopens it.
+    """
+    objective, answer = ledger.objective, (program._local_phi, program._positions.value)
+    found = [(base, 1.0)]
+    if (whole := _blended(objective, *answer, base, 0)) is not None:
+        found.append((whole, 0.0))
+    if whole is None or whole.value > program._value + 0.5 * (base.value - program._value):
+        for other, shares in (
+            (base, (1e-3, 0.03, 0.1, 0.3, 0.5, 0.75, 0.9)),
+            (ledger.start, 10.0 ** np.arange(-9, -1)),
+        ):
+            last = np.inf
+            for share in shares:
+                if (point := _blended(objective, *answer, other, share)) is not None:
+                    if point.value > last:
+                        break
+                    found.append((point, share))
+                    last = point.value
+    best, share = min(found, key=lambda entry: entry[0].value)
+    # Near the optimum the values tie, and the solver's multipliers fit its own answer best.
+    if whole is not None and whole.value <= best.value + 1e-3 * ledger.settings.tol * ledger.scale:
+        best, share = whole, 0.0
+    return improved(objective, best, rounds=1), 1 - share

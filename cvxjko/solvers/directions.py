@@ -24,7 +24,7 @@ class Direction:
     slacks: Floats
     multipliers: Floats
     decrement: float
-    barrier: float
+    barrier: Floats
 
 
 class NewtonSystem:
@@ -45,7 +45,7 @@ class NewtonSystem:
             stiffness, cost.hessian(iterate.positions), iterate.links, self.weights[count:]
         )
 
-    def direction(self, products: Floats | float, barrier: float) -> Direction:
+    def direction(self, products: Floats, barrier: Floats) -> Direction:
         """The Newton step after which each slack times its multiplier is `products`."""
         iterate, count = self.iterate, len(self.roots)
         links, jacobian = iterate.links, iterate.diagram.basis_jacobian
@@ -68,10 +68,23 @@ class NewtonSystem:
             barrier=barrier,
         )
 
-    def centering(self) -> Direction:
-        """Keep the barrier as it is. This always descends."""
-        barrier = self.iterate.complementarity / len(self.iterate.slacks)
-        return self.direction(barrier, barrier)
+    def _barriers(self, gap: float, least_gap: float) -> Floats:
+        """An equal share of the gap for each slack, but no cell is driven down to its rounding."""
+        iterate, count = self.iterate, len(self.roots)
+        barriers = np.full(len(iterate.slacks), max(gap, least_gap) / len(iterate.slacks))
+        resolved = 1e8 * iterate.multipliers[:count] * iterate.diagram.area_rounding / self.roots
+        barriers[:count] = np.maximum(
+            barriers[:count], resolved * min(1, 10 * least_gap / resolved.sum())
+        )
+        return barriers
+
+    def centering(self, least_gap: float) -> Direction:
+        """Keep the barrier as it is, and push cells off their floors if they jam. This descends."""
+        barriers = self._barriers(self.iterate.complementarity, least_gap)
+        if (direction := self.direction(barriers, barriers)).decrement > barriers.sum():
+            barriers *= 2
+            direction = self.direction(barriers, barriers)
+        return direction
 
     def mehrotra(self, scale: float, least_gap: float) -> Direction:
         """Predict with no barrier, then aim at a barrier as small as the prediction got far."""
@@ -80,12 +93,12 @@ class NewtonSystem:
             self.iterate.multipliers,
             self.iterate.complementarity,
         )
-        guess = self.direction(0.0, 0.0)
+        guess = self.direction(0 * slacks, 0 * slacks)
         primal, dual = (min(1, reach) for reach in self.reaches(guess))
         then = (slacks + primal * guess.slacks) @ (multipliers + dual * guess.multipliers)
         # A barrier that falls well ahead of Newton's progress lets cells collapse.
         paced = min(now, 0.1 * guess.decrement * min(1, guess.decrement / scale) ** 0.5)
-        barrier = max(now * min(then / now, 1) ** 3, paced, least_gap) / len(slacks)
+        barrier = self._barriers(max(now * min(float(then) / now, 1) ** 3, paced), least_gap)
         products = barrier - guess.slacks * guess.multipliers * np.sqrt(primal * dual)
         best = self.direction(products, barrier)
         for _ in range(_CORRECTORS):

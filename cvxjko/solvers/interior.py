@@ -20,7 +20,7 @@ from cvxjko.solvers.iterate import Iterate, first_iterate, relinked
 from cvxjko.solvers.ledger import Ledger, Settings
 from cvxjko.solvers.linear import boundary_step
 from cvxjko.solvers.matching import under_cap
-from cvxjko.solvers.start import starting_point
+from cvxjko.solvers.start import improved, starting_point
 
 _LENT = "bound from Newton"
 _PATIENCE = 10  # iterations without progress
@@ -32,11 +32,9 @@ def minimize_interior(ledger: Ledger) -> None:
     scale, stalls, length = ledger.scale, 0, 1.0
     while not ledger.finished and stalls < _PATIENCE:
         error, system = ledger.error, NewtonSystem(objective, iterate)
-        blocked = length < 0.1
-        direction = (
-            system.centering() if blocked else system.mehrotra(scale, 1e-2 * settings.tol * scale)
-        )
-        iterate, length = _advanced(system, direction, scale)
+        blocked, least_gap = length < 0.1, 1e-2 * settings.tol * scale
+        direction = system.centering(least_gap) if blocked else system.mehrotra(scale, least_gap)
+        iterate, length = _advanced(system, direction, scale, strict=blocked)
         del system  # its factorization is most of the memory
 
         candidate = objective.candidate(iterate.diagram, iterate.positions)
@@ -59,12 +57,15 @@ def minimize_interior(ledger: Ledger) -> None:
             ledger.offer(objective.candidate(mended, iterate.positions))
         last = len(ledger.history) + 1 == settings.max_rounds or stalls == _PATIENCE - 1
         if close or last or settings.trace:
+            ledger.offer(candidate := improved(objective, candidate, rounds=1))
             ledger.certify(candidate, iterate.links, iterate.multipliers[count:], estimate)
         ledger.record(estimate, length, iterate.links, "interior point")
         stalls = stalls + 1 if length < 1e-4 or (close and ledger.error > 0.9 * error) else 0
 
 
-def _advanced(system: NewtonSystem, direction: Direction, scale: float) -> tuple[Iterate, float]:
+def _advanced(
+    system: NewtonSystem, direction: Direction, scale: float, strict: bool
+) -> tuple[Iterate, float]:
     """The next iterate, and the longest step that the slacks, the cells and the merit allow."""
     objective, iterate, count = system.objective, system.iterate, len(system.roots)
     # Going ever closer to the boundary is what makes the last steps superlinear.
@@ -78,7 +79,9 @@ def _advanced(system: NewtonSystem, direction: Direction, scale: float) -> tuple
     prices = 2 * (multipliers + np.pad(np.abs(system.slope), (0, len(multipliers) - count)))
     merit = _merit(objective, iterate, direction.barrier, prices)
     # Mehrotra's direction need not descend, so the merit may rise by part of the barrier.
-    allowed = merit + 0.5 * iterate.complementarity + 1e-13 * (abs(merit) + scale)
+    allowed = (
+        merit + (0 if strict else 0.5) * iterate.complementarity + 1e-13 * (abs(merit) + scale)
+    )
     for _ in range(30):
         moved = _moved(objective, iterate, direction, length)
         if moved is not None and _merit(objective, moved, direction.barrier, prices) <= allowed:
@@ -111,7 +114,7 @@ def _moved(
     return replace(iterate, diagram=diagram, positions=positions, slacks=slacks)
 
 
-def _merit(objective: Objective, iterate: Iterate, barrier: float, prices: Floats) -> float:
+def _merit(objective: Objective, iterate: Iterate, barrier: Floats, prices: Floats) -> float:
     """The objective with its barrier, and a price on what the slacks overstate."""
     count, diagram = objective.sites.count, iterate.diagram
     overstated = iterate.slacks - iterate.true_slacks(objective)
@@ -120,7 +123,7 @@ def _merit(objective: Objective, iterate: Iterate, barrier: float, prices: Float
     return float(
         objective.position_cost.value(iterate.positions)
         + objective.area_cost.values(t * t).sum()
-        - barrier * np.log(iterate.slacks).sum()
+        - barrier @ np.log(iterate.slacks)
         + prices @ np.maximum(overstated, 0)
     )
 

@@ -45,7 +45,7 @@ def first_iterate(objective: Objective, start: Candidate, expected_gap: float | 
     links = objective.rule.links(diagram, _looming(diagram, start.positions))
     pull = norm(forces)
     at_stake = objective.scale(start) + pull @ np.minimum(roots, pull * cost.tau / cost.masses)
-    barrier = _COLD_BARRIER * at_stake / len(roots)
+    barrier = _COLD_BARRIER * float(at_stake) / len(roots)
     slacks = roots - objective.area_cost.root_floors
     if expected_gap is not None and not objective.area_cost.capped:
         barrier = float(np.clip(0.5 * expected_gap / len(roots), 1e-6 * barrier, barrier))

@@ -86,11 +86,9 @@ def certify(
     An answer that is infeasible by less than 1e-5 of a cell is judged after it is mended.
     """
     objective, tol = Objective.convex_part(step), check.positive(tol, "tol")
-    diagram = Diagram(objective.sites, objective.local_phi(phi))
+    diagram = objective.cells_of(objective.local_phi(phi))
     if gradient is not None:
-        gradient = (
-            check.array(gradient, "gradient", (objective.sites.count, 2)) - step.domain._origin
-        )
+        gradient = check.array(gradient, "gradient", (len(step.measure), 2)) - step.domain._origin
     with np.errstate(all="ignore"):
         answer, fault, violations = _feasible_answer(objective, diagram, gradient)
     convex = objective.rule.convex
@@ -127,34 +125,30 @@ def _feasible_answer(
     shortfall = np.maximum(1 - filled, 0)
     if shortfall.max() < _FORGIVEN:
         diagram = under_cap(objective, diagram) or diagram
-    answer = objective.candidate(diagram, objective.sites.local if positions is None else positions)
+    answer = objective.candidate(diagram, objective.sites.local)
     if (fault := objective.fault(diagram)) is not None:
         return answer, fault, shortfall
     if positions is None:
         answer = _with_best_positions(objective, answer)
     else:
+        count = len(positions)  # light points have no G in an answer, and take their best
+        answer = objective.candidate(diagram, np.r_[positions, answer.positions[count:]])
+        distances = norm(answer.positions[:count] - positions)
         rounding = 1e-15 * np.abs(objective.step.domain.vertices).max()
-        misses = (norm(answer.positions - positions) - rounding) / np.sqrt(diagram.areas)
-        if misses.max() > _FORGIVEN:
-            row = int(misses.argmax())
-            return (
-                answer,
-                (
-                    f"the gradient of row {row} is {norm(answer.positions - positions)[row]:.3g} away "
-                    f'from what gradient="{objective.step.gradient}" allows in its cell'
-                ),
-                np.where(misses > _FORGIVEN, misses, 0),
+        misses = (distances - rounding) / np.sqrt(diagram.areas[:count])
+        if misses[row := int(misses.argmax())] > _FORGIVEN:
+            fault = (
+                f"the gradient of row {row} is {distances[row]:.3g} away from what "
+                f'gradient="{objective.step.gradient}" allows in its cell'
             )
-    return (
-        answer,
-        None if math.isfinite(answer.value) else "a potential is infinite at G",
-        shortfall,
-    )
+            return answer, fault, np.where(misses > _FORGIVEN, misses, 0)
+    fault = None if math.isfinite(answer.value) else "a potential is infinite at G"
+    return answer, fault, shortfall
 
 
 def _with_best_positions(objective: Objective, answer: Candidate) -> Candidate:
     cost = objective.position_cost
-    if not cost.rough_terms or objective.rule.links(answer.diagram).are_equations:
+    if not cost.rough_terms or not objective.rule.leaves_choice:
         return improved(objective, answer, rounds=2000)
     from cvxjko.programs.positions import best_positions
 

@@ -41,6 +41,7 @@ class Ledger:
         self, objective: Objective, settings: Settings, start: Candidate, began: float
     ) -> None:
         self.objective, self.settings, self.best, self._began = objective, settings, start, began
+        self.start = start
         self.bound = -math.inf
         self.pressures: Floats | None = None
         self.expected_gap: float | None = None  # of the start, if it is a good guess
@@ -129,4 +130,4 @@ class Ledger:
 
 
 def _if_finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
+    return float(value) if math.isfinite(value) else None

@@ -78,7 +78,7 @@ def refined(solve: Solver, apply: Solver) -> Solver:
         residual = right - apply(x)
         direction = solve(residual)
         error, goal = residual @ direction, 1e-14 * abs(right @ x)
-        trusted = abs(error) <= goal
+        trusted = bool(abs(error) <= goal)
         for _ in range(20):
             if not error > goal or not (bend := direction @ (image := apply(direction))) > 0:
                 break

@@ -31,7 +31,7 @@ def match_areas(
         # A tiny cell's area is linear in φ only for a short way, so it grows in stages.
         staged = (shortfall > _MOST_GROWTH * diagram.areas).any()
         shortfall = np.minimum(shortfall, _MOST_GROWTH * diagram.areas)
-        # The stages, and rounding, leave the sum off zero. The cells with most to spare absorb that.
+        # The stages, and rounding, leave the sum off zero. Cells with room to spare absorb that.
         share = np.maximum(-shortfall, 0) if staged else slack
         shortfall -= shortfall.sum() * share / share.sum()
         stage = diagram.areas + shortfall

@@ -26,7 +26,7 @@ class Search:
 def line_search(
     objective: Objective, base: Candidate, change: Floats, positions: Floats, decrease: float
 ) -> Search:
-    """Halve the step (`change` of φ along the basis) until it gains some of the model's `decrease`."""
+    """Halve the step (`change` of φ along the basis) until it gains part of `decrease`."""
     rounding = 1e-14 * (abs(base.value) + objective.scale(base))
     met = [base.diagram.edges.keys]
     for length in 0.5 ** np.arange(14):

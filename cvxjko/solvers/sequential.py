@@ -57,7 +57,9 @@ def _linearized_rounds(ledger: Ledger) -> None:
         ledger.record(decrease + (0 if convex else doubt * scale), search.length, links, model)
 
         stalled = ledger.error > 0.7 * error and gained < 1e-3 * min(ledger.error, 1e-3)
-        if not ledger.converged and (stalled or decrease < 0.01 * tol * scale):
+        if not ledger.converged and (
+            stalled or (decrease < 0.01 * tol * scale and accuracy <= 0.1 * tol)
+        ):
             lend_bound(ledger)
         stalls, short_steps = stalls + 1 if stalled else 0, short_steps + (search.length < 0.5)
         if convex and (short_steps == 3 or len(ledger.history) >= _MOST_CONVEX_ROUNDS):

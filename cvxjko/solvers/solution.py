@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.locating import locate
 from cvxjko.geometry.openings import kept_apart
@@ -54,8 +53,8 @@ class Solution:
 
     `status` is "optimal" when `gap` ≤ `tol` × `scale`, or "stationary" for a step that is not
     convex, which has no bound, when `residual` ≤ `tol`. The solution that a `SolveError` carries
-    is "unconverged". In a convex step, `residual` is gap / scale. `rigorous` is False if there is no bound, or if a cvxpy term leaves it
-    resting on the conic solver's tolerance.
+    is "unconverged". In a convex step, `residual` is gap / scale. `rigorous` is False if there is
+    no bound, or if a cvxpy term leaves it resting on the conic solver's tolerance.
     """
 
     step: Step
@@ -85,6 +84,11 @@ class Solution:
             Objective(self.step).sites.to_user(self._local_phi)[: len(self.step.measure)]
         )
 
+    @property
+    def light_phi(self) -> Floats:
+        """φ at the step's light points; empty if it has none."""
+        return Objective(self.step).sites.to_user(self._local_phi)[len(self.step.measure) :]
+
     @cached_property
     def gradient(self) -> Floats:
         """G, shape (N, 2)."""
@@ -95,7 +99,7 @@ class Solution:
     @cached_property
     def cells(self) -> Cells:
         """The Laguerre cells of φ."""
-        return Cells(Diagram(Objective(self.step).sites, self._local_phi), len(self.step.measure))
+        return Cells(Objective(self.step).cells_of(self._local_phi), len(self.step.measure))
 
     @property
     def densities(self) -> Floats:

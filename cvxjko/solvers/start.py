@@ -94,7 +94,7 @@ def improved(objective: Objective, candidate: Candidate, rounds: int) -> Candida
     One step is exact for the transport cost with quadratic potentials.
     """
     cost, diagram = objective.position_cost, candidate.diagram
-    if not cost.terms or not np.isfinite(candidate.value):
+    if not objective.rule.leaves_choice or not np.isfinite(candidate.value):
         return candidate
     damping = 1.0
     for _ in range(rounds):
@@ -112,6 +112,6 @@ def improved(objective: Objective, candidate: Candidate, rounds: int) -> Candida
             candidate, damping = trial, max(damping / 2, 1)
         else:
             damping *= 4
-        if stiffness @ dot(moves, moves) <= 1e-16 * objective.scale(candidate):
+        if rounds > 1 and stiffness @ dot(moves, moves) <= 1e-16 * objective.scale(candidate):
             break
     return candidate

@@ -1,0 +1,41 @@
+# Each target makes its own virtual environment. Only Python 3.11+ and make are needed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: run test lint bench accuracy stress clean
+
+# The folder is this target's own, so the demonstration can be repeated.
+run: $(VENV)/.base
+	rm -rf out/make-run
+	$(BIN)/cvxjko run porous-medium --out out/make-run
+
+test: $(VENV)/.test
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(ONE_THREAD) $(BIN)/python benchmarks/speed.py
+
+accuracy: $(VENV)/.base
+	$(ONE_THREAD) $(BIN)/python benchmarks/accuracy.py
+
+stress: $(VENV)/.base
+	$(BIN)/python benchmarks/stress.py
+
+clean:
+	rm -rf $(VENV) build *.egg-info
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
+	touch $@

@@ -1,0 +1,113 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import shapely
+
+import cvxjko as jko
+
+BOX = jko.Domain.box(0, 0, 1, 1)
+POINTS = [(0.2, 0.2), (0.8, 0.3), (0.5, 0.9)]
+MEASURE = jko.Measure(POINTS)
+STAR = [(np.cos(4 * np.pi * k / 5), np.sin(4 * np.pi * k / 5)) for k in range(5)]
+
+
+def step(energy=None, measure=MEASURE, tau=0.1, **options):
+    return jko.Step(measure, jko.Entropy() if energy is None else energy, BOX, tau, **options)
+
+
+def monomial(exponent, sign=1, slip=1):
+    class Monomial(jko.InternalEnergy):
+        def value(self, r):
+            return sign * r**exponent
+
+        def derivative(self, r):
+            return sign * exponent * r ** (exponent - 1)
+
+        def second_derivative(self, r):
+            return slip * sign * exponent * (exponent - 1) * r ** (exponent - 2)
+
+    return Monomial()
+
+
+def saddle(gradient=lambda x: x[:, ::-1], semiconvexity=1):
+    return jko.SmoothPotential(
+        lambda x: x.prod(axis=1),
+        gradient,
+        lambda x: np.tile([[0.0, 1], [1, 0]], (len(x), 1, 1)),
+        semiconvexity,
+    )
+
+
+def huge(*shape):
+    """An array of any size that takes no memory."""
+    return np.broadcast_to(0.5, shape)
+
+
+REFUSALS = {
+    "points must be finite, but row 1 is NaN": lambda: jko.Measure([(0, 0), (np.nan, 1)]),
+    r"points must have shape \(N, 2\), not \(2, 3\)": lambda: jko.Measure(np.eye(2, 3)),
+    "points is empty": lambda: jko.Measure([]),
+    "points must be an array of real numbers": lambda: jko.Measure([(0, 0), (1,)]),
+    "complex": lambda: jko.Measure(np.eye(2) * 1j),
+    r"masses must have shape \(3,\)": lambda: jko.Measure(POINTS, [1, 1]),
+    "masses must be positive, but row 2": lambda: jko.Measure(POINTS, [1, 1, 0]),
+    "rows 0 and 3 .* merge=True": lambda: jko.Measure([*POINTS, POINTS[0]]),
+    "duplicates: rows 0 and 1": lambda: jko.laguerre_cells([(0, 0), (-0.0, 0)], None, BOX),
+    r"phi must have shape \(3,\)": lambda: jko.certify(step(), [0, 1]),
+    "gradient must be finite": lambda: jko.certify(step(), [0, 0, 0], np.full((3, 2), np.inf)),
+    "not convex at vertex 2": lambda: jko.Domain([(0, 0), (2, 0), (1, 0.5), (2, 2), (0, 2)]),
+    "not convex at vertex": lambda: jko.Domain([(0, 0), (1, 1), (1, 0), (0, 1)]),
+    "winds around": lambda: jko.Domain(STAR),
+    "has a hole": lambda: jko.Domain(shapely.box(0, 0, 3, 3) - shapely.box(1, 1, 2, 2)),
+    "domain is flat": lambda: jko.Domain([(0, 0), (0.1, 0.1), (0.3, 0.3)]),
+    "xmin = 1 is not below": lambda: jko.Domain.box(1, 0, 1, 1),
+    "domain must be a cvxjko.Domain": lambda: jko.Step(MEASURE, jko.Entropy(), (0, 1), 1),
+    "tau must be positive": lambda: step(tau=0),
+    "tau must be finite": lambda: step(tau=np.nan),
+    "tau must be a number": lambda: step(tau="0.1"),
+    "Did you mean 'steiner'": lambda: step(gradient="stiener"),
+    "method must be one of": lambda: jko.solve(step(), "sqp"),
+    "solver must be one of": lambda: jko.solve(step(), solver="none"),
+    "refused its options": lambda: jko.solve(step(), solver_options={"colour": 1}),
+    "tol must be positive": lambda: jko.solve(step(), tol=0),
+    "steps must be a whole number": lambda: jko.flow(MEASURE, jko.Entropy(), BOX, 1, 2.5),
+    "m must be at least 1/2 .McCann": lambda: jko.Power(0.49),
+    "alpha must be at least 1/2": lambda: jko.Congestion(0.4),
+    "weight must be positive": lambda: jko.Entropy(-1),
+    "factor must be positive": lambda: -1 * jko.Entropy(),
+    "not convex by cvxpy": lambda: jko.Potential(lambda x: -cp.norm(x, axis=1)),
+    r"must map shape \(K, 2\)": lambda: jko.Interaction(cp.sum_squares),
+    "failed on a": lambda: jko.Potential(lambda x: np.linalg.norm(x, axis=1)),
+    "tau = 2 is too long": lambda: step(saddle(), tau=2),
+    "semiconvexity = 0.5 is too small": lambda: step(saddle(semiconvexity=0.5)),
+    "gradient is not the derivative": lambda: step(saddle(gradient=lambda x: x)),
+    "more than the cap allows": lambda: step(jko.MaxDensity(0.99)),
+    "fills the domain to the cap": lambda: step(jko.Congestion()),
+    "McCann's condition: t² U.1/t². is not convex": lambda: jko.solve(step(monomial(0.4, -1))),
+    "pressure r U′ − U is negative": lambda: jko.certify(step(monomial(2, -1)), [0, 0, 0]),
+    "second_derivative disagrees": lambda: jko.solve(step(monomial(2, slip=2))),
+    "must define value": lambda: jko.solve(step(jko.InternalEnergy())),
+    "row 0 is empty": lambda: jko.linearized_program(step(), [9, 0, 0]),
+    "conic program cannot take": lambda: jko.conic_program(step(gradient="steiner")),
+    "rows 0 and 1 of points are 1e-20 apart": lambda: jko.solve(
+        step(measure=jko.Measure([(0, 0.5), (-1e-20, 0.5), (0.9, 0.5), (1e-20, 0.5)]))
+    ),
+    "density must not be negative": lambda: jko.GridDensity([[1, -1]], BOX),
+    "zero everywhere": lambda: jko.GridDensity([[0, 0]], BOX),
+    "needs a shape": lambda: jko.grid_flow(lambda x: x[:, 0], jko.Entropy(), BOX, 1, 1),
+    "Did you mean 'radius'": lambda: jko.sample_shape("disk", 9, radios=1),
+    "points is more than the limit of 1,000,000": lambda: jko.Measure(huge(10**10, 2)),
+    "1,000,001 points": lambda: jko.sample_shape("disk", 10**6 + 1),
+    "pixels is more than the limit": lambda: jko.GridDensity(huge(10**5, 10**5), BOX),
+    "domain sides is more than": lambda: jko.Domain(huge(10**10, 2)),
+    "10,001 domain sides": lambda: jko.Domain.disk(sides=10_001),
+    "all-pairs Interaction": lambda: step(
+        jko.DistanceInteraction(), jko.sample_shape("disk", 1001)
+    ),
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_bad_input_is_named(message):
+    with pytest.raises(jko.InputError, match=message):
+        REFUSALS[message]()

@@ -1,0 +1,230 @@
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from reference import CASES, reference_step
+from scipy.optimize import minimize
+
+import cvxjko as jko
+
+BOX = jko.Domain.box(-1, -1, 1, 1)
+MEASURE = jko.Measure(
+    np.random.default_rng(0).uniform(-0.6, 0.6, (12, 2)), np.linspace(0.05, 0.2, 12)
+)
+CENTER = np.array([0.5, 0.2])
+
+
+class Square(jko.InternalEnergy):
+    """Power(2), as a user would write it."""
+
+    def value(self, density):
+        return density**2
+
+    def derivative(self, density):
+        return 2 * density
+
+    def second_derivative(self, density):
+        return 2 + 0 * density
+
+
+class ConicSquare(Square):
+    def conic(self, density, stretch):
+        return cp.multiply(density**2, cp.power(stretch, -2))
+
+
+def smooth_bowl(semiconvexity=0):
+    return jko.SmoothPotential(
+        lambda x: ((x - CENTER) ** 2).sum(axis=1),
+        lambda x: 2 * (x - CENTER),
+        lambda x: np.tile(2 * np.eye(2), (len(x), 1, 1)),
+        semiconvexity,
+    )
+
+
+def step_of(energy, gradient="free", tau=0.1):
+    return jko.Step(MEASURE, energy, BOX, tau, gradient)
+
+
+# The table of docs/methods.md: a term, and the methods that take it.
+ALL, NO_CONIC, NO_NEWTON = ("scp", "conic", "newton"), ("scp", "newton"), ("scp", "conic")
+TERMS = {
+    "Entropy": (jko.Entropy(), ALL),
+    "Power": (jko.Power(1.37), ALL),
+    "Congestion, α = 1": (jko.Congestion(), ALL),
+    "Congestion, α ≠ 1": (jko.Congestion(2.5), NO_CONIC),
+    "MaxDensity": (jko.MaxDensity(0.5), ALL),
+    "InternalEnergy with conic": (ConicSquare(), ALL),
+    "InternalEnergy without conic": (Square(), NO_CONIC),
+    "QuadraticPotential": (jko.QuadraticPotential(CENTER), ALL),
+    "QuadraticInteraction": (jko.QuadraticInteraction(), ALL),
+    "GaussianPotential": (jko.GaussianPotential(CENTER, 0.5), NO_CONIC),
+    "SmoothPotential": (smooth_bowl(), NO_CONIC),
+    "Potential": (jko.Potential(lambda x: cp.norm1(x, axis=1)), NO_NEWTON),
+    "DistancePotential": (jko.DistancePotential(CENTER), NO_NEWTON),
+    "Interaction": (jko.Interaction(lambda z: cp.sum(cp.huber(z, 0.3), axis=1)), NO_NEWTON),
+    "DistanceInteraction": (jko.DistanceInteraction(), NO_NEWTON),
+}
+
+
+@pytest.mark.parametrize("gradient", ["free", "stencil", "steiner"])
+@pytest.mark.parametrize("name", TERMS)
+def test_each_method_takes_a_term_or_names_one_that_does(name, gradient):
+    term, able = TERMS[name]
+    able = tuple(m for m in able if gradient != "steiner" or m != "conic")
+    step, solutions = step_of(term + jko.Entropy(0.1), gradient), []
+    assert jko.methods_for(step) == able
+    for method in ALL:
+        if method in able:
+            solutions.append(jko.solve(step, method))
+        else:
+            with pytest.raises(jko.InputError, match='Use method="scp"'):
+                jko.solve(step, method)
+    if gradient == "steiner":
+        assert {(s.status, s.lower_bound, s.gap) for s in solutions} == {("stationary", None, None)}
+        for solution in solutions:
+            assert solution.gradient == pytest.approx(solution.cells.steiner_points, abs=1e-10)
+    else:
+        assert max(s.lower_bound for s in solutions) <= min(s.value for s in solutions)
+        assert {(s.status, s.rigorous) for s in solutions} == {("optimal", "newton" in able)}
+        assert ("tolerance" in repr(solutions[0])) == ("newton" not in able)
+
+
+def test_the_documented_table_is_this_one(pytestconfig):
+    page = (pytestconfig.rootpath / "docs" / "methods.md").read_text(encoding="utf-8")
+    rows = [
+        [cell.strip() for cell in line.replace("`", "").split("|")[1:-1]]
+        for line in page.splitlines()
+    ]
+    documented = {row[0]: row[1:] for row in rows if row and set(row[1:]) <= {"yes", "no"}}
+    expected = {
+        name: ["yes" if m in able else "no" for m in ALL] for name, (_, able) in TERMS.items()
+    }
+    rules = {
+        "free rule": ["yes"] * 3,
+        "stencil rule": ["yes"] * 3,
+        "steiner rule": ["yes", "no", "yes"],
+    }
+    assert documented == expected | rules
+
+
+SAME = [
+    (Square(), jko.Power(2)),
+    (jko.Entropy() + 3 * smooth_bowl(), jko.Power(1) + jko.QuadraticPotential(CENTER, 3)),
+    (
+        jko.Entropy() + jko.DistancePotential(CENTER, 2),
+        jko.Entropy() + jko.QuadraticPotential(CENTER),
+    ),
+    (
+        jko.Entropy() + jko.Interaction(lambda z: cp.sum(cp.square(z), axis=1)) * 2,
+        sum([jko.Entropy(2), jko.QuadraticInteraction(4)]) / 2,
+    ),
+]
+
+
+@pytest.mark.parametrize(("written", "built_in"), SAME)
+def test_a_users_term_gives_what_the_built_in_one_does(written, built_in):
+    ours, theirs = (
+        jko.solve(step_of(built_in), "newton", 1e-9),
+        jko.solve(step_of(written), tol=1e-7),
+    )
+    assert theirs.value == pytest.approx(ours.value, abs=1e-6)
+    assert theirs.lower_bound <= ours.value
+
+
+def test_value_is_the_formula():
+    energy = (
+        jko.Congestion(1.5, 0.3)
+        + jko.Entropy()
+        + jko.GaussianPotential(CENTER, 0.5, 2)
+        + jko.QuadraticInteraction(0.7)
+    )
+    solution = jko.solve(step_of(energy), "newton")
+    mu, a, g = MEASURE.masses, solution.cells.areas, solution.gradient
+    r = mu / a
+    transport = mu @ ((g - MEASURE.points) ** 2).sum(axis=1) / 0.2
+    internal = a @ (-0.3 * r**1.5 * np.log(1 - np.sqrt(r)) + r * np.log(r))
+    potential = 2 * mu @ np.exp(-2 * ((g - CENTER) ** 2).sum(axis=1))
+    interaction = 0.7 * mu @ ((g[:, None] - g) ** 2).sum(axis=2) @ mu
+    assert solution.transport_cost == pytest.approx(transport, rel=1e-12)
+    assert solution.energy == pytest.approx(internal + potential + interaction, rel=1e-12)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_a_cap_between_two_points(method):
+    # Both want the right wall. The right cell needs a width of ¾, so the left one stops at ¼.
+    measure = jko.Measure([(-0.5, 0), (0.5, 0)], [1, 1.5])
+    step = jko.Step(measure, jko.MaxDensity(1) + jko.QuadraticPotential((9, 0)), BOX, 1)
+    solution = jko.solve(step, method, 1e-9)
+    assert solution.gradient == pytest.approx(np.array([(0.25, 0), (1, 0)]), abs=1e-6)
+    assert solution.densities.max() <= 1
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_a_cap_that_is_exactly_full(method):
+    solution = jko.solve(step_of(jko.MaxDensity(MEASURE.total_mass / 4)), method)
+    assert solution.cells.areas == pytest.approx(4 * MEASURE.masses / MEASURE.total_mass, rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_without_an_internal_energy_the_step_is_a_proximal_map(method):
+    solution = jko.solve(step_of(jko.QuadraticPotential((2, 0), 5)), method, 1e-8)
+    assert solution.gradient == pytest.approx(
+        np.clip((MEASURE.points + np.array([2, 0])) / 2, -1, 1), abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("method", NO_CONIC)
+def test_a_semiconvex_step_at_the_longest_tau(method):
+    energy = (
+        jko.Entropy(0.1)
+        + jko.QuadraticPotential((2, 0))
+        + jko.GaussianPotential((0, 0), 5**-0.5, 5)
+    )
+    assert jko.solve(step_of(energy, tau=1 / 23), method).status == "optimal"
+    with pytest.raises(jko.InputError, match=r"tau .* 0\.0434783"):
+        step_of(energy, tau=1 / 22)
+
+
+@pytest.mark.parametrize("method", NO_CONIC)
+@pytest.mark.parametrize("name", ["three-points", "cocircular", "fokker-planck"])
+def test_no_search_without_derivatives_improves_a_steiner_answer(name, method):
+    step = reference_step(name, "steiner")
+    solution, case = jko.solve(step, method, 1e-9), CASES[name]
+    (internal, *_), points, masses = step.energy.terms, step.measure.points, step.measure.masses
+    pull = case.get("potential", {"center": 0, "weight": 0})
+
+    def objective(phi):
+        cells = jko.laguerre_cells(points, phi, step.domain)
+        g = cells.steiner_points
+        costs = (
+            (g - points) ** 2 / (2 * step.tau) + pull["weight"] * (g - pull["center"]) ** 2
+        ).sum(axis=1)
+        return masses @ costs + internal.weight * cells.areas @ internal.value(masses / cells.areas)
+
+    assert objective(solution.phi) == pytest.approx(solution.value, abs=1e-11)
+    simplex = solution.phi + 1e-5 * np.eye(len(points) + 1, len(points))
+    found = minimize(
+        objective,
+        solution.phi,
+        method="Nelder-Mead",
+        options={"initial_simplex": simplex, "maxfev": 150, "xatol": 0, "fatol": 0},
+    )
+    assert found.fun > solution.value - 1e-8
+
+
+def test_another_cvxpy_solver():
+    solution = jko.solve(reference_step("porous"), tol=1e-5, solver="scs")
+    assert solution.value == pytest.approx(CASES["porous"]["optimum"]["upper"], abs=1e-5)
+
+
+def test_newton_never_imports_cvxpy():
+    script = (
+        "import sys, cvxjko as jko\n"
+        "energy = jko.Entropy() + jko.MaxDensity() + jko.QuadraticInteraction()\n"
+        "for rule in ('free', 'stencil', 'steiner'):\n"
+        "    jko.flow(jko.sample_shape('disk', 9), energy, jko.Domain.disk(), 0.1, 2, rule, 'newton')\n"
+        "print('cvxpy' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
