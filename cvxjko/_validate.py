@@ -65,7 +65,7 @@ def instance(value: Any, name: str, kind: type[_T]) -> _T:
 def array(value: Any, name: str, shape: tuple[int | None, ...]) -> Floats:
     """A finite, read-only copy of the given shape, in which None stands for any length."""
     if value is None or type(value).__module__.startswith("cvxjko."):
-        kind = "None" if value is None else f"a {type(value).__name__}: pass one of its arrays"
+        kind = "None" if value is None else f"this {type(value).__name__}: pass one of its arrays"
         raise InputError(f"{name} must be an array of real numbers, not {kind}")
     try:
         if np.iscomplexobj(value) or np.ma.is_masked(value):

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import cvxjko as jko
 
-PEAK = np.sqrt(2 / np.pi)  # the steady density of mass 1 is (PEAK − |x|²)₊
+PEAK = (2 / np.pi) ** 0.5  # the steady density of mass 1 is (PEAK − |x|²)₊
 
 
 def main(small: bool = False, out: Path = Path("out")) -> dict:
@@ -30,7 +30,7 @@ def main(small: bool = False, out: Path = Path("out")) -> dict:
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "aggregation.png", dpi=130)
 
-    numbers = {"second_moment_ratio": round(run.measures[-1].second_moment() / (PEAK / 3), 4)}
+    numbers = {"second_moment_ratio": round(3 * run.measures[-1].second_moment() / PEAK, 4)}
     print(numbers)
     return numbers
 

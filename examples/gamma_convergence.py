@@ -13,7 +13,7 @@ SIGMA, TAU = 0.5, 0.1
 def main(small: bool = False, out: Path = Path("out")) -> dict:
     counts = np.array([50, 200, 800] if small else [100, 400, 1600, 6400, 25600])
     potential = jko.QuadraticPotential((0.5, 0), 1)
-    exact = jko.exact.gaussian_step((0, 0), SIGMA**2 * np.eye(2), TAU, jko.Entropy() + potential)
+    exact = jko.exact.gaussian_step((0, 0), SIGMA**2 * np.eye(2), TAU, center=(0.5, 0), weight=1)
 
     def exact_density(points: np.ndarray) -> np.ndarray:
         variance = exact.covariance[0, 0]

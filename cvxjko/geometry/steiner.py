@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -43,11 +45,43 @@ class Kinks:
     slopes: sparse.csr_array
     jumps: sparse.csr_array
 
-    def priced(self, forces: Floats) -> tuple[Floats, Floats, sparse.csr_array]:
-        """The prices, lengths and slopes of the kinks that these forces make convex."""
-        prices = self.jumps.T @ forces.ravel()
-        convex = np.flatnonzero((prices > 0) & (np.diff(self.slopes.indptr) > 0))
-        return prices[convex], self.lengths[convex], self.slopes[convex]
+
+class Hinges(NamedTuple):
+    """The convex function Σ prices · max(−margins − slopes @ change, 0) of a change of φ."""
+
+    prices: Floats
+    margins: Floats
+    slopes: sparse.csr_array
+
+    def plus(self, other: Hinges) -> Hinges:
+        slopes = sparse.vstack([self.slopes, other.slopes], format="csr")
+        return Hinges(np.r_[self.prices, other.prices], np.r_[self.margins, other.margins], slopes)
+
+
+def steiner_hinges(diagram: Diagram, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
+    """The convex kinks of ⟨forces, Steiner points⟩. Leaving out the concave ones overestimates.
+
+    Where several edges vanish at once, one kink for each is not enough. The linear piece at each
+    of the nearby `probes` then gives one more.
+    """
+    kinks, forces = steiner_kinks(diagram), forces.ravel()
+    prices = forces @ kinks.jumps
+    convex = np.flatnonzero((prices > 0) & (np.diff(kinks.slopes.indptr) > 0))
+    hinges = Hinges(prices[convex], kinks.lengths[convex], kinks.slopes[convex])
+    for probe in probes:
+        change = diagram.sites.coordinates @ (probe.phi - diagram.phi)
+        here, there = (
+            forces @ steiner_matrix(d.edges) @ d.edges.basis_matrix for d in (diagram, probe)
+        )
+        crossed = hinges.prices * (hinges.margins + hinges.slopes @ change < 0)
+        excess = there - here + crossed @ hinges.slopes
+        excess[np.abs(excess) <= 1e-9 * np.abs(here).max()] = 0
+        rise = forces @ (probe.steiner_points - diagram.steiner_points).ravel()
+        margin = there @ change - rise - crossed @ hinges.margins
+        if excess @ change > max(margin, 0):
+            row = sparse.csr_array(-excess[None])
+            hinges = hinges.plus(Hinges(np.ones(1), np.array([max(margin, 0)]), row))
+    return hinges
 
 
 def steiner_kinks(diagram: Diagram) -> Kinks:

@@ -70,6 +70,12 @@ class AreaCost:
         bend = 4 * density**2 * self._sum("second_derivative", density) - 2 * pressure
         return -2 * roots * pressure, np.maximum(bend, 0)
 
+    def shrinkage_limits(self, areas: Floats, least_area: float) -> Floats:
+        """The share of each area that one step of a linearized model may take."""
+        return np.minimum(
+            0.999 * (1 - self.floors / areas), np.clip(1 - least_area / areas, 0, 0.95)
+        )
+
     def expression(self, areas: Floats, stretch: Any) -> Any:
         """Σ F_p(a_p u_p²) of a cvxpy `stretch` u. Every term must have a conic form."""
         total: Any = 0.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.plane import norm
 from cvxjko.geometry.sites import HalfPlanes
-from cvxjko.geometry.steiner import Kinks, steiner_kinks, steiner_matrix
+from cvxjko.geometry.steiner import Hinges, steiner_hinges, steiner_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +69,9 @@ class Rule:
         """The G that the rule allows, nearest to `wish`."""
         return self.links(diagram).right_side(diagram.phi).reshape(-1, 2)
 
-    def kinks(self, diagram: Diagram) -> Kinks | None:
-        """Where the links stop holding, if they hold only near these cells."""
-        return None
+    def hinges(self, diagram: Diagram, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
+        """What ⟨forces, G⟩ gains where the links stop holding: nothing, in a convex rule."""
+        return Hinges(np.empty(0), np.empty(0), sparse.csr_array((0, diagram.sites.count - 1)))
 
 
 class FreeRule(Rule):
@@ -115,8 +116,8 @@ class SteinerRule(Rule):
     def place(self, diagram: Diagram, wish: Floats) -> Floats:
         return diagram.steiner_points
 
-    def kinks(self, diagram: Diagram) -> Kinks:
-        return steiner_kinks(diagram)
+    def hinges(self, diagram: Diagram, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
+        return steiner_hinges(diagram, forces, probes)
 
 
 def distinct(keys: Ints) -> Ints:

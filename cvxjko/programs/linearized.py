@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -20,8 +21,6 @@ from cvxjko.programs.program import Program
 
 MODELS = ("barrier", "quadratic", "plain")
 RIVAL_REACH = 0.25
-_MOST_SHRINKAGE = 0.95  # no round may take more than this of a cell's area
-_LEAST_ROOM = 1e-3  # nor take more than all but this of the room that is left under a cap
 
 
 def linearized_program(step: Step, phi: ArrayLike, model: str | None = None) -> Program:
@@ -60,6 +59,7 @@ class LinearizedProgram(Program):
         model: str,
         cap_pressures: Floats | float = 0.0,
         least_area: float = 0.0,
+        probes: Sequence[Diagram] = (),
     ) -> None:
         super().__init__(objective, base, links, scale)
         diagram, cost = base.diagram, objective.area_cost
@@ -76,13 +76,9 @@ class LinearizedProgram(Program):
             internal = cost.values(areas).sum() + self._quadratic(
                 -pressures, pressures + cap_pressures, bends
             )
-        least = np.maximum(
-            (1 - _LEAST_ROOM) * (cost.floors / areas - 1),
-            np.clip(least_area / areas - 1, -_MOST_SHRINKAGE, 0),
-        )
-        self._shrinkage = growth >= least
+        self._shrinkage = growth >= -cost.shrinkage_limits(areas, least_area)
         self.problem = cp.Problem(
-            cp.Minimize(self._position_cost + internal + self._kink_cost()),
+            cp.Minimize(self._position_cost + internal + self._kink_cost(probes)),
             [self._link_constraint(), self._shrinkage],
         )
 
@@ -91,13 +87,11 @@ class LinearizedProgram(Program):
         curvature = scaling.T @ diagram.root_curvature(pressures, bends).assemble() @ scaling
         return quadratic(self._change, scaling.T @ (diagram.basis_jacobian.T @ slopes), curvature)
 
-    def _kink_cost(self) -> Any:
-        """The convex kinks of a rule that has some. Leaving out the concave ones overestimates."""
-        kinks = self._objective.rule.kinks(self._base.diagram)
-        if kinks is None:
+    def _kink_cost(self, probes: Sequence[Diagram]) -> Any:
+        if self._objective.rule.convex:
             return 0.0
-        cost = self._objective.position_cost
-        prices, lengths, slopes = kinks.priced(cost.subgradient(self._base.positions))
+        forces = self._objective.position_cost.subgradient(self._base.positions)
+        prices, lengths, slopes = self._objective.rule.hinges(self._base.diagram, forces, probes)
         if not len(prices):
             return 0.0
         sizes = np.sqrt(((slopes @ self._scaling) ** 2).sum(axis=1))

@@ -7,54 +7,48 @@ stalls. So each iteration minimizes the Newton model with its convex kinks left 
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from cvxjko._validate import Floats
+from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.matrices import scale_rows
+from cvxjko.geometry.steiner import Hinges
 from cvxjko.solvers.elimination import tied_hessian
-from cvxjko.solvers.hinges import Hinges, minimize_hinged
+from cvxjko.solvers.hinges import minimize_hinged
 from cvxjko.solvers.ledger import Ledger
 from cvxjko.solvers.search import line_search
 
+_PATIENCE = 10  # iterations in which no step is possible
+
 
 def minimize_damped(ledger: Ledger) -> None:
-    objective, base = ledger.objective, ledger.best
+    objective, base, stalls = ledger.objective, ledger.best, 0
     area_cost, position_cost = objective.area_cost, objective.position_cost
     cap_pressures: Floats = np.zeros(objective.sites.count)
-    while not ledger.finished:
-        diagram, scale = base.diagram, ledger.scale
-        areas, links = diagram.areas, objective.rule.links(diagram)
+    probes: list[Diagram] = []
+    while not ledger.finished and stalls < _PATIENCE:
+        diagram, areas = base.diagram, base.diagram.areas
+        links = objective.rule.links(diagram)
         pressures, forces = area_cost.pressures(areas), position_cost.gradient(base.positions)
-        gradient = links.phi_matrix.T @ forces.ravel() - diagram.basis_jacobian.T @ pressures
-        stiffness = diagram.root_curvature(
-            pressures + cap_pressures, area_cost.root_derivatives(np.sqrt(areas))[1]
-        )
+        gradient = forces.ravel() @ links.phi_matrix - pressures @ diagram.basis_jacobian
+        bends = area_cost.root_derivatives(np.sqrt(areas))[1]
+        stiffness = diagram.root_curvature(pressures + cap_pressures, bends)
         matrix, factor = tied_hessian(stiffness, position_cost.hessian(base.positions), links)
-        # A kink too steep ever to be crossed keeps each cell above its floor.
-        room = (
-            0.999 * (1 - area_cost.floors / areas) if area_cost.capped else np.full(len(areas), 1.5)
-        )
-        steep = np.full(
-            len(areas),
-            1e3
-            * (scale + objective.masses.sum() * objective.step.domain.area / objective.step.tau),
-        )
-        hinges = Hinges(steep, room, scale_rows(diagram.basis_jacobian, 1 / areas))
-        if (kinks := objective.rule.kinks(diagram)) is not None:
-            prices, lengths, slopes = kinks.priced(forces)
-            hinges = Hinges(
-                np.r_[steep, prices],
-                np.r_[room, lengths],
-                sparse.vstack([hinges.slopes, slopes], format="csr"),
-            )
+        hinges = _floor_hinges(ledger, diagram).plus(objective.rule.hinges(diagram, forces, probes))
+        negligible = 0.1 * ledger.settings.tol * ledger.scale
         change, multipliers, decrease, most = minimize_hinged(
-            matrix.assemble(), factor, gradient, hinges, 0.1 * ledger.settings.tol * scale
+            matrix.assemble(), factor, gradient, hinges, negligible
         )
-        if area_cost.capped:
-            cap_pressures = multipliers[: len(areas)] / areas
+        cap_pressures = multipliers[: len(areas)] / areas
         search = line_search(objective, base, change, base.positions, decrease)
-        base = search.reached
+        base, probes = search.reached, search.probes(probes)
+        stalls = 0 if search.length else stalls + 1
         ledger.offer(base)
         ledger.record(most, search.length, links, "damped Newton")
-        if not search.length:
-            return
+
+
+def _floor_hinges(ledger: Ledger, diagram: Diagram) -> Hinges:
+    """Kinks too steep ever to be crossed, which keep the linearized areas above their floors."""
+    objective, areas = ledger.objective, diagram.areas
+    steep = 1e3 * (ledger.scale + objective.masses.sum() * areas.sum() / objective.step.tau)
+    room = objective.area_cost.shrinkage_limits(areas, 0)
+    return Hinges(np.full(len(areas), steep), room, scale_rows(diagram.basis_jacobian, 1 / areas))

@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.matrices import Gram
+from cvxjko.geometry.steiner import Hinges
 from cvxjko.solvers.linear import boundary_step, factorize, less_low_rank
-
-
-class Hinges(NamedTuple):
-    prices: Floats
-    margins: Floats
-    slopes: sparse.csr_array
 
 
 def minimize_hinged(

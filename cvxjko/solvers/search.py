@@ -16,11 +16,19 @@ from cvxjko.solvers.start import improved
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """Where a search ended, after what share of the step, and the neighbours met on the way."""
+    """Where a search ended, and after what share of the step.
+
+    `met` holds the neighbours on the way, and `blocker` the nearest open cells that were refused.
+    """
 
     reached: Candidate
     length: float
     met: Ints
+    blocker: Diagram | None
+
+    def probes(self, earlier: list[Diagram]) -> list[Diagram]:
+        """The cells that have blocked the steps since the last good one."""
+        return [] if self.length > 0.1 or self.blocker is None else [*earlier[-10:], self.blocker]
 
 
 def line_search(
@@ -28,7 +36,7 @@ def line_search(
 ) -> Search:
     """Halve the step (`change` of φ along the basis) until it gains part of `decrease`."""
     rounding = 1e-14 * (abs(base.value) + objective.scale(base))
-    met = [base.diagram.edges.keys]
+    met, blocker = [base.diagram.edges.keys], None
     for length in 0.5 ** np.arange(14):
         diagram = base.diagram.at(base.diagram.phi + objective.sites.basis @ (length * change))
         if length > 0.2:
@@ -49,8 +57,9 @@ def line_search(
             np.isfinite(trial.value)
             and not trial.value > base.value - 0.05 * length * decrease + rounding
         ):
-            return Search(trial, length, np.concatenate(met))
-    return Search(base, 0.0, np.concatenate(met))
+            return Search(trial, length, np.concatenate(met), blocker)
+        blocker = diagram if is_open(diagram) else blocker
+    return Search(base, 0.0, np.concatenate(met), blocker)
 
 
 def _tried(objective: Objective, diagram: Diagram, wish: Floats) -> Candidate:

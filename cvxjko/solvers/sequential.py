@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import SolveError
+from cvxjko.geometry.diagram import Diagram
 from cvxjko.programs.linearized import RIVAL_REACH, LinearizedProgram, default_model
 from cvxjko.solvers.conic import minimize_conic
 from cvxjko.solvers.interior import lend_bound
@@ -28,11 +29,14 @@ def _linearized_rounds(ledger: Ledger) -> None:
     convex, pairs = objective.rule.convex, base.diagram.rival_keys(RIVAL_REACH)
     model, stalls, short_steps, progress = default_model(objective), 0, 0, 1.0
     cap_pressures: Floats | float = 0.0
-    while not ledger.finished and stalls < (2 if convex else 4):
+    probes: list[Diagram] = []
+    while not ledger.finished and stalls < (2 if convex else 8):
         error, scale = ledger.error, ledger.scale
         links = objective.rule.links(base.diagram, pairs)
         least_area = ledger.least_area(progress)
-        program = LinearizedProgram(objective, base, links, scale, model, cap_pressures, least_area)
+        program = LinearizedProgram(
+            objective, base, links, scale, model, cap_pressures, least_area, probes
+        )
         # Far from the optimum the model is rough anyway, and the solver may stop early.
         accuracy = min(max(1e-3 * progress**1.5, 1e-3 * tol * 0.1**stalls, 1e-13), 1e-4)
         try:
@@ -67,6 +71,7 @@ def _linearized_rounds(ledger: Ledger) -> None:
         progress = min(decrease / scale, ledger.error, 1)
         near = progress < _TAYLOR_RANGE or (stalled and model != "quadratic")
         model = "quadratic" if near else default_model(objective)
+        probes = search.probes(probes)
         cap_pressures, pairs = program.cap_pressures, _next_pairs(links.planes.keys, search)
 
 

@@ -1,0 +1,73 @@
+"""Each example at a small size, with a number checked. The others are tested with their parts."""
+
+import importlib
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def small(name):
+        numbers = importlib.import_module(name).main(small=True, out=tmp_path)
+        assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+        return numbers
+
+    return small
+
+
+def test_porous_medium(run):
+    assert abs(run("porous_medium")["second_moment_error"]) < 0.02
+
+
+def test_three_methods(run):
+    numbers = run("three_methods")
+    assert numbers["spread_of_values"] < 1e-11
+    assert min(numbers["newton_gap_ratios"][-2:]) < 0.01 * numbers["newton_gap_ratios"][0]
+
+
+def test_nonlinear_diffusion(run):
+    numbers = run("nonlinear_diffusion")
+    assert numbers["statuses"] == {"stationary"}
+    fast, heat, porous, stiff = numbers["growth_rates"]
+    assert heat == pytest.approx(3.2, abs=0.8)  # 4, less what the walls hold back
+    assert fast > heat > porous > stiff > 0
+
+
+def test_crowd_motion(run):
+    numbers = run("crowd_motion")
+    assert numbers["mass_drift"] < 1e-12
+    assert max(numbers["peak_densities"]) <= 1
+    # Left alone, the crowd's middle would move from −1.36 by (2 + 1.36)(1 − 1.08⁻⁴) = 0.89.
+    assert np.array(numbers["final_means"])[:, 0] == pytest.approx(-0.6, abs=0.15)
+
+
+def test_gamma_convergence(run):
+    assert run("gamma_convergence") == pytest.approx(
+        {"value_order": 1, "density_order": 1}, abs=0.15
+    )
+
+
+def test_barrier_to_cap(run):
+    for excess in run("barrier_to_cap").values():
+        assert (np.diff(excess) < 0).all()
+        assert 0 < excess[-1] < 0.02 * excess[0]
+
+
+def test_fokker_planck(run):
+    assert run("fokker_planck")["variance"] == pytest.approx(0.25, rel=0.02)
+
+
+def test_aggregation(run):
+    assert run("aggregation")["second_moment_ratio"] == pytest.approx(1, abs=0.02)
+
+
+def test_the_index_lists_every_example():
+    listed = set(
+        re.findall(r"\]\((\w+\.py)\)", (EXAMPLES / "README.md").read_text(encoding="utf-8"))
+    )
+    assert listed == {path.name for path in EXAMPLES.glob("*.py")}
