@@ -5,7 +5,6 @@ from clouds import all_pairs_cells, awkward_clouds, exact_areas, grid
 
 import cvxjko as jko
 from cvxjko.geometry.regular import Lifting
-from cvxjko.model.step import Objective
 
 BOX = jko.Domain.box(-1, -1, 1, 1)
 DOMAINS = {
@@ -165,10 +164,8 @@ def test_domain_forms_agree():
     ]
 
 
-def test_a_cell_too_small_for_qhull_is_found_by_flips():
-    measure = jko.Measure([(-0.5, -0.5), (0.5, -0.5), (0, 0.5), (0, 0)])
-    objective = Objective(jko.Step(measure, jko.Entropy(), BOX, 1))
-    phi = np.array([0, 0, 0, -1e-15])
-    assert objective.cells_of(phi).areas == pytest.approx(
-        exact_areas(measure.points, phi, BOX), rel=1e-6, abs=0
-    )
+def test_cells_too_small_for_qhull_are_found():
+    points = np.array([(-0.5, -0.5), (0.5, -0.5), (0, 0.5), (-1e-9, 0), (0, 0), (1e-9, 0)])
+    phi = np.array([0.1, 0.1, 0.1, 0, -1e-16, 0])
+    areas = jko.laguerre_cells(points, phi, BOX).areas
+    assert areas == pytest.approx(exact_areas(points, phi, BOX), rel=1e-6, abs=0)

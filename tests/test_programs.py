@@ -95,6 +95,8 @@ def test_a_users_constraints(count):
     assert program.cells().areas.sum() == pytest.approx(4)
     with pytest.raises(jko.SolveError, match="infeasible"):
         program.solve([program.gradient >= 2])
+    with pytest.raises(jko.SolveError, match="user_limit"):
+        program.solve(max_iter=3)
 
 
 def test_a_users_dual_is_in_the_steps_units():

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
+from cvxjko.geometry.clipping import ROUNDING
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.plane import dot, norm
 from cvxjko.geometry.sites import Sites
@@ -17,7 +18,8 @@ _HAIR = 1e-5  # of a cell
 
 def is_open(diagram: Diagram) -> bool:
     """Whether every cell has an area that rounding leaves some digits of."""
-    return bool(diagram.areas.all() and (diagram.areas > 100 * diagram.area_rounding).all())
+    blur = 10 * ROUNDING * diagram.sites.domain._radius * diagram.total(diagram.lengths)
+    return bool((diagram.areas > blur).all())
 
 
 def open_cells(sites: Sites) -> Diagram:

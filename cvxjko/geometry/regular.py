@@ -19,6 +19,9 @@ from cvxjko.geometry.sites import Sites
 _GHOST_ANGLES = 0.3 + np.arange(3) * (2 * np.pi / 3)
 _GHOSTS = 4 * np.c_[np.cos(_GHOST_ANGLES), np.sin(_GHOST_ANGLES)]
 _MAX_FLIP_ROUNDS = 40
+# Qhull cannot tell whether a point that it finds coplanar has a tiny cell. A few are worth the
+# slow construction; many mean that φ is flat there.
+_MOST_DOUBTFUL = 100
 _AHEAD = np.array([1, 1, -2])
 _BEHIND = np.array([2, -1, -1])
 
@@ -66,13 +69,15 @@ class Lifting:
         # Qhull is quicker when it need not merge facets. A joggle breaks the ties of a grid.
         joggled = lifted.copy()
         joggled[:, 2] += 1e-12 * np.random.default_rng(0).random(len(lifted))
-        for points, options, complete in ((joggled, "Q0 Q5", True), (lifted, "Qt Q12", False)):
+        for points, options, complete in ((joggled, "Q0 Q5", True), (lifted, "Qt Qc Q12", False)):
             try:
                 hull = ConvexHull(points, qhull_options=options)
             except QhullError:
                 continue
             if complete and len(hull.simplices) != 2 * len(points) - 4:
                 continue  # the joggle may be what hid a point
+            if 0 < len(hull.coplanar) <= _MOST_DOUBTFUL:
+                return None
             found = self._oriented(hull)
             if found is not None and (mended := self._flipped(found)) is not None:
                 return mended

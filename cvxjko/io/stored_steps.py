@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import zipfile
@@ -52,8 +53,10 @@ def reading(path: Path, remedy: str = "") -> Iterator[None]:
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    with replacing(path) as partial, open(partial, "wb") as file:
-        np.savez(file, **arrays)
+    # Packed in memory first: on a full disk, older NumPy leaves its archive open and complaining.
+    np.savez(packed := io.BytesIO(), **arrays)
+    with replacing(path) as partial:
+        partial.write_bytes(packed.getbuffer())
 
 
 def read_arrays(path: Path) -> dict[str, Any]:

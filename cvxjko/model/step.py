@@ -124,17 +124,6 @@ class Objective:
         name = "phi" if self.step.light_points is None else "phi, followed by light_phi,"
         return self.sites.to_local(check.array(phi, name, (self.sites.count,)))
 
-    def cells_of(self, phi: Floats) -> Diagram:
-        """The cells of a local φ, with those too small for Qhull to see."""
-        diagram = Diagram(self.sites, phi)
-        for share in (1e-9, 1e-6, 1e-3):
-            if diagram.areas.all():
-                break
-            # Open them a little, and close them again by edge flips, which are exact.
-            found = Diagram(self.sites, phi + share * (self.reference.phi - phi)).at(phi)
-            diagram = max(diagram, found, key=lambda cells: np.count_nonzero(cells.areas))
-        return diagram
-
     def fault(self, diagram: Diagram) -> str | None:
         """Why the energy of these cells is infinite, if it is."""
         bad = np.flatnonzero(~np.isfinite(self.area_cost.values(diagram.areas)))

@@ -72,7 +72,7 @@ def slenderness(points: Floats) -> float:
 def dot_area(ax: Axes, count: int) -> float:
     """A marker area, in points squared, at which `count` dots stay apart in these axes."""
     side = min(ax.bbox.width, ax.bbox.height) * 72 / ax.figure.dpi
-    return float(np.clip(0.06 * side**2 / count, 0.3, 18))
+    return float(np.clip(0.14 * side**2 / count, 0.3, 18))
 
 
 def line_width(count: int) -> float:

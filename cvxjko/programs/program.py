@@ -69,10 +69,13 @@ class Program:
         options: Mapping[str, Any],
         extra: Iterable[Any] = (),
         gap: float = 0,
+        worst: float | None = None,
     ) -> float:
         scaled = cp.Minimize(self.problem.objective.expr / self._unit)
         self._solved = cp.Problem(scaled, [*self.problem.constraints, *extra])
-        seconds = run(self._solved, solver, accuracy, options, gap * self._objective.sites.count)
+        seconds = run(
+            self._solved, solver, accuracy, options, gap * self._objective.sites.count, worst
+        )
         for constraint in self._solved.constraints:  # back to the step's units
             for dual in constraint.dual_variables:
                 dual.value = None if dual.value is None else dual.value * self._unit
@@ -98,13 +101,12 @@ class Program:
     def solve(
         self, constraints: Iterable[Any] = (), solver: str = "CLARABEL", **options: Any
     ) -> float:
-        """Solve with any further constraints, and return the value. `options` go to the solver."""
-        self._run(
-            check.choice(str(solver).upper(), "solver", cp.installed_solvers()),
-            1e-9,
-            options,
-            checked_constraints(constraints),
-        )
+        """Solve with any further constraints, and return the value. `options` go to the solver.
+
+        No certificate covers your constraints, so a solver that falls short raises `SolveError`.
+        """
+        solver = check.choice(str(solver).upper(), "solver", cp.installed_solvers())
+        self._run(solver, 1e-9, options, checked_constraints(constraints), gap=1e-9, worst=1e-6)
         return self._value
 
     def cells(self) -> Cells:

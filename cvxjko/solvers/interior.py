@@ -57,8 +57,14 @@ def minimize_interior(ledger: Ledger) -> None:
             ledger.offer(objective.candidate(mended, iterate.positions))
         last = len(ledger.history) + 1 == settings.max_rounds or stalls == _PATIENCE - 1
         if close or last or settings.trace:
-            ledger.offer(candidate := improved(objective, candidate, rounds=1))
-            ledger.certify(candidate, iterate.links, iterate.multipliers[count:], estimate)
+            ledger.offer(improved(objective, candidate, rounds=1))
+            # The multipliers balance the iterate's own G, feasible or not.
+            ledger.certify(
+                replace(candidate, positions=iterate.positions),
+                iterate.links,
+                iterate.multipliers[count:],
+                estimate,
+            )
         ledger.record(estimate, length, iterate.links, "interior point")
         stalls = stalls + 1 if length < 1e-4 or (close and ledger.error > 0.9 * error) else 0
 

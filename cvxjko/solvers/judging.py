@@ -86,7 +86,7 @@ def certify(
     An answer that is infeasible by less than 1e-5 of a cell is judged after it is mended.
     """
     objective, tol = Objective.convex_part(step), check.positive(tol, "tol")
-    diagram = objective.cells_of(objective.local_phi(phi))
+    diagram = Diagram(objective.sites, objective.local_phi(phi))
     if gradient is not None:
         gradient = check.array(gradient, "gradient", (len(step.measure), 2)) - step.domain._origin
     with np.errstate(all="ignore"):

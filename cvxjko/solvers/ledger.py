@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cvxjko._validate import Floats
+from cvxjko.geometry.openings import is_open
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Candidate, Objective
 from cvxjko.solvers.certificate import lower_bound
@@ -84,7 +85,7 @@ class Ledger:
         )
 
     def offer(self, candidate: Candidate) -> None:
-        if candidate.value <= self.best.value:
+        if candidate.value <= self.best.value and is_open(candidate.diagram):
             self.best = candidate
 
     def certify(

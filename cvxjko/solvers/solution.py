@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.locating import locate
 from cvxjko.geometry.openings import kept_apart
@@ -99,7 +100,7 @@ class Solution:
     @cached_property
     def cells(self) -> Cells:
         """The Laguerre cells of φ."""
-        return Cells(Objective(self.step).cells_of(self._local_phi), len(self.step.measure))
+        return Cells(Diagram(Objective(self.step).sites, self._local_phi), len(self.step.measure))
 
     @property
     def densities(self) -> Floats:
