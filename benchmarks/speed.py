@@ -57,7 +57,10 @@ def cold_steps() -> None:
             unit = best_time(lambda step=step: Delaunay(step.measure.points), 15)
             runs = [jko.solve(step, method) for _ in range(3 if method == "newton" else 1)]
             solution = min(runs, key=lambda found: found.seconds)
-            measured = f"{solution.seconds / unit:.0f} D, {solution.seconds:.1f} s, {len(solution.history)} rounds"
+            measured = (
+                f"{solution.seconds / unit:.0f} D, {solution.seconds:.1f} s, "
+                f"{len(solution.history)} rounds"
+            )
             if method == "scp":
                 outside = 1 - solution.history[-1].solver_seconds / solution.seconds
                 measured += f", {100 * outside:.0f} % outside Clarabel"
@@ -76,7 +79,10 @@ def warm_steps() -> None:
         seconds = np.min([run.seconds for run in flows], axis=0)
         later = np.median(seconds[10:])
         again = [jko.solve(solution.step, "newton").seconds for solution in flows[0].solutions[10:]]
-        measured = f"{later / seconds[0]:.2f} of step 1, {later / np.median(again):.2f} of the same steps cold"
+        measured = (
+            f"{later / seconds[0]:.2f} of step 1, "
+            f"{later / np.median(again):.2f} of the same steps cold"
+        )
         report(f"Steps 11 to 20 of a flow, m = {m}, newton", measured, "0.5")
 
 
@@ -105,7 +111,10 @@ def against_fipy() -> None:
     fine = np.kron(np.reshape(density.value, (64, 64)), np.ones((16, 16))).ravel()
     truth = exact.density(jko.Grid(BOX, 1024).centers.reshape(-1, 2), 0.45)
     error = jko.exact.l1_distance(runs[0].solutions[-1], lambda x: exact.density(x, 0.45))
-    measured = f"{ours / theirs:.1f} times ({ours:.1f} s), L¹ {error:.4f}; FiPy's L¹ {16 * np.abs(fine - truth).mean():.4f}"
+    measured = (
+        f"{ours / theirs:.1f} times ({ours:.1f} s), L¹ {error:.4f}; "
+        f"FiPy's L¹ {16 * np.abs(fine - truth).mean():.4f}"
+    )
     report("Barenblatt, stencil, N = 2,400, against FiPy", measured, "5 times, L¹ 0.033")
 
 

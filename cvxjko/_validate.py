@@ -26,8 +26,8 @@ def number(value: Any, name: str) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
-    if not -1e300 < cast(float, value) < 1e300:
-        raise InputError(f"{name} must be finite, not {value!r}")
+    if not -1e100 < cast(float, value) < 1e100:
+        raise InputError(f"{name} must be finite, and within ±1e100, not {value!r}")
     return float(value)
 
 
@@ -35,6 +35,8 @@ def positive(value: Any, name: str) -> float:
     """A finite number above zero."""
     if number(value, name) <= 0:
         raise InputError(f"{name} must be positive, not {value}")
+    if value < 1e-100:
+        raise InputError(f"{name} must be at least 1e-100, not {value}")
     return float(value)
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from reference import CASES, reference_step
@@ -8,6 +10,7 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.steiner import steiner_kinks, steiner_matrix
 from cvxjko.model.step import Objective
 from cvxjko.programs.linearized import LinearizedProgram
+from cvxjko.solvers import ledger
 from cvxjko.solvers.certificate import lower_bound
 
 
@@ -31,6 +34,18 @@ def test_no_multipliers_give_a_false_bound(name):
     # The test means something only if some of these bounds come close. The widest reference
     # bracket has an answer too rough to linearize at.
     assert bounds[0] > optimum["lower"] - 1e-5 or name == "uneven-masses"
+
+
+@pytest.mark.parametrize("method", ["scp", "conic", "newton"])
+def test_a_bound_above_a_feasible_value_is_an_error(method, monkeypatch):
+    def too_high(*arguments):
+        bound = lower_bound(*arguments)
+        return replace(bound, value=bound.value + 1e-3)
+
+    monkeypatch.setattr(ledger, "lower_bound", too_high)
+    with pytest.raises(jko.SolveError, match="below its lower bound") as failure:
+        jko.solve(reference_step("two-points"), method)
+    assert failure.value.solution.lower_bound is None
 
 
 def test_a_sloppy_solver_cannot_claim_optimal():

@@ -97,7 +97,9 @@ def test_the_documented_table_is_this_one(pytestconfig):
         [cell.strip() for cell in line.replace("`", "").split("|")[1:-1]]
         for line in page.splitlines()
     ]
-    documented = {row[0]: row[1:] for row in rows if row and set(row[1:]) <= {"yes", "no"}}
+    documented = {
+        row[0]: row[1:] for row in rows if len(row) == 4 and set(row[1:]) <= {"yes", "no"}
+    }
     expected = {
         name: ["yes" if m in able else "no" for m in ALL] for name, (_, able) in TERMS.items()
     }
@@ -214,6 +216,45 @@ def test_no_search_without_derivatives_improves_a_steiner_answer(name, method):
     assert found.fun > solution.value - 1e-8
 
 
+def in_units(length, term):
+    measure, domain = jko.Measure(length * MEASURE.points), jko.Domain(length * BOX.vertices)
+    return jko.Step(measure, jko.Entropy(length**2) + term, domain, 0.1)
+
+
+@pytest.mark.parametrize("power", [1, 2.5, 3])
+def test_distance_terms_do_not_mind_units(power):
+    def answer(length):
+        weight = length ** (2 - power)
+        terms = jko.DistancePotential(length * CENTER, power, weight) + jko.DistanceInteraction(
+            power, weight
+        )
+        return jko.solve(in_units(length, terms)).gradient / length
+
+    assert np.ptp([answer(length) for length in (1, 1e-4, 1e4)], axis=0).max() < 1e-4
+
+
+@pytest.mark.parametrize("length", [30, 1000])
+def test_a_badly_scaled_cvxpy_term_gives_no_false_bound(length):
+    weight = length**-0.5
+    optimum = jko.solve(in_units(length, jko.DistancePotential((0, 0), 2.5, weight)))
+    raw = jko.Potential(lambda x: cp.power(cp.norm(x, axis=1), 2.5, approx=False), weight)
+    try:
+        solution = jko.solve(in_units(length, raw), max_rounds=8)
+    except jko.SolveError as error:
+        solution = error.solution
+    assert solution.lower_bound is None or solution.lower_bound <= optimum.value
+    assert solution.status != "optimal" or solution.value <= optimum.value + 1e-6 * optimum.scale
+
+
+def test_a_constant_in_a_potential_changes_nothing():
+    plain, raised = (
+        jko.solve(step_of(jko.Entropy() + jko.Potential(lambda x, c=c: cp.abs(x[:, 0]) + c)))
+        for c in (0, 1e6)
+    )
+    assert raised.gradient == pytest.approx(plain.gradient, abs=1e-4)
+    assert raised.scale == pytest.approx(plain.scale, rel=1e-4)
+
+
 def test_another_cvxpy_solver():
     solution = jko.solve(reference_step("porous"), tol=1e-5, solver="scs")
     assert solution.value == pytest.approx(CASES["porous"]["optimum"]["upper"], abs=1e-5)
@@ -224,7 +265,8 @@ def test_newton_never_imports_cvxpy():
         "import sys, cvxjko as jko\n"
         "energy = jko.Entropy() + jko.MaxDensity() + jko.QuadraticInteraction()\n"
         "for rule in ('free', 'stencil', 'steiner'):\n"
-        "    jko.flow(jko.sample_shape('disk', 9), energy, jko.Domain.disk(), 0.1, 2, rule, 'newton')\n"
+        "    start = jko.sample_shape('disk', 9)\n"
+        "    jko.flow(start, energy, jko.Domain.disk(), 0.1, 2, rule, 'newton')\n"
         "print('cvxpy' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"

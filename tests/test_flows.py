@@ -206,3 +206,20 @@ def test_clouds_have_the_right_moments_and_are_well_spread(measure, mean, moment
     assert measure.second_moment(mean) == pytest.approx(moment, rel=0.02)
     distances = KDTree(measure.points).query(measure.points, k=5)[0]
     assert (distances[:, 1] / distances[:, 4]).min() > 0.25  # about 0.02 for random points
+
+
+@pytest.mark.parametrize("method", ["scp", "conic", "newton"])
+def test_short_steps_on_a_grid_grow_no_stripes(method):
+    block = np.zeros((12, 12))
+    block[3:9, 2:8], block[10, 10] = 0.5, 0.5
+    for energy in (jko.MaxDensity() + jko.QuadraticPotential((1, 0)), jko.Entropy(), jko.Power(2)):
+        run = jko.grid_flow(block, energy, BOX, 1e-5, 1, method=method)
+        assert run.states[1].values == pytest.approx(block, abs=2e-3)
+
+
+def test_a_cell_squeezed_against_a_slanted_wall_keeps_its_mass():
+    block = np.zeros((12, 12))
+    block[4:8, 2:5] = 0.9
+    triangle = jko.Domain([(-2, -2), (2, -2), (-2, 2)])
+    run = jko.grid_flow(block, jko.QuadraticPotential((2, 0)), triangle, 0.05, 4)
+    assert run.states[-1].total_mass == pytest.approx(run.states[0].total_mass, rel=1e-13)

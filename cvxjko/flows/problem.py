@@ -67,7 +67,8 @@ class Problem:
         else:
             wanted = self.gradient == "stencil" if self.vacuum is None else self.vacuum
             measure, light = state, light_ring(state, self.domain) if wanted else None
-        return Step(measure, self.energy, self.domain, self.tau, self.gradient, light)
+        pixels = isinstance(state, GridDensity)
+        return Step(measure, self.energy, self.domain, self.tau, self.gradient, light, pixels)
 
     def run(self, progress: bool = False) -> Run:
         """Take all the steps, in memory. A step that fails raises `FlowError`."""

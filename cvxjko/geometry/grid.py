@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_PIXELS, require_at_most
@@ -68,6 +69,16 @@ class Grid:
             raise InputError("the grid must be on the same domain as the cells")
         cell, pixel, areas, _ = self._overlaps(diagram, len(masses))
         areas *= self.areas.ravel()[pixel] > 0
+        # A cell that is squeezed to nothing against a wall gives its mass to the nearest pixel.
+        if len(lost := np.flatnonzero(np.bincount(cell, areas, len(masses)) == 0)):
+            inside = np.flatnonzero(self.areas > 1e-3 * self.areas.max())
+            places = diagram.centroids[lost] + self.domain._origin
+            nearest = inside[KDTree(self._points.reshape(-1, 2)[inside]).query(places)[1]]
+            cell, pixel, areas = (
+                np.r_[cell, lost],
+                np.r_[pixel, nearest],
+                np.r_[areas, np.ones(len(lost))],
+            )
         shares = areas / np.bincount(cell, areas, len(masses))[cell]
         received = np.bincount(pixel, masses[cell] * shares, self.areas.size).reshape(self.shape)
         # A mean is at most its largest term. This keeps rounding in a sliver from breaking a cap.

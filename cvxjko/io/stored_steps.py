@@ -123,7 +123,15 @@ class StepFiles:
                 light = Measure(arrays["light_points"], arrays["light_masses"])
             measure = Measure(arrays["points"], arrays["masses"])
             solution = Solution(
-                Step(measure, problem.energy, problem.domain, problem.tau, problem.gradient, light),
+                Step(
+                    measure,
+                    problem.energy,
+                    problem.domain,
+                    problem.tau,
+                    problem.gradient,
+                    light,
+                    isinstance(problem.initial, GridDensity),
+                ),
                 **{name: _restored(record[name]) for name in _CERTIFICATE},
                 history=tuple(
                     Round(**{name: _restored(value) for name, value in entry.items()})

@@ -12,6 +12,7 @@ import numpy as np
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain
 
 
 class Energy:
@@ -136,8 +137,8 @@ class ParticleEnergy(Term):
         """The term as a convex scalar of a cvxpy expression, or None to use its Taylor model."""
         return None
 
-    def _seen_from(self, origin: Floats) -> ParticleEnergy:
-        """The same term, for positions measured from `origin`."""
+    def _within(self, domain: Domain) -> ParticleEnergy:
+        """The same term, for positions that are local to the domain."""
         return self
 
     def _check(self, samples: Floats, count: int) -> None:

@@ -16,6 +16,7 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_INTERACTING_POINTS, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain
 from cvxjko.model.energy import ParticleEnergy
 
 
@@ -49,6 +50,8 @@ class _ExpressionEnergy(ParticleEnergy):
             )
         if {v.id for v in values.variables()} - {v.id for v in arguments.variables()}:
             raise InputError(f"{name} must not bring cvxpy variables of its own")
+        if any(parameter.value is None for parameter in values.parameters()):
+            raise InputError(f"{name} has a cvxpy Parameter with no value")
         return values
 
     def _value(self, positions: Floats, masses: Floats) -> float:
@@ -76,8 +79,8 @@ class Potential(_ExpressionEnergy):
     def _expression(self, positions: Any, masses: Floats) -> Any:
         return masses @ self._apply(positions + np.tile(self._origin, (len(masses), 1)))
 
-    def _seen_from(self, origin: Floats) -> Potential:
-        return self._with(_origin=self._origin + origin)
+    def _within(self, domain: Domain) -> Potential:
+        return self._with(_origin=self._origin + domain._origin)
 
 
 class Interaction(_ExpressionEnergy):
@@ -92,9 +95,12 @@ class Interaction(_ExpressionEnergy):
         require_at_most(count, MAX_INTERACTING_POINTS, "points in an all-pairs Interaction")
 
 
-def _norm_power(power: float, vectors: Any) -> Any:
-    lengths = cp.norm(vectors, 2, axis=1)
-    return lengths if power == 1 else cp.power(lengths, power, approx=power.is_integer())
+def _norm_power(power: float, length: float, vectors: Any) -> Any:
+    """|z|^power, written in units of `length` so that the cones stay of size 1."""
+    sizes = cp.norm(vectors / length, 2, axis=1)
+    return length**power * (
+        sizes if power == 1 else cp.power(sizes, power, approx=power.is_integer())
+    )
 
 
 def _convex_power(power: float) -> float:
@@ -110,8 +116,12 @@ class DistancePotential(Potential):
 
     def __init__(self, center: ArrayLike = (0, 0), power: float = 1, weight: float = 1) -> None:
         self.center, self.power = check.array(center, "center", (2,)), _convex_power(power)
-        super().__init__(partial(_norm_power, self.power), weight)
-        self._origin = -self.center
+        super().__init__(partial(_norm_power, self.power, 1.0), weight)
+
+    def _within(self, domain: Domain) -> DistancePotential:
+        offset = domain._origin - self.center
+        length = domain._radius + float(np.hypot(*offset))
+        return self._with(_origin=offset, f=partial(_norm_power, self.power, length))
 
 
 class DistanceInteraction(Interaction):
@@ -121,4 +131,7 @@ class DistanceInteraction(Interaction):
 
     def __init__(self, power: float = 1, weight: float = 1) -> None:
         self.power = _convex_power(power)
-        super().__init__(partial(_norm_power, self.power), weight)
+        super().__init__(partial(_norm_power, self.power, 1.0), weight)
+
+    def _within(self, domain: Domain) -> DistanceInteraction:
+        return self._with(f=partial(_norm_power, self.power, domain._radius))

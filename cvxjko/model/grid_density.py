@@ -84,7 +84,10 @@ class GridDensity:
 
 def evaluate_density(density: DensityFunction, points: Floats) -> Floats:
     """A user's density at (K, 2) points, checked."""
-    found = density(points)
+    try:
+        found = density(points)
+    except TypeError as error:
+        raise InputError(f"density must be a function of one (K, 2) array: {error}") from error
     found = np.full(len(points), found) if np.ndim(found) == 0 else found
     values = check.array(found, "what density(points) returns", (len(points),))
     if (values < 0).any():

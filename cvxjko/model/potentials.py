@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.plane import dot
 from cvxjko.model.energy import ParticleEnergy
 
@@ -35,8 +36,8 @@ class QuadraticPotential(ParticleEnergy):
     def _hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
         return 2 * masses[:, None, None] * np.eye(2), None
 
-    def _seen_from(self, origin: Floats) -> QuadraticPotential:
-        return self._with(center=self.center - origin)
+    def _within(self, domain: Domain) -> QuadraticPotential:
+        return self._with(center=self.center - domain._origin)
 
 
 class GaussianPotential(ParticleEnergy):
@@ -70,8 +71,8 @@ class GaussianPotential(ParticleEnergy):
         shape = offset[:, :, None] * offset[:, None, :] - np.eye(2)
         return shape * height[:, None, None] / self.width**2, None
 
-    def _seen_from(self, origin: Floats) -> GaussianPotential:
-        return self._with(center=self.center - origin)
+    def _within(self, domain: Domain) -> GaussianPotential:
+        return self._with(center=self.center - domain._origin)
 
 
 class SmoothPotential(ParticleEnergy):
@@ -124,8 +125,8 @@ class SmoothPotential(ParticleEnergy):
             )
         return masses[:, None, None] * blocks, None
 
-    def _seen_from(self, origin: Floats) -> SmoothPotential:
-        return self._with(_origin=self._origin + origin)
+    def _within(self, domain: Domain) -> SmoothPotential:
+        return self._with(_origin=self._origin + domain._origin)
 
     def _check(self, samples: Floats, count: int) -> None:
         self._hessian(samples, np.ones(len(samples)))

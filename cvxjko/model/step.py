@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
+from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.openings import open_cells
@@ -21,6 +22,7 @@ from cvxjko.model.energy import Energy, InternalEnergy, ParticleEnergy, Term
 from cvxjko.model.mccann import require_mccann
 from cvxjko.model.measure import Measure
 from cvxjko.model.rules import RULES, Rule
+from cvxjko.model.stretching import NoStretchCost, StretchCost
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +37,9 @@ class Step:
     `light_points` are nearly massless points that hold empty space, as flows add them. They
     count in the objective, after the measure's points; a solution's arrays leave them out,
     and a φ that you pass in is followed by theirs (`Solution.light_phi`).
+
+    With `pixels`, as in a flow on a grid, each point stands for its whole Voronoi cell, and the
+    transport cost also counts stretching that cell.
     """
 
     measure: Measure
@@ -43,6 +48,7 @@ class Step:
     tau: float
     gradient: str = "free"
     light_points: Measure | None = None
+    pixels: bool = False
 
     def __post_init__(self) -> None:
         check.instance(self.measure, "measure", Measure)
@@ -52,6 +58,8 @@ class Step:
         check.choice(self.gradient, "gradient", RULES)
         if self.light_points is not None:
             check.instance(self.light_points, "light_points", Measure)
+        if not isinstance(self.pixels, bool):
+            raise InputError(f"pixels must be true or false, not {self.pixels!r}")
         Objective(self)  # refuses a step that is too long, or too full
 
     def __repr__(self) -> str:
@@ -84,9 +92,7 @@ class Objective:
         self.masses = measure.masses
         self.sites = Sites(measure.points, domain, anchor=int(self.masses.argmax()))
         internal = [term for term in terms if isinstance(term, InternalEnergy)]
-        moving = [
-            term._seen_from(domain._origin) for term in terms if isinstance(term, ParticleEnergy)
-        ]
+        moving = [term._within(domain) for term in terms if isinstance(term, ParticleEnergy)]
         self.area_cost = AreaCost(internal, self.masses, domain.area)
         self.position_cost = PositionCost(moving, self.sites.local, self.masses, step.tau)
         for term in moving:
@@ -111,6 +117,12 @@ class Objective:
     @cached_property
     def rule(self) -> Rule:
         return RULES[self.step.gradient](self.reference)
+
+    @cached_property
+    def stretch_cost(self) -> StretchCost:
+        if not self.step.pixels:
+            return NoStretchCost()
+        return StretchCost(self.reference, self.masses, self.step.tau)
 
     def conic_obstacle(self) -> str | None:
         """What keeps the step from being one exact cone program, if anything does."""
@@ -140,7 +152,8 @@ class Objective:
         if not diagram.areas.all():
             return Candidate(diagram, wish, math.inf)
         positions = self.rule.place(diagram, wish)
-        return Candidate(diagram, positions, internal + self.position_cost.value(positions))
+        moving = self.position_cost.value(positions) + self.stretch_cost.value(diagram.phi)
+        return Candidate(diagram, positions, internal + moving)
 
     def scale(self, candidate: Candidate, pressures: Floats | None = None) -> float:
         """What tolerances are relative to: transport cost plus Σ pressure × area.
@@ -154,6 +167,4 @@ class Objective:
         work = areas @ (own if pressures is None else np.maximum(own, pressures))
         cell_size = min(self.step.domain.area, 4 * self.sites.radius**2) / len(areas)
         idle = self.masses.sum() * cell_size / (2 * cost.tau)
-        if math.isfinite(candidate.value):
-            idle += abs(candidate.value)
         return float(max(cost.transport(candidate.positions).sum() + work, 1e-6 * idle))

@@ -55,7 +55,8 @@ def least_rough_cost(
 ) -> float:
     """min over G of the terms without derivatives + ⟨slopes, δG⟩ + ½ Σ moduli |δG|².
 
-    This one minimum is the solver's word, lowered by ten times the tolerance it was given.
+    This one minimum is the solver's word, lowered by ten times the tolerance it was given and
+    by ten times whatever it is seen to be off by.
     """
     unit = scale / len(base)
     lengths = np.sqrt(scale * cost.tau / cost.masses.sum())
@@ -78,8 +79,31 @@ def least_rough_cost(
             continue
         if problem.status == cp.OPTIMAL:
             least = float(problem.solution.opt_val) * unit
-            return least - 10 * accuracy * (scale + abs(least))
+            start, seen = _probed_values(cost, base, slopes, positions.value)
+            size = scale + abs(least - start) if np.isfinite(start) else scale + abs(least)
+            return least - 10 * accuracy * size - 10 * abs(least - seen)
     return -np.inf
+
+
+def _probed_values(
+    cost: PositionCost, base: Floats, slopes: Floats, found: Floats
+) -> tuple[float, float]:
+    """That objective, without the solver: at the base, and the least near the solver's answer."""
+
+    def value(positions: Floats) -> float:
+        moves = positions - base
+        smooth = (moves * (slopes + cost.moduli[:, None] * moves / 2)).sum()
+        return float(smooth) + cost.energy(positions, cost.rough_terms)
+
+    downhill = -(
+        slopes
+        + cost.moduli[:, None] * (found - base)
+        + cost.subgradient(found)
+        - cost.gradient(found)
+    )
+    moves = downhill * (cost.tau / cost.masses)[:, None]
+    start = value(base)
+    return start, min(start, *(value(found + length * moves) for length in (0, 1, 0.1, 1e-2, 1e-4)))
 
 
 def best_positions(cost: PositionCost, diagram: Diagram, base: Floats, scale: float) -> Floats:

@@ -17,7 +17,7 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.matrices import scale_rows
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Candidate, Objective
-from cvxjko.programs.positions import Positions
+from cvxjko.programs.positions import Positions, quadratic
 from cvxjko.programs.running import run
 from cvxjko.programs.scaling import phi_scaling
 
@@ -40,7 +40,7 @@ class Program:
         self._change = cp.Variable(self._scaling.shape[1], name="dphi")
         self._change.value = np.zeros(self._change.size)
         self._positions = Positions(base.positions, frames)
-        self._position_cost = self._positions.cost(objective.position_cost)
+        self._position_cost = self._positions.cost(objective.position_cost) + self._stretch_cost()
         shown = len(objective.step.measure)
         self.phi = sites.to_user(diagram.phi)[:shown] + self._linear(sites.basis[:shown])
         self.gradient = (
@@ -50,6 +50,13 @@ class Program:
     def _linear(self, matrix: sparse.csr_array) -> Any:
         """matrix @ δφ, for a matrix along `Sites.basis`."""
         return (matrix @ self._scaling) @ self._change
+
+    def _stretch_cost(self) -> Any:
+        if not self._objective.step.pixels:
+            return 0.0
+        cost, phi, scaling = self._objective.stretch_cost, self._base.diagram.phi, self._scaling
+        curvature = scaling.T @ cost.hessian.assemble() @ scaling
+        return cost.value(phi) + quadratic(self._change, cost.gradient(phi) @ scaling, curvature)
 
     def _link_constraint(self) -> cp.Constraint:
         """G_p lies in its cell, or equals the rule's formula: A δG − B δφ against the slack."""

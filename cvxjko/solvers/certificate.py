@@ -8,7 +8,8 @@ domain's area. So for any multipliers λ on the links A G ≤ B φ + b, any π �
       − max_δφ (Jᵀπ + Bᵀλ)ᵀ δφ
 
 is below the optimum. One Laplace solve makes the last term vanish up to rounding, and what is
-left of it is charged in full. Each minimum is bounded from below, never estimated.
+left of it is charged in full. Each minimum is bounded from below, never estimated. The cost of
+stretching pixels, which is convex in φ, enters through its tangent.
 """
 
 from __future__ import annotations
@@ -46,7 +47,7 @@ def lower_bound(
         multipliers = np.maximum(multipliers, 0)
     elif not cost.rough_terms:
         multipliers = -cost.gradient(base.positions).ravel()
-    push = links.phi_matrix.T @ multipliers
+    push = links.phi_matrix.T @ multipliers - objective.stretch_cost.gradient(diagram.phi)
     solve, transposed = laplace_solver(diagram), diagram.basis_jacobian.T
     pressures = solve(-push)
     pressures -= pressures.min()
@@ -61,6 +62,7 @@ def lower_bound(
         _least_area_cost(
             objective.area_cost, diagram.areas, pressures, objective.step.domain.area, accuracy
         ),
+        objective.stretch_cost.value(diagram.phi),
         -float(leftover),
     ]
     value = sum(parts) - _ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))

@@ -97,7 +97,7 @@ def _next_pairs(diagram: Diagram, pairs: Ints, prune: bool) -> Ints:
 def _blended(
     objective: Objective, phi: Floats, positions: Floats, other: Candidate, share: float
 ) -> Candidate | None:
-    """The point that share of the way towards `other`, if its cells are open and can keep the cap."""
+    """The point that share of the way to `other`, if its cells are open and can keep the cap."""
     diagram = other.diagram.at(phi + share * (other.diagram.phi - phi))
     if not is_open(diagram) or (mended := under_cap(objective, diagram)) is None:
         return None

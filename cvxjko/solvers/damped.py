@@ -30,8 +30,11 @@ def minimize_damped(ledger: Ledger) -> None:
         links = objective.rule.links(diagram)
         pressures, forces = area_cost.pressures(areas), position_cost.gradient(base.positions)
         gradient = forces.ravel() @ links.phi_matrix - pressures @ diagram.basis_jacobian
+        gradient += objective.stretch_cost.gradient(diagram.phi)
         bends = area_cost.root_derivatives(np.sqrt(areas))[1]
-        stiffness = diagram.root_curvature(pressures + cap_pressures, bends)
+        stiffness = objective.stretch_cost.added_to(
+            diagram.root_curvature(pressures + cap_pressures, bends)
+        )
         matrix, factor = tied_hessian(stiffness, position_cost.hessian(base.positions), links)
         hinges = _floor_hinges(ledger, diagram).plus(objective.rule.hinges(diagram, forces, probes))
         negligible = 0.1 * ledger.settings.tol * ledger.scale

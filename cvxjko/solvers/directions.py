@@ -39,7 +39,8 @@ class NewtonSystem:
         self.mismatch = iterate.true_slacks(objective) - iterate.slacks
         pressures = (iterate.multipliers[:count] - self.slope) / (2 * self.roots)
         stiffness = iterate.diagram.root_curvature(pressures, self.bend + self.weights[:count])
-        cost = objective.position_cost
+        stiffness, cost = objective.stretch_cost.added_to(stiffness), objective.position_cost
+        self.phi_gradient = objective.stretch_cost.gradient(iterate.diagram.phi)
         self.gradient = cost.gradient(iterate.positions).ravel()
         self.solve = newton_solver(
             stiffness, cost.hessian(iterate.positions), iterate.links, self.weights[count:]
@@ -51,7 +52,10 @@ class NewtonSystem:
         links, jacobian = iterate.links, iterate.diagram.basis_jacobian
         pushes = products / iterate.slacks - self.weights * self.mismatch
         tensions = pushes[:count] - self.slope - self.bend * self.mismatch[:count]
-        for_phi, for_positions = tensions / (2 * self.roots) @ jacobian, -self.gradient
+        for_phi, for_positions = (
+            tensions / (2 * self.roots) @ jacobian - self.phi_gradient,
+            -self.gradient,
+        )
         if not links.are_equations:
             for_phi += pushes[count:] @ links.phi_matrix
             for_positions -= pushes[count:] @ links.position_matrix

@@ -128,6 +128,7 @@ def _merit(objective: Objective, iterate: Iterate, barrier: Floats, prices: Floa
     t = iterate.slacks[:count] + objective.area_cost.root_floors
     return float(
         objective.position_cost.value(iterate.positions)
+        + objective.stretch_cost.value(diagram.phi)
         + objective.area_cost.values(t * t).sum()
         - barrier @ np.log(iterate.slacks)
         + prices @ np.maximum(overstated, 0)
@@ -149,4 +150,5 @@ def lend_bound(ledger: Ledger) -> None:
         minimize_interior(own)
     if own.bound > ledger.bound:
         ledger.bound, ledger.pressures = own.bound, own.pressures
+        ledger.offer(ledger.best)
     ledger.record(ledger.residual, 0, objective.rule.links(ledger.best.diagram), _LENT)

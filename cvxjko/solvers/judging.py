@@ -96,13 +96,18 @@ def certify(
     residual = math.inf
     if fault is None and reference.lower_bound is not None:
         residual = (answer.value - reference.lower_bound) / reference.scale
+        if residual < 0:
+            raise SolveError(
+                "this answer lies below our lower bound, so an energy term is not what it "
+                "claims to be, or is too badly scaled for the conic solver"
+            )
     elif fault is None and not convex:  # what our own solver could still gain from this answer
         residual = (
             max(answer.value - reference.value, reference.history[0].residual) / reference.scale
         )
     stiffness, distance = objective.position_cost.moduli.sum(), None
     if convex and math.isfinite(residual) and stiffness > 0:
-        distance = math.sqrt(2 * max(residual, 0) * reference.scale / stiffness)
+        distance = math.sqrt(2 * residual * reference.scale / stiffness)
     return Certificate(
         value=math.inf if fault else answer.value,
         lower_bound=reference.lower_bound,

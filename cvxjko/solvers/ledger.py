@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cvxjko._validate import Floats
+from cvxjko.errors import SolveError
 from cvxjko.geometry.openings import is_open
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Candidate, Objective
@@ -85,8 +86,15 @@ class Ledger:
         )
 
     def offer(self, candidate: Candidate) -> None:
+        """Keep the candidate if it is the best. One that refutes the bound ends the solve."""
         if candidate.value <= self.best.value and is_open(candidate.diagram):
             self.best = candidate
+        if self.bound > self.best.value:
+            self.bound = -math.inf
+            raise SolveError(
+                "a feasible answer lies below its lower bound, so an energy term is not what it "
+                "claims to be, or is too badly scaled for the conic solver"
+            )
 
     def certify(
         self, base: Candidate, links: Links, multipliers: Floats, expected_gap: float = 0
@@ -95,6 +103,7 @@ class Ledger:
         bound = lower_bound(self.objective, base, links, multipliers, accuracy)
         if bound.value > self.bound:
             self.bound, self.pressures = bound.value, bound.pressures
+        self.offer(self.best)
 
     def record(self, residual: float, step_length: float, links: Links, model: str) -> None:
         self.residual = max(float(residual), 0)

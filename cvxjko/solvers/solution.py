@@ -109,9 +109,10 @@ class Solution:
 
     @cached_property
     def transport_cost(self) -> float:
-        """Σ μ_p |G_p − p|² / (2τ)."""
-        costs = Objective(self.step).position_cost.transport(self._local_positions)
-        return float(costs[: len(self.step.measure)].sum())
+        """Σ μ_p |G_p − p|² / (2τ), and on a grid the cost of stretching the pixels."""
+        objective = Objective(self.step)
+        costs = objective.position_cost.transport(self._local_positions)[: len(self.step.measure)]
+        return float(costs.sum()) + objective.stretch_cost.value(self._local_phi)
 
     @cached_property
     def energy(self) -> float:

@@ -110,7 +110,10 @@ def solve_objective(objective: Objective, settings: Settings, guess: Guess | Non
         except (np.linalg.LinAlgError, SolveError) as error:
             cause = str(error)
     if not math.isfinite(ledger.best.value):
-        raise SolveError(f"{settings.method} found no point at which the energy is finite")
+        raise SolveError(
+            f"{settings.method} found no point at which the energy is finite. A cvxpy atom is "
+            "infinite outside its domain: cp.power(x, 3), for one, needs x ≥ 0"
+        )
     solution = ledger.solution()
     if ledger.converged:
         return solution
@@ -120,6 +123,8 @@ def solve_objective(objective: Objective, settings: Settings, guess: Guess | Non
     others = [
         f'method="{other}"' for other in methods_for(objective.step) if other != settings.method
     ]
+    if objective.position_cost.rough_terms:
+        others.append("units in which your cvxpy terms are of size 1")
     raise SolveError(
         f"{settings.method} left a {what} of {ledger.error:.2g} of the scale, above tol = "
         f"{settings.tol:g}: {cause}. Try {', '.join([*others, 'a shorter tau'])} or a larger tol",
