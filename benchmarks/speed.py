@@ -1,6 +1,7 @@
 """Speed and memory, as ratios measured in one run on one thread. `make bench` runs it.
 
-D is the time of scipy.spatial.Delaunay on the same points. Short times are the best of several.
+D is the time of scipy.spatial.Delaunay on the same points. Each time that has a target is the
+best of several, and so is what it is divided by.
 """
 
 import multiprocessing
@@ -54,9 +55,11 @@ def cold_steps() -> None:
     for m in (0.6, 1, 2, 3):
         step, values = patch_step(2900, m), []
         for method, target in targets.items():
-            unit = best_time(lambda step=step: Delaunay(step.measure.points), 15)
-            runs = [jko.solve(step, method) for _ in range(3 if method == "newton" else 1)]
-            solution = min(runs, key=lambda found: found.seconds)
+            units, runs = [], []
+            for _ in range(3 if m in (1, 2) else 1):
+                units.append(best_time(lambda step=step: Delaunay(step.measure.points), 15))
+                runs.append(jko.solve(step, method))
+            unit, solution = min(units), min(runs, key=lambda found: found.seconds)
             measured = (
                 f"{solution.seconds / unit:.0f} D, {solution.seconds:.1f} s, "
                 f"{len(solution.history)} rounds"
@@ -139,7 +142,8 @@ def in_new_process(*arguments: object) -> tuple[float, float, float]:
 def growth() -> None:
     """Reads /proc, so it needs Linux."""
     for m in (1, 2):
-        small, large = (in_new_process(count, m, "newton") for count in (2900, 29_000))
+        runs = [[in_new_process(count, m, "newton") for count in (2900, 29_000)] for _ in range(3)]
+        small, large = np.min(runs, axis=0)
         measured = (
             f"time × {large[0] / small[0]:.1f} ({large[0]:.0f} s), "
             f"added memory × {large[1] / small[1]:.1f} ({large[1]:.0f} MB)"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cvxjko as jko
-from cvxjko.checks import comparison, segments
+from cvxjko.checks import comparison, convexity, segments
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.step import Objective
 
@@ -149,7 +149,7 @@ def test_the_geometric_checks_catch_wrong_cells(monkeypatch):
             self.areas[4] = self.diagrams[4].areas
 
     monkeypatch.setattr(segments, "Segment", Bent)
-    monkeypatch.setattr("cvxjko.checks.convexity.Segment", Bent)
+    monkeypatch.setattr(convexity, "Segment", Bent)
     report = jko.check_convexity(step_of(jko.Entropy()), 1)
     for name in ("inclusion", "log_area", "distance", "shift"):
         assert report[name].holds is False, name

@@ -61,10 +61,16 @@ class Sites:
         return np.unique(cluster, return_index=True)[1][cluster]
 
     @cached_property
+    def _movers(self) -> Ints:
+        """The point of each coordinate. Near points come together, to keep products in cache."""
+        order = np.asarray(self.tree.indices)
+        return order[order != self._roots[self.anchor]]
+
+    @cached_property
     def coordinates(self) -> sparse.csr_array:
         """The inverse of `basis`: each coordinate is the difference of φ between two points."""
         index, held = np.arange(self.count), self._roots[self.anchor]
-        ends = np.c_[index, np.where(self._roots == index, held, self._roots)][index != held]
+        ends = np.c_[index, np.where(self._roots == index, held, self._roots)][self._movers]
         return _two_per_row(np.tile([1.0, -1.0], (len(ends), 1)), ends, self.count)
 
     @cached_property
@@ -83,7 +89,7 @@ class Sites:
         members = np.flatnonzero(root != index)
         entries = np.r_[index, members], np.r_[index, root[members]]
         full = sparse.csr_array((np.ones(len(entries[0])), entries), (self.count, self.count))
-        return full[:, index != root[self.anchor]]
+        return full[:, self._movers]
 
     def half_planes(self, owner: Ints, label: Ints) -> HalfPlanes:
         """The half-planes of the cells `owner` that face the points or walls `label`."""

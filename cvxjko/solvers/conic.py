@@ -17,6 +17,7 @@ from cvxjko.solvers.ledger import Ledger
 from cvxjko.solvers.matching import under_cap
 from cvxjko.solvers.start import improved
 
+_LARGE = 5000  # pairs: such a program is too dear to solve again for digits to spare
 # Ways to write the same round, tried in turn whenever one stalls. The first entry is how much of
 # the start is blended into the cells that scale the cones: scaled at a tiny cell, a solver can
 # hardly move it. The second replaces F by its Taylor model, since exponential and power cones
@@ -64,6 +65,8 @@ def minimize_conic(ledger: Ledger) -> None:
         model = "conic, quadratic F" if taylor else "conic"
         ledger.record(abs(ledger.best.value - program._value), length, program._links, model)
 
+        if ledger.converged and len(program._pairs) > _LARGE:
+            return
         gained, base = (base.value - reached.value) / ledger.scale, reached
         prune = (length > 0.99 and rounds < 3) or program._has_all_pairs
         pairs = _next_pairs(base.diagram, np.r_[program._pairs, missing], prune)
@@ -82,7 +85,7 @@ def _accuracy(program: ConicProgram, tol: float, rounds: int) -> tuple[float, fl
     """The solver's relative accuracy, and the gap at which it may stop, as a share of the scale."""
     if rounds == 1 and not program._has_all_pairs:
         return 3e-3, 0  # an answer that only has to reveal the neighbours needs few digits
-    if rounds == 2 and len(program._pairs) > 5000:
+    if rounds == 2 and len(program._pairs) > _LARGE:
         return 1e-2 * tol, 5e-2 * tol  # the last digits of a large program cost the most
     return max(1e-3 * tol * 0.1 ** max(rounds - 3, 0), 1e-12), 0
 

@@ -102,7 +102,10 @@ class NewtonSystem:
         then = (slacks + primal * guess.slacks) @ (multipliers + dual * guess.multipliers)
         # A barrier that falls well ahead of Newton's progress lets cells collapse.
         paced = min(now, 0.1 * guess.decrement * min(1, guess.decrement / scale) ** 0.5)
-        barrier = self._barriers(max(now * min(float(then) / now, 1) ** 3, paced), least_gap)
+        # Far from the optimum neighbours change a lot, and a gentler fall keeps the steps long.
+        gentle = now > 3e-3 * scale and not self.iterate.links.are_equations
+        fallen = now * min(float(then) / now, 1) ** (2 if gentle else 3)
+        barrier = self._barriers(max(fallen, paced), least_gap)
         products = barrier - guess.slacks * guess.multipliers * np.sqrt(primal * dual)
         best = self.direction(products, barrier)
         for _ in range(_CORRECTORS):

@@ -13,6 +13,7 @@ from cvxjko.model.rules import Links
 from cvxjko.model.step import Candidate, Objective
 
 _COLD_BARRIER = 0.1  # of the energy at stake in each cell
+_PAIR_FACTOR = 4  # a higher barrier keeps pairs from jamming the first steps
 _FAR = 3  # spreads of its cell: a former neighbour whose slack is larger is dropped
 
 
@@ -46,6 +47,7 @@ def first_iterate(objective: Objective, start: Candidate, expected_gap: float | 
     pull = norm(forces)
     at_stake = objective.scale(start) + pull @ np.minimum(roots, pull * cost.tau / cost.masses)
     barrier = _COLD_BARRIER * float(at_stake) / len(roots)
+    barrier *= 1 if links.are_equations else _PAIR_FACTOR
     slacks = roots - objective.area_cost.root_floors
     if expected_gap is not None and not objective.area_cost.capped:
         barrier = float(np.clip(0.5 * expected_gap / len(roots), 1e-6 * barrier, barrier))

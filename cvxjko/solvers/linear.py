@@ -31,17 +31,13 @@ def factorize(matrix: sparse.csr_array) -> Solver:
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
     place = np.empty(size, dtype=np.intp)
     place[order] = np.arange(size)
-    depth = place[row] - place[column]
-    if depth.max() <= _WIDEST_BAND:
-        lower = np.flatnonzero(depth >= 0)
-        banded = _banded(depth[lower], place[column[lower]], values[lower], size)
-        return _scaled(lambda right: banded(right[order])[place], scaling)
-    scaled = sparse.csc_array((values, column, matrix.indptr), matrix.shape)
-    return _scaled(_general(scaled), scaling)
-
-
-def _scaled(solve: Solver, scaling: Floats) -> Solver:
-    return lambda right: (solve((right.T * scaling).T).T * scaling).T
+    row, column = place[row], place[column]  # neighbours in memory too, which both ways gain by
+    if (row - column).max() <= _WIDEST_BAND:
+        lower = np.flatnonzero(row >= column)
+        solve = _banded(row[lower] - column[lower], column[lower], values[lower], size)
+    else:
+        solve = _general(sparse.csc_array((values, (row, column)), matrix.shape))
+    return lambda right: solve((right * scaling)[order])[place] * scaling
 
 
 def _banded(depth: Floats, column: Floats, values: Floats, size: int) -> Solver:
@@ -60,7 +56,14 @@ def _general(matrix: sparse.csc_array) -> Solver:
         shifted = matrix + shift * sparse.eye_array(matrix.shape[0], format="csc")
         try:
             options = {"SymmetricMode": True, "Equil": False}
-            return splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+            return splu(
+                shifted,
+                "MMD_AT_PLUS_A",
+                diag_pivot_thresh=0,
+                relax=4,
+                panel_size=8,
+                options=options,
+            ).solve
         except RuntimeError:
             continue
     raise np.linalg.LinAlgError("the Newton matrix is singular")
