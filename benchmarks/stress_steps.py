@@ -59,10 +59,8 @@ def random_step(seed: int) -> tuple[jko.Step, str]:
     masses = 10 ** rng.uniform(-decades, 0, len(points))
     tau = 10 ** rng.uniform(-6, 3)
 
-    kind, density = (
-        rng.choice(["entropy", "power", "power", "congestion", "cap"]),
-        10 ** rng.uniform(-1, 0.5),
-    )
+    kind = rng.choice(["entropy", "power", "power", "congestion", "cap"])
+    density = 10 ** rng.uniform(-1, 0.5)
     fullness = rng.choice([rng.uniform(0.1, 0.9), 1 - 10 ** rng.uniform(-4, -1)])
     energy: jko.Energy = jko.Entropy()
     if kind == "power":

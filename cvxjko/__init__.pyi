@@ -29,7 +29,6 @@ from cvxjko.io.problem_file import read_problem as read_problem
 from cvxjko.io.regions import read_domain as read_domain
 from cvxjko.io.store import load as load
 from cvxjko.io.store import record as record
-from cvxjko.model.clouds import sample_density as sample_density
 from cvxjko.model.clouds import sample_shape as sample_shape
 from cvxjko.model.energy import Energy as Energy
 from cvxjko.model.energy import InternalEnergy as InternalEnergy
@@ -47,6 +46,7 @@ from cvxjko.model.measure import Measure as Measure
 from cvxjko.model.potentials import GaussianPotential as GaussianPotential
 from cvxjko.model.potentials import QuadraticPotential as QuadraticPotential
 from cvxjko.model.potentials import SmoothPotential as SmoothPotential
+from cvxjko.model.sampling import sample_density as sample_density
 from cvxjko.model.step import Step as Step
 from cvxjko.programs.conic import conic_program as conic_program
 from cvxjko.programs.linearized import linearized_program as linearized_program

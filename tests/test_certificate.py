@@ -8,7 +8,7 @@ from stress import examine
 import cvxjko as jko
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.steiner import steiner_kinks, steiner_matrix
-from cvxjko.model.step import Objective
+from cvxjko.model.objective import Objective
 from cvxjko.programs.linearized import LinearizedProgram
 from cvxjko.solvers import ledger
 from cvxjko.solvers.certificate import lower_bound

@@ -9,7 +9,7 @@ import pytest
 import cvxjko as jko
 from cvxjko.checks import comparison, convexity, segments
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.model.step import Objective
+from cvxjko.model.objective import Objective
 
 SQUARE, FAR = jko.Domain.box(-1, -1, 1, 1), 5e6
 CLOUD = np.random.default_rng(0).uniform(-1, 1, (30, 2))

@@ -127,10 +127,8 @@ SAME = [
 
 @pytest.mark.parametrize(("written", "built_in"), SAME)
 def test_a_users_term_gives_what_the_built_in_one_does(written, built_in):
-    ours, theirs = (
-        jko.solve(step_of(built_in), "newton", 1e-9),
-        jko.solve(step_of(written), tol=1e-7),
-    )
+    ours = jko.solve(step_of(built_in), "newton", 1e-9)
+    theirs = jko.solve(step_of(written), tol=1e-7)
     assert theirs.value == pytest.approx(ours.value, abs=1e-6)
     assert theirs.lower_bound <= ours.value
 

@@ -15,11 +15,9 @@ def test_the_plain_model_is_the_textbook_round():
     step = reference_step("three-points")
     points, masses = step.measure.points, step.measure.masses
     start = np.array([0.0, 1.0, 1.2])
-    cells, phi, g = (
-        jko.laguerre_cells(points, start, step.domain),
-        cp.Variable(3),
-        cp.Variable((3, 2)),
-    )
+    cells = jko.laguerre_cells(points, start, step.domain)
+    phi = cp.Variable(3)
+    g = cp.Variable((3, 2))
     pairs = [phi[q] >= phi[p] + (points[q] - points[p]) @ g[p] for p in range(3) for q in range(3)]
     entropy = masses @ (np.log(masses) - cp.log(cells.areas + cells.jacobian() @ (phi - start)))
     transport = masses @ cp.sum(cp.square(g - points), axis=1) / (2 * step.tau)

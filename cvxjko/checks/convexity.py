@@ -14,7 +14,8 @@ from cvxjko.checks.segments import EPSILON, Segment, dilation, is_full, random_s
 from cvxjko.checks.spread import SpreadPotential
 from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.model.step import Objective, Step
+from cvxjko.model.objective import Objective
+from cvxjko.model.step import Step
 
 
 def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityReport:

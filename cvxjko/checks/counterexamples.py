@@ -15,8 +15,9 @@ from cvxjko.geometry.domain import Domain
 from cvxjko.model.clouds import sample_shape
 from cvxjko.model.energy import InternalEnergy
 from cvxjko.model.measure import Measure
+from cvxjko.model.objective import Objective
 from cvxjko.model.potentials import QuadraticPotential
-from cvxjko.model.step import Objective, Step
+from cvxjko.model.step import Step
 
 
 class _FourthRoot(InternalEnergy):

@@ -14,7 +14,7 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import is_open
 from cvxjko.geometry.plane import dot, norm, ranges, rows, run_starts
 from cvxjko.geometry.sites import HalfPlanes
-from cvxjko.model.step import Objective
+from cvxjko.model.objective import Objective
 from cvxjko.solvers.matching import match_areas
 from cvxjko.solvers.start import starting_point
 
@@ -95,10 +95,8 @@ def _reach(diagram: Diagram, planes: HalfPlanes) -> Floats:
 
 def _least(diagram: Diagram, edge_values: Floats) -> Floats:
     """The least over each cell's edges. An empty cell fails by the size of the domain."""
-    least, starts = (
-        np.full(len(diagram.areas), -diagram.sites.domain._radius),
-        run_starts(diagram.owner),
-    )
+    least = np.full(len(diagram.areas), -diagram.sites.domain._radius)
+    starts = run_starts(diagram.owner)
     least[diagram.owner[starts]] = np.minimum.reduceat(edge_values, starts)
     return least
 

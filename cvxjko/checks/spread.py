@@ -11,8 +11,8 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.plane import cross, rows
 from cvxjko.model.energy import ParticleEnergy
 from cvxjko.model.interactions import QuadraticInteraction
+from cvxjko.model.objective import Objective
 from cvxjko.model.potentials import QuadraticPotential
-from cvxjko.model.step import Objective
 
 # Two rules on a triangle, both exact for quadratics. Their difference shows the error otherwise.
 _RULES = (1 - np.eye(3)) / 2, 1 / 6 + np.eye(3) / 2

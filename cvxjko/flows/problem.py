@@ -17,7 +17,8 @@ from cvxjko.geometry.domain import Domain
 from cvxjko.model.energy import Energy
 from cvxjko.model.grid_density import DensityFunction, GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.model.step import Objective, Step
+from cvxjko.model.objective import Objective
+from cvxjko.model.step import Step
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.solve import checked_settings, require_method, solve_objective
 
@@ -92,11 +93,11 @@ def advance(
     A step depends on these arguments alone, so a resumed flow ends where an unbroken one does.
     """
     settings = checked_settings(problem.method, problem.tol, problem.max_rounds, problem.solver)
-    require_method(Objective.convex_part(problem.step()), problem.method)
+    require_method(Objective.for_solving(problem.step()), problem.method)
     with tqdm(total=problem.steps, initial=done, unit="step", disable=not progress) as bar:
         for number in range(done + 1, problem.steps + 1):
             try:
-                objective = Objective.convex_part(problem.step(state))
+                objective = Objective.for_solving(problem.step(state))
                 guess = carried_over(past[-2:], objective, isinstance(state, Measure))
                 solution = solve_objective(objective, settings, guess)
                 state, past = _after(solution, state), [*past[-1:], solution]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cvxjko.geometry.plane import dot
-from cvxjko.model.step import Objective
+from cvxjko.model.objective import Objective
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.start import Guess
 

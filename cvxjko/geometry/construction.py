@@ -90,7 +90,5 @@ def _by_clipping(lifting: Lifting, phi: Floats) -> Polygons:
         vertex, rank = np.nonzero(near != polygons.owner[:, None])
         planes = sites.half_planes(polygons.owner[vertex], near[vertex, rank])
         excess = dot(planes.normal, rows(polygons.start, vertex)) - planes.supports(phi)
-        owner, other = (
-            planes.owner[excess > ROUNDING * radius],
-            planes.label[excess > ROUNDING * radius],
-        )
+        owner = planes.owner[excess > ROUNDING * radius]
+        other = planes.label[excess > ROUNDING * radius]

@@ -78,10 +78,8 @@ class Domain:
     def _samples(self) -> Floats:
         """A thousand local points scattered over the domain, on which to test users' functions."""
         rng = np.random.default_rng(0)
-        side, (along, outward) = (
-            rng.integers(len(self._corners), size=1000),
-            rng.random((2, 1000, 1)),
-        )
+        side = rng.integers(len(self._corners), size=1000)
+        (along, outward) = rng.random((2, 1000, 1))
         rim = along * self._corners[side] + (1 - along) * self._corners[side - 1]
         return self._middle + np.sqrt(outward) * (rim - self._middle)
 

@@ -74,11 +74,9 @@ class Grid:
             inside = np.flatnonzero(self.areas > 1e-3 * self.areas.max())
             places = diagram.centroids[lost] + self.domain._origin
             nearest = inside[KDTree(self._points.reshape(-1, 2)[inside]).query(places)[1]]
-            cell, pixel, areas = (
-                np.r_[cell, lost],
-                np.r_[pixel, nearest],
-                np.r_[areas, np.ones(len(lost))],
-            )
+            cell = np.r_[cell, lost]
+            pixel = np.r_[pixel, nearest]
+            areas = np.r_[areas, np.ones(len(lost))]
         shares = areas / np.bincount(cell, areas, len(masses))[cell]
         received = np.bincount(pixel, masses[cell] * shares, self.areas.size).reshape(self.shape)
         # A mean is at most its largest term. This keeps rounding in a sliver from breaking a cap.

@@ -88,11 +88,9 @@ def steiner_kinks(diagram: Diagram) -> Kinks:
     """One kink for each edge. The cells on its sides lose it, and those at its ends gain one."""
     edges, count = diagram.edges, diagram.sites.count
     before, after = diagram.preceding, diagram.following
-    previous, normal, following = (
-        rows(edges.normal, before),
-        edges.normal,
-        rows(edges.normal, after),
-    )
+    previous = rows(edges.normal, before)
+    normal = edges.normal
+    following = rows(edges.normal, after)
     sine, cosine = diagram.turns
     # Where its neighbours do not meet beyond an edge, it can vanish only with its whole cell.
     removable = (cross(previous, following) > 1e-9) & (edges.label[before] != edges.label[after])
@@ -103,10 +101,8 @@ def steiner_kinks(diagram: Diagram) -> Kinks:
     twin = _twins(edges)
     chosen = np.flatnonzero(removable & removable[twin] & (edges.owner < edges.label))
     inner = np.flatnonzero(twin[chosen] != chosen)
-    cell, column = (
-        [edges.owner[chosen], edges.label[chosen[inner]]],
-        [np.arange(len(chosen)), inner],
-    )
+    cell = [edges.owner[chosen], edges.label[chosen[inner]]]
+    column = [np.arange(len(chosen)), inner]
     effect = [lost[chosen], lost[twin[chosen[inner]]]]
     for near, far, forward in ((before, after, 1), (after, before, -1)):
         gainer = np.flatnonzero(edges.label[near[chosen]] < count)

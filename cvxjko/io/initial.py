@@ -17,9 +17,10 @@ from cvxjko.io.images import read_density
 from cvxjko.io.points import read_point_rows
 from cvxjko.io.sections import Section
 from cvxjko.io.text import blaming
-from cvxjko.model.clouds import SHAPES, sample_density, sample_shape
+from cvxjko.model.clouds import SHAPES, sample_shape
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
+from cvxjko.model.sampling import sample_density
 
 # A state, and for each of the user's rows the index of its point, if rows were read or merged.
 Start = tuple[State, Ints | None]

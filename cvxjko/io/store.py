@@ -19,7 +19,7 @@ from cvxjko.io import stored_problem
 from cvxjko.io.durable import remove_partial_files, replacing, sole_writer
 from cvxjko.io.stored_steps import OnDemand, StepFiles, read_arrays, reading, write_arrays
 from cvxjko.io.text import FilePath
-from cvxjko.model.step import Objective
+from cvxjko.model.objective import Objective
 from cvxjko.solvers.solve import require_method
 
 FORMAT, VERSION = "cvxjko-run", 1
@@ -57,7 +57,7 @@ def record(
     check.instance(problem, "problem", Problem)
     folder = _folder(folder)
     # What can be refused is refused before anything is written.
-    require_method(Objective.convex_part(problem.step()), problem.method)
+    require_method(Objective.for_solving(problem.step()), problem.method)
     description = stored_problem.describe(problem)
     _refuse_others_files(folder)
     with sole_writer(folder):

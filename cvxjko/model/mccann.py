@@ -24,11 +24,9 @@ def require_mccann(term: InternalEnergy, densities: Floats) -> None:
         raise InputError(f"{name}.value is NaN at density {densities[0]:.6g}")
     sizes = np.abs(table).max(axis=(0, 1))
     usable = (sizes < 1e200) & (np.abs(table[0][1]) > 1e-200)  # clear of overflow and underflow
-    samples, densities, pressure = (
-        np.array(table)[:, :, usable],
-        densities[usable],
-        pressure[usable],
-    )
+    samples = np.array(table)[:, :, usable]
+    densities = densities[usable]
+    pressure = pressure[usable]
     for order, method in enumerate(("derivative", "second_derivative")):
         (below, value, above), given = samples[order], densities * samples[order + 1, 1]
         wrong = np.abs((above - below) / (2 * step) - given) > 1e-3 * np.abs(given) + 1e-7 * np.abs(

@@ -37,11 +37,9 @@ class AreaCones:
         self.slack: Floats = self.scales * clearances
         heights = self.scales * (planes.slacks(reference.phi, reference.centroids) - clearances)
         self.side, leaders = _sides(planes.owner, normals)
-        self._owner, self._normals, self._heights = (
-            planes.owner[leaders],
-            normals[leaders],
-            heights[leaders],
-        )
+        self._owner = planes.owner[leaders]
+        self._normals = normals[leaders]
+        self._heights = heights[leaders]
         self.supports = cp.Variable(len(leaders), name="dsigma")  # σ − σ₀
 
     def constraints(self, stretch: Any) -> list[cp.Constraint]:

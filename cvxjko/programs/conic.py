@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from cvxjko import _validate as check
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
@@ -17,8 +18,9 @@ from cvxjko.geometry.locating import locate
 from cvxjko.geometry.matrices import scale_rows
 from cvxjko.geometry.openings import fitted_phi, is_open
 from cvxjko.geometry.plane import rows
+from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import distinct
-from cvxjko.model.step import Candidate, Objective, Step
+from cvxjko.model.step import Step
 from cvxjko.programs.cones import AreaCones
 from cvxjko.programs.positions import quadratic
 from cvxjko.programs.program import Program, checked_constraints
@@ -35,7 +37,7 @@ def conic_program(step: Step) -> ConicProgram:
     optimum needs, which are found here by solving it; `solve` finds those that constraints of
     your own need.
     """
-    objective = Objective.convex_part(step)
+    objective = Objective.for_solving(check.instance(step, "step", Step))
     if (obstacle := objective.conic_obstacle()) is not None:
         raise InputError(f'the conic program cannot take {obstacle}. Use method="scp"')
     options = [

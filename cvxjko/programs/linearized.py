@@ -14,8 +14,9 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.matrices import scale_rows
+from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
-from cvxjko.model.step import Candidate, Objective, Step
+from cvxjko.model.step import Step
 from cvxjko.programs.positions import quadratic
 from cvxjko.programs.program import Program
 
@@ -33,7 +34,7 @@ def linearized_program(step: Step, phi: ArrayLike, model: str | None = None) -> 
     - "quadratic": the second-order Taylor model of that, which makes the round a QP.
     - "plain": F(a + J δφ) alone. It is the textbook model, and takes more rounds.
     """
-    objective = Objective.convex_part(step)
+    objective = Objective.for_solving(check.instance(step, "step", Step))
     diagram = Diagram(objective.sites, objective.local_phi(phi))
     if (fault := objective.fault(diagram)) is not None:
         raise InputError(f"phi is not a point to linearize at: {fault}")

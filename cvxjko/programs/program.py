@@ -15,8 +15,8 @@ from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.matrices import scale_rows
+from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
-from cvxjko.model.step import Candidate, Objective
 from cvxjko.programs.positions import Positions, quadratic
 from cvxjko.programs.running import run
 from cvxjko.programs.scaling import phi_scaling

@@ -21,13 +21,10 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.plane import norm
-from cvxjko.model.costs import AreaCost
+from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
-from cvxjko.model.step import Candidate, Objective
+from cvxjko.solvers.cell_bounds import ROUNDING, least_area_cost
 from cvxjko.solvers.matching import laplace_solver
-
-_ROUNDING = 4 * np.finfo(float).eps
-_INNER_ITERATIONS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +56,13 @@ def lower_bound(
     parts = [
         _least_position_cost(objective, base, forces, links.are_equations),
         -float(multipliers @ links.slacks(diagram.phi, base.positions)),
-        _least_area_cost(
+        least_area_cost(
             objective.area_cost, diagram.areas, pressures, objective.step.domain.area, accuracy
         ),
         objective.stretch_cost.value(diagram.phi),
         -float(leftover),
     ]
-    value = sum(parts) - _ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
+    value = sum(parts) - ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
     return Bound(value if math.isfinite(value) else -math.inf, pressures)
 
 
@@ -88,76 +85,3 @@ def _least_position_cost(
     steepness = norm(slopes)
     distance = np.minimum(steepness / np.maximum(cost.moduli, 1e-300), reach)
     return smooth_value - float(distance @ (steepness - cost.moduli * distance / 2))
-
-
-def _least_area_cost(
-    cost: AreaCost, areas: Floats, pressures: Floats, total: float, accuracy: float
-) -> float:
-    """The second line of the bound, which is concave in κ, at the best κ that is found."""
-    roots = np.sqrt(areas)
-    tilts = 2 * roots * pressures
-    first = np.where(areas > cost.floors, roots, cost.root_floors * (1 + 1e-9))
-    own, bends = cost.pressures(first**2), cost.root_derivatives(first)[1]
-    # The softest cells move furthest for a wrong κ, so they have the most say in it.
-    say = areas / (bends + 2 * own + 1e-9 * (own.max() + pressures.max()) + 1e-300)
-    level = max(float((say / say.sum()) @ (own - pressures)), 0.1 * accuracy / total)
-    low, high, best, trial_roots = 0.0, math.inf, -math.inf, first
-    for _ in range(40):
-        value, trial_roots, stiffness = _cell_minima(
-            cost, roots, tilts, level, trial_roots, total, accuracy
-        )
-        value += level * (areas.sum() - total)
-        best = max(best, value)
-        slope = float(trial_roots @ trial_roots - total)
-        low, high = (level, high) if slope > 0 else (low, level)
-        newton = level + slope / max(float((4 * trial_roots**2 / stiffness).sum()), 1e-300)
-        if abs(slope) * min(high - low, 4 * abs(newton - level) + 0.1 * level) <= 0.1 * accuracy:
-            break
-        fallback = 10 * level if high == math.inf else math.sqrt(max(low, 1e-2 * high) * high)
-        level = (
-            newton
-            if low < newton < min(high, 100 * level) and abs(newton - level) > 1e-15 * level
-            else fallback
-        )
-    return best
-
-
-def _cell_minima(
-    cost: AreaCost,
-    roots: Floats,
-    tilts: Floats,
-    level: float,
-    t: Floats,
-    total: float,
-    accuracy: float,
-) -> tuple[float, Floats, Floats]:
-    """Bound Σ min_t q(t) from below, with q(t) = f(t) + tilt (t − t₀) + level (t² − t₀²).
-
-    A bracketed Newton search finds t. The tangent at t, bent by `level`, then lies below q on
-    the bracket, wherever the search stopped. Also returns t and q″.
-    """
-    floor = cost.root_floors
-    # The minimum may be at the floor itself, where f is never evaluated.
-    low, high, lowest = (
-        floor,
-        np.full_like(t, math.sqrt(total)),
-        floor * (1 + 1e-15) + 1e-18 * roots,
-    )
-    for iteration in range(_INNER_ITERATIONS + 1):
-        slope, bend = cost.root_derivatives(t)
-        slope, bend = slope + tilts + 2 * level * t, bend + 2 * level
-        low, high = np.where(slope < 0, t, low), np.where(slope > 0, t, high)
-        distance = np.minimum(np.abs(slope) / (2 * level), np.where(slope > 0, t - low, high - t))
-        doubt = float(distance @ (np.abs(slope) - level * distance))
-        if doubt <= 0.02 * accuracy or iteration == _INNER_ITERATIONS:
-            break
-        newton = t - slope / bend
-        # Newton creeps up a steep power, so every fourth long step bisects the logarithm instead.
-        trusted = (iteration % 4 != 3) | (np.abs(newton - t) < 1e-3 * (t - floor))
-        trusted &= (low <= newton) & (newton <= high)
-        halved = floor + np.sqrt(np.maximum(low - floor, 1e-6 * (high - floor)) * (high - floor))
-        t = np.maximum(np.where(trusted, newton, halved), lowest)
-    values = cost.values(t * t) + (t - roots) * (tilts + level * (t + roots))
-    value = float(values.sum() - _ROUNDING * np.abs(values).sum()) - doubt
-    pinned = np.abs(slope) > 2 * bend * (t - floor)
-    return value if math.isfinite(value) else -math.inf, t, np.where(pinned, np.inf, bend)

@@ -10,7 +10,7 @@ from cvxjko._validate import Floats, Ints
 from cvxjko.errors import SolveError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import is_open
-from cvxjko.model.step import Candidate, Objective
+from cvxjko.model.objective import Candidate, Objective
 from cvxjko.programs.conic import ConicProgram, first_pairs
 from cvxjko.solvers.interior import lend_bound
 from cvxjko.solvers.ledger import Ledger

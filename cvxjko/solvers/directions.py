@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.model.step import Objective
+from cvxjko.model.objective import Objective
 from cvxjko.solvers.elimination import newton_solver
 from cvxjko.solvers.iterate import Iterate
 from cvxjko.solvers.linear import boundary_step
@@ -52,10 +52,8 @@ class NewtonSystem:
         links, jacobian = iterate.links, iterate.diagram.basis_jacobian
         pushes = products / iterate.slacks - self.weights * self.mismatch
         tensions = pushes[:count] - self.slope - self.bend * self.mismatch[:count]
-        for_phi, for_positions = (
-            tensions / (2 * self.roots) @ jacobian - self.phi_gradient,
-            -self.gradient,
-        )
+        for_phi = tensions / (2 * self.roots) @ jacobian - self.phi_gradient
+        for_positions = -self.gradient
         if not links.are_equations:
             for_phi += pushes[count:] @ links.phi_matrix
             for_positions -= pushes[count:] @ links.position_matrix
@@ -92,11 +90,9 @@ class NewtonSystem:
 
     def mehrotra(self, scale: float, least_gap: float) -> Direction:
         """Predict with no barrier, then aim at a barrier as small as the prediction got far."""
-        slacks, multipliers, now = (
-            self.iterate.slacks,
-            self.iterate.multipliers,
-            self.iterate.complementarity,
-        )
+        slacks = self.iterate.slacks
+        multipliers = self.iterate.multipliers
+        now = self.iterate.complementarity
         guess = self.direction(0 * slacks, 0 * slacks)
         primal, dual = (min(1, reach) for reach in self.reaches(guess))
         then = (slacks + primal * guess.slacks) @ (multipliers + dual * guess.multipliers)

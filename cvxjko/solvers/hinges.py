@@ -57,16 +57,12 @@ def minimize_hinged(
                 1, 0.99 * boundary_step(np.r_[slacks, duals], np.r_[slack_change, dual_change])
             )
             if not corrector:
-                now, then = (
-                    (slacks * duals).mean(),
-                    ((slacks + length * slack_change) * (duals + length * dual_change)).mean(),
-                )
+                now = (slacks * duals).mean()
+                then = ((slacks + length * slack_change) * (duals + length * dual_change)).mean()
                 products = now * min(then / now, 1) ** 3 - length * slack_change * dual_change
-        x, slacks, duals = (
-            x + length * move,
-            slacks + length * slack_change,
-            duals + length * dual_change,
-        )
+        x = x + length * move
+        slacks = slacks + length * slack_change
+        duals = duals + length * dual_change
         bound = min(bound, most(duals[0]))
         if bound <= negligible or decrease(x) >= 0.9 * bound:
             break

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.model.step import Objective
+from cvxjko.model.objective import Objective
 from cvxjko.solvers.directions import Direction, NewtonSystem
 from cvxjko.solvers.iterate import Iterate, first_iterate, relinked
 from cvxjko.solvers.ledger import Ledger, Settings

@@ -9,8 +9,8 @@ import numpy as np
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.plane import dot, norm, rows, sum_by
+from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
-from cvxjko.model.step import Candidate, Objective
 
 _COLD_BARRIER = 0.1  # of the energy at stake in each cell
 _PAIR_FACTOR = 4  # a higher barrier keeps pairs from jamming the first steps

@@ -13,7 +13,8 @@ from cvxjko._validate import Floats, Ints
 from cvxjko.errors import SolveError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.plane import dot, norm
-from cvxjko.model.step import Candidate, Objective, Step
+from cvxjko.model.objective import Candidate, Objective
+from cvxjko.model.step import Step
 from cvxjko.solvers.matching import under_cap
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.solve import checked_settings, methods_for, solve_objective
@@ -85,7 +86,10 @@ def certify(
     The bound is true however poor φ is, and tight, because it comes from solving the step.
     An answer that is infeasible by less than 1e-5 of a cell is judged after it is mended.
     """
-    objective, tol = Objective.convex_part(step), check.positive(tol, "tol")
+    objective, tol = (
+        Objective.for_solving(check.instance(step, "step", Step)),
+        check.positive(tol, "tol"),
+    )
     diagram = Diagram(objective.sites, objective.local_phi(phi))
     if gradient is not None:
         gradient = check.array(gradient, "gradient", (len(step.measure), 2)) - step.domain._origin

@@ -13,8 +13,8 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.errors import SolveError
 from cvxjko.geometry.openings import is_open
+from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
-from cvxjko.model.step import Candidate, Objective
 from cvxjko.solvers.certificate import lower_bound
 from cvxjko.solvers.solution import Round, Solution
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.model.step import Objective
+from cvxjko.model.objective import Objective
 from cvxjko.solvers.linear import Solver, factorize
 
 _MOST_GROWTH = 20

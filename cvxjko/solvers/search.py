@@ -9,7 +9,7 @@ import numpy as np
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import is_open
-from cvxjko.model.step import Candidate, Objective
+from cvxjko.model.objective import Candidate, Objective
 from cvxjko.solvers.matching import with_areas
 from cvxjko.solvers.start import improved
 

@@ -17,7 +17,8 @@ from cvxjko.geometry.locating import locate
 from cvxjko.geometry.openings import kept_apart
 from cvxjko.geometry.plane import dot
 from cvxjko.model.measure import Measure
-from cvxjko.model.step import Objective, Step
+from cvxjko.model.objective import Objective
+from cvxjko.model.step import Step
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko.errors import InputError, SolveError
-from cvxjko.model.step import Objective, Step
+from cvxjko.model.objective import Objective
+from cvxjko.model.step import Step
 from cvxjko.solvers.ledger import Ledger, Settings
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.start import Guess, starting_point
@@ -46,7 +47,7 @@ def solve(
     ('optimal', array([0.5, 0.5]))
     """
     settings = checked_settings(method, tol, max_rounds, solver, solver_options, trace)
-    objective = Objective.convex_part(step)
+    objective = Objective.for_solving(check.instance(step, "step", Step))
     return solve_objective(
         objective, settings, None if start is None else Guess(objective.local_phi(start))
     )

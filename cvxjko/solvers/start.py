@@ -11,7 +11,7 @@ from cvxjko.errors import SolveError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import cone_phi, fitted_phi, is_open
 from cvxjko.geometry.plane import dot
-from cvxjko.model.step import Candidate, Objective
+from cvxjko.model.objective import Candidate, Objective
 from cvxjko.solvers.matching import match_areas, raised_areas, with_areas
 
 
