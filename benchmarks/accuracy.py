@@ -66,7 +66,8 @@ def orders() -> None:
         "flow", "rule", "error at N = 100, 400, 1,600", "order in h", "L¹ order in h", "order in τ"
     )
     for name, exact in (
-        ("heat", jko.exact.HeatMode(amplitude=0.1)),
+        ("heat", jko.exact.HeatMode()),
+        ("heat, amplitude 0.1", jko.exact.HeatMode(amplitude=0.1)),
         ("Barenblatt", jko.exact.Barenblatt(2)),
     ):
         for rule in RULES:

@@ -139,6 +139,28 @@ def test_a_grid_flow_keeps_its_mass_and_its_cap(method, gradient, domain, barrie
     assert run.measures[-1].mean[0] > 0.3
 
 
+def test_a_failed_warm_start_is_tried_again_cold(monkeypatch):
+    from cvxjko.flows import problem
+
+    def cold_only(objective, settings, guess, real=problem.solve_objective):
+        if guess is not None:
+            raise jko.SolveError("a poor guess")
+        return real(objective, settings, guess)
+
+    arguments = jko.sample_shape("disk", 20), jko.Entropy(), BOX, 0.01, 3, "free", "newton", 1e-10
+    expected = jko.flow(*arguments).measures[-1].points
+    monkeypatch.setattr(problem, "solve_objective", cold_only)
+    assert jko.flow(*arguments).measures[-1].points == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_capped_crowd_can_rest():
+    problem = jko.read_problem("crowd-cap")
+    block = jko.GridDensity(lambda x: 0.8 * (x[:, 0] > 1) * (abs(x[:, 1]) < 1), problem.domain, 16)
+    run = jko.grid_flow(block, problem.energy, problem.domain, problem.tau, 50, method="newton")
+    assert run.states[-1].values == pytest.approx(run.states[-2].values, abs=0.02)
+    assert max(len(solution.history) for solution in run.solutions) < 60
+
+
 def test_a_grid_heat_mode_and_a_steady_state():
     def mode(x):
         return np.cos(np.pi * (x[..., 1] + 1) / 2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -19,8 +20,10 @@ from cvxjko.model.grid_density import DensityFunction, GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step
+from cvxjko.solvers.ledger import Settings
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.solve import checked_settings, require_method, solve_objective
+from cvxjko.solvers.start import Guess
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +101,7 @@ def advance(
         for number in range(done + 1, problem.steps + 1):
             try:
                 objective = Objective.for_solving(problem.step(state))
-                guess = carried_over(past[-2:], objective, isinstance(state, Measure))
-                solution = solve_objective(objective, settings, guess)
+                solution = _solved(objective, settings, carried_over(past[-2:], objective))
                 state, past = _after(solution, state), [*past[-1:], solution]
             except (SolveError, InputError) as error:
                 if number == 1 and isinstance(error, InputError):
@@ -114,6 +116,14 @@ def advance(
             )
             bar.set_postfix_str(quality, refresh=False)
             bar.update()
+
+
+def _solved(objective: Objective, settings: Settings, guess: Guess | None) -> Solution:
+    """A guess is only there to save time: a step that fails from one is tried again without."""
+    if guess is not None:
+        with contextlib.suppress(SolveError):
+            return solve_objective(objective, settings, guess)
+    return solve_objective(objective, settings, None)
 
 
 def _after(solution: Solution, state: State) -> State:

@@ -30,7 +30,8 @@ class Direction:
 class NewtonSystem:
     """The optimality conditions, linearized at an iterate with the exact Hessian."""
 
-    def __init__(self, objective: Objective, iterate: Iterate) -> None:
+    def __init__(self, objective: Objective, iterate: Iterate, spare_gap: float) -> None:
+        self.spare_gap = spare_gap  # what keeping cells above their rounding may cost
         self.objective, self.iterate, count = objective, iterate, objective.sites.count
         self.roots = np.sqrt(iterate.diagram.areas)
         t = iterate.slacks[:count] + objective.area_cost.root_floors
@@ -76,7 +77,7 @@ class NewtonSystem:
         barriers = np.full(len(iterate.slacks), max(gap, least_gap) / len(iterate.slacks))
         resolved = 1e8 * iterate.multipliers[:count] * iterate.diagram.area_rounding / self.roots
         barriers[:count] = np.maximum(
-            barriers[:count], resolved * min(1, 10 * least_gap / resolved.sum())
+            barriers[:count], resolved * min(1, self.spare_gap / resolved.sum())
         )
         return barriers
 

@@ -29,10 +29,13 @@ _PATIENCE = 10  # iterations without progress
 def minimize_interior(ledger: Ledger) -> None:
     objective, settings, count = ledger.objective, ledger.settings, ledger.objective.sites.count
     iterate = first_iterate(objective, ledger.best, ledger.expected_gap)
-    scale, stalls, length = ledger.scale, 0, 1.0
+    scale, stalls, length = ledger.scale, 0.0, 1.0
+    least_share = 0.01  # of the tolerance: how far the barrier may fall
     while not ledger.finished and stalls < _PATIENCE:
-        error, system = ledger.error, NewtonSystem(objective, iterate)
-        blocked, least_gap = length < 0.1, 1e-2 * settings.tol * scale
+        error, system = ledger.error, NewtonSystem(objective, iterate, 0.1 * settings.tol * scale)
+        # After a stall the barrier is kept higher, where the system is better conditioned.
+        least_share = 0.08 if stalls >= 3 else least_share
+        blocked, least_gap = length < 0.1, least_share * settings.tol * scale
         direction = system.centering(least_gap) if blocked else system.mehrotra(scale, least_gap)
         iterate, length = _advanced(system, direction, scale, strict=blocked)
         del system  # its factorization is most of the memory
@@ -55,7 +58,7 @@ def minimize_interior(ledger: Ledger) -> None:
         ):  # over the cap, by little more than rounding
             mended = under_cap(objective, iterate.diagram) or iterate.diagram
             ledger.offer(objective.candidate(mended, iterate.positions))
-        last = len(ledger.history) + 1 == settings.max_rounds or stalls == _PATIENCE - 1
+        last = len(ledger.history) + 1 == settings.max_rounds or stalls >= _PATIENCE - 1
         if close or last or settings.trace:
             ledger.offer(improved(objective, candidate, rounds=1))
             # The multipliers balance the iterate's own G, feasible or not.
@@ -66,7 +69,11 @@ def minimize_interior(ledger: Ledger) -> None:
                 estimate,
             )
         ledger.record(estimate, length, iterate.links, "interior point")
-        stalls = stalls + 1 if length < 1e-4 or (close and ledger.error > 0.9 * error) else 0
+        if length < 1e-4 or (close and ledger.error > 0.9 * error):
+            # Short steps near the end are usually nearly empty cells that are still settling.
+            stalls += 0.2 if 1e-4 <= length < 0.99 else 1
+        else:
+            stalls = 0
 
 
 def _advanced(
