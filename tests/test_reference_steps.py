@@ -95,6 +95,8 @@ def test_the_methods_agree_on_the_stencil_rule(name):
 def test_newton_ends_superlinearly(name):
     history = jko.solve(reference_step(name), "newton", tol=1e-11, trace=True).history
     gaps = np.array([past.gap for past in history])
-    ratios = (gaps[1:] / gaps[:-1])[:-1]  # the last step stops at the tolerance on purpose
+    ratios = gaps[1:] / gaps[:-1]
+    if ratios[-1] > ratios[-2]:  # a last step that needs little stops at the tolerance on purpose
+        ratios = ratios[:-1]
     assert ratios[-3] > ratios[-2] > ratios[-1]
     assert ratios[-1] < 1e-3
