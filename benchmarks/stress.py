@@ -34,6 +34,8 @@ def examine(seed: int) -> dict[str, list[str]]:
             solutions[method], outcomes[method] = jko.solve(step, method), ["certified"]
         except jko.SolveError as error:
             outcomes[method] = ["crash" if error.solution is None else "clear error"]
+            if "below its lower bound" in str(error):  # the solver caught it, and dropped the bound
+                outcomes[method].append("false bound")
             if error.solution is not None:
                 solutions[method] = error.solution
         except Exception:

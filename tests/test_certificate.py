@@ -109,7 +109,9 @@ def test_kinks_predict_steiner_points_across_a_flip():
 
 # A slice of the stress run, and one seed for each kind of step that is hard for some method:
 # a cap with twins, a cap on clusters, a stiff power, a thin domain, and cells that vanish.
-@pytest.mark.parametrize("seed", [*range(10, 26), 75, 115, 521, 324, 750, 2, 91, 47, 118, 199])
+@pytest.mark.parametrize(
+    "seed", [*range(10, 26), 75, 115, 521, 324, 750, 2, 91, 47, 118, 199, 1529]
+)
 def test_stress_slice(seed):
     for method, outcome in examine(seed).items():
         assert set(outcome) - {"borrowed bound", "other model"} == {"certified"}, method

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.clipping import ROUNDING
 from cvxjko.geometry.construction import cell_polygons
 from cvxjko.geometry.matrices import Gram, by_cell
 from cvxjko.geometry.plane import (
@@ -134,7 +135,18 @@ class Diagram:
             spoke = nearest - rows(self._base, self.owner[edge])
             reach = dot(spoke, spoke - 2 * rows(positions - self._base, self.owner[edge]))
             projected[outside] = rows(nearest, least_by(self.owner[edge], reach))
-        return projected
+        return self._drawn_inside(projected)
+
+    def _drawn_inside(self, positions: Floats) -> Floats:
+        """Beside nearly coincident points a vertex can stray past an edge. Step back from it."""
+        slacks = self.edges.slacks(self.phi, positions)
+        strayed = np.flatnonzero(slacks < -ROUNDING * self.sites.domain._radius)
+        if not len(strayed):
+            return positions
+        room = np.maximum(self.edges.slacks(self.phi, self.centroids)[strayed], 0)
+        shares = np.zeros(len(positions))
+        np.maximum.at(shares, self.owner[strayed], slacks[strayed] / (slacks[strayed] - room))
+        return positions + shares[:, None] * (self.centroids - positions)
 
     def clearances(self, planes: HalfPlanes) -> Floats:
         """How far each half-plane's line stays from its cell. Needs no cell to be empty."""
