@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxjko import _validate as check
 from cvxjko.errors import SolveError
-from cvxjko.geometry.plane import norm
+from cvxjko.geometry.numerics.plane import norm
 from cvxjko.model.step import Step
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.solve import methods_for, solve

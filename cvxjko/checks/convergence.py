@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from cvxjko import _validate as check
-from cvxjko.checks.distance import l1_distance
 from cvxjko.checks.exact import Barenblatt, HeatMode, OrnsteinUhlenbeck, gaussian_step
+from cvxjko.checks.l1_distance import l1_distance
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import flow
 from cvxjko.flows.run import Run

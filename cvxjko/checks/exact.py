@@ -14,15 +14,15 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
-from cvxjko.checks.distance import l1_distance
+from cvxjko.checks.l1_distance import l1_distance
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.plane import dot
+from cvxjko.geometry.numerics.plane import dot
 from cvxjko.model.clouds import sample_shape, sunflower
-from cvxjko.model.energy import Energy
-from cvxjko.model.internal import Entropy, Power
+from cvxjko.model.energies.base import Energy
+from cvxjko.model.energies.internal import Entropy, Power
+from cvxjko.model.energies.potentials import QuadraticPotential
 from cvxjko.model.measure import Measure
-from cvxjko.model.potentials import QuadraticPotential
 
 __all__ = [
     "Barenblatt",

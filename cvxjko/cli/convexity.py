@@ -12,7 +12,7 @@ from cvxjko.cli.report import Report, table
 from cvxjko.errors import InputError
 
 if TYPE_CHECKING:
-    from cvxjko.checks.findings import Finding
+    from cvxjko.checks.convexity.findings import Finding
 
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
 
@@ -43,8 +43,8 @@ def execute(arguments: argparse.Namespace) -> Report:
     if arguments.plot is not None and Path(arguments.plot).suffix.lower() not in _PICTURE_FORMATS:
         raise InputError(f"--plot must end in {', '.join(_PICTURE_FORMATS)}: {arguments.plot}")
 
-    from cvxjko.checks.convexity import check_convexity
-    from cvxjko.checks.counterexamples import find_counterexamples
+    from cvxjko.checks.convexity.counterexamples import find_counterexamples
+    from cvxjko.checks.convexity.theorem import check_convexity
 
     findings: Sequence[Finding]
     if arguments.counterexamples:

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Report:
-    from cvxjko.io.bundled import bundled_names, bundled_text
+    from cvxjko.problems.catalogue import bundled_names, bundled_text
 
     if arguments.name is not None:
         text = bundled_text(arguments.name)

@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Report:
-    from cvxjko.io.export import export_run
-    from cvxjko.io.store import load
+    from cvxjko.exports.export import export_run
+    from cvxjko.storage.run_folder import load
 
     run, out = load(arguments.folder), arguments.out or arguments.folder / "export"
     formats, notes = ["csv", "geojson"], []

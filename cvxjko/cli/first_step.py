@@ -24,9 +24,9 @@ class FirstStep:
         """The first step with the user's own points only: no light points hold the vacuum."""
         import numpy as np
 
-        from cvxjko.io.problem_file import read_problem_with_rows
         from cvxjko.model.measure import Measure
         from cvxjko.model.step import Step
+        from cvxjko.problems.problem_file import read_problem_with_rows
 
         problem, rows = read_problem_with_rows(source)
         initial = problem.initial

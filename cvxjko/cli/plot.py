@@ -36,9 +36,9 @@ def _steps(text: str) -> list[int]:
 
 
 def execute(arguments: argparse.Namespace) -> Report:
-    from cvxjko.io.store import load
     from cvxjko.plotting import animate
     from cvxjko.plotting.figures import save_pictures
+    from cvxjko.storage.run_folder import load
 
     steps = None if arguments.steps is None else _steps(arguments.steps)
     pictures = None if arguments.pictures is None else _items(arguments.pictures)

@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Report:
-    from cvxjko.io.problem_file import problem_name, read_problem
-    from cvxjko.io.store import record
+    from cvxjko.problems.problem_file import problem_name, read_problem
+    from cvxjko.storage.run_folder import record
 
     given = {name: getattr(arguments, name) for name in ("steps", "method", "tol")}
     overrides = {name: value for name, value in given.items() if value is not None}
@@ -51,10 +51,10 @@ def execute(arguments: argparse.Namespace) -> Report:
 
 
 def _finish(run: Run, folder: Path) -> Report:
-    from cvxjko.io.durable import replacing
-    from cvxjko.io.store import PICTURE, SUMMARY
-    from cvxjko.io.summary import write_summary
     from cvxjko.plotting.figures import save_overview
+    from cvxjko.storage.durable import replacing
+    from cvxjko.storage.run_folder import PICTURE, SUMMARY
+    from cvxjko.storage.summary import write_summary
 
     totals = write_summary(run, folder / SUMMARY)
     places = {"folder": str(folder), "summary": str(folder / SUMMARY)}

@@ -11,7 +11,7 @@ from cvxjko.errors import InputError
 
 if TYPE_CHECKING:
     from cvxjko._validate import Floats
-    from cvxjko.io.potentials import Answer
+    from cvxjko.readers.answers import Answer
 
 _FILES = {
     "gradient": "your G: two columns (default: the best G that your phi allows)",
@@ -85,10 +85,10 @@ def _compare(first: FirstStep, arguments: argparse.Namespace) -> tuple[list[str]
 
 
 def _judge(first: FirstStep, arguments: argparse.Namespace) -> tuple[list[str], dict[str, Any]]:
-    from cvxjko.checks.slips import passing_reading
-    from cvxjko.cli.submission import read_submission
+    from cvxjko.checks.answers.certificate import certify
+    from cvxjko.checks.answers.slips import passing_reading
     from cvxjko.geometry.cells import laguerre_cells, phi_from_weights
-    from cvxjko.solvers.judging import certify
+    from cvxjko.readers.submission import read_submission
 
     step, points = first.step, first.step.measure.points
     files = {name: getattr(arguments, name) for name in ("phi", *_FILES)}
@@ -160,7 +160,7 @@ def _verdict(data: dict[str, Any], answer: Answer) -> list[str]:
 def _derivatives(
     first: FirstStep, phi: Floats, arrays: dict[str, Any], tol: float
 ) -> tuple[list[str], dict[str, Any]]:
-    from cvxjko.checks.derivatives import check_by_rows
+    from cvxjko.checks.answers.derivatives import check_by_rows
 
     lines, data, step = [], {}, first.step
     report = check_by_rows(step.measure.points, phi, step.domain, arrays, tol, first.rows)

@@ -1,1 +1,1 @@
-"""Time stepping and sweeps."""
+"""Time stepping."""

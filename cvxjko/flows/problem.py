@@ -15,7 +15,7 @@ from cvxjko.flows.run import Run, State
 from cvxjko.flows.vacuum import light_ring, occupied_pixels
 from cvxjko.flows.warm import carried_over
 from cvxjko.geometry.domain import Domain
-from cvxjko.model.energy import Energy
+from cvxjko.model.energies.base import Energy
 from cvxjko.model.grid_density import DensityFunction, GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective

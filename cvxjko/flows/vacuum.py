@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from cvxjko._validate import Bools, Floats
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.plane import norm, rows
+from cvxjko.geometry.numerics.plane import norm, rows
 from cvxjko.geometry.sites import Sites
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure

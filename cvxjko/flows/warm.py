@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from cvxjko.geometry.plane import dot
+from cvxjko.geometry.numerics.plane import dot
 from cvxjko.model.objective import Objective
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.start import Guess

@@ -15,7 +15,7 @@ from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.dual import AreaHessian, DualTriangulation, area_hessian, dual_triangulation
-from cvxjko.geometry.plane import dot, rows
+from cvxjko.geometry.numerics.plane import dot, rows
 from cvxjko.geometry.sites import Sites
 
 

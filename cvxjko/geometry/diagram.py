@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.clipping import ROUNDING
-from cvxjko.geometry.construction import cell_polygons
-from cvxjko.geometry.matrices import Gram, by_cell
-from cvxjko.geometry.plane import (
+from cvxjko.geometry.construction.clipping import ROUNDING
+from cvxjko.geometry.construction.polygons import cell_polygons
+from cvxjko.geometry.construction.triangulation import Triangulation
+from cvxjko.geometry.numerics.matrices import Gram, by_cell
+from cvxjko.geometry.numerics.plane import (
     cross,
     cyclic_next,
     dot,
@@ -21,7 +22,6 @@ from cvxjko.geometry.plane import (
     run_starts,
     sum_by,
 )
-from cvxjko.geometry.regular import Triangulation
 from cvxjko.geometry.sites import HalfPlanes, Sites
 
 _LEAST_SINE = 1e-13  # two edges that turn by less are parallel up to rounding

@@ -11,10 +11,10 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_PIXELS, require_at_most
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.geometry.clipping import Polygons, cut
+from cvxjko.geometry.construction.clipping import Polygons, cut
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.plane import cross, cyclic_next, ranges, rows, run_starts, sum_by
+from cvxjko.geometry.numerics.plane import cross, cyclic_next, ranges, rows, run_starts, sum_by
 from cvxjko.geometry.sites import Sites
 
 

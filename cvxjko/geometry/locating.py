@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.plane import dot, least_by, ranges, rows
+from cvxjko.geometry.numerics.plane import dot, least_by, ranges, rows
 
 _BATCH_EDGES = 2**23
 

@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.geometry.clipping import ROUNDING
+from cvxjko.geometry.construction.clipping import ROUNDING
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.plane import dot, norm
+from cvxjko.geometry.numerics.plane import dot, norm
 from cvxjko.geometry.sites import Sites
 
 _HAIR = 1e-5  # of a cell

@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.plane import dot, norm, rows
+from cvxjko.geometry.numerics.plane import dot, norm, rows
 
 _TIGHT = 1e-4  # of the cloud's radius: closer points get their φ as a difference
 

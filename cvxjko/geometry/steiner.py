@@ -11,8 +11,8 @@ from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram, turns
-from cvxjko.geometry.matrices import by_cell, scale_rows
-from cvxjko.geometry.plane import cross, cyclic_next, rows, turn_left
+from cvxjko.geometry.numerics.matrices import by_cell, scale_rows
+from cvxjko.geometry.numerics.plane import cross, cyclic_next, rows, turn_left
 from cvxjko.geometry.sites import HalfPlanes
 
 

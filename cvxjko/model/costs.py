@@ -10,8 +10,8 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.plane import dot
-from cvxjko.model.energy import InternalEnergy, ParticleEnergy
+from cvxjko.geometry.numerics.plane import dot
+from cvxjko.model.energies.base import InternalEnergy, ParticleEnergy
 
 _LEAST_ROOM = 1e-9  # of the domain: what a cap that is exactly full is eased by
 

@@ -16,8 +16,8 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import open_cells
 from cvxjko.geometry.sites import Sites
 from cvxjko.model.costs import AreaCost, PositionCost
-from cvxjko.model.energy import InternalEnergy, ParticleEnergy, Term
-from cvxjko.model.mccann import require_mccann
+from cvxjko.model.energies.base import InternalEnergy, ParticleEnergy, Term
+from cvxjko.model.energies.mccann import require_mccann
 from cvxjko.model.measure import Measure
 from cvxjko.model.rules import RULES, Rule
 from cvxjko.model.stretching import NoStretchCost, StretchCost

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.plane import norm
+from cvxjko.geometry.numerics.plane import norm
 from cvxjko.geometry.sites import HalfPlanes
 from cvxjko.geometry.steiner import Hinges, steiner_hinges, steiner_matrix
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from cvxjko import _validate as check
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
-from cvxjko.model.energy import Energy
+from cvxjko.model.energies.base import Energy
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.matrices import Gram
+from cvxjko.geometry.numerics.matrices import Gram
 from cvxjko.model.rules import StencilRule
 
 

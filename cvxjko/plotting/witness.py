@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvxjko.checks.findings import Finding
+from cvxjko.checks.convexity.findings import Finding
 from cvxjko.errors import InputError
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ import numpy as np
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram, half_tangents, turns
-from cvxjko.geometry.matrices import block_diagonal, by_cell
-from cvxjko.geometry.plane import cyclic_next, norm, rows, run_starts
+from cvxjko.geometry.numerics.matrices import block_diagonal, by_cell
+from cvxjko.geometry.numerics.plane import cyclic_next, norm, rows, run_starts
 from cvxjko.geometry.sites import HalfPlanes
 
 _PARALLEL = 1e-8  # normals that differ by less share one support number

@@ -15,9 +15,9 @@ from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.locating import locate
-from cvxjko.geometry.matrices import scale_rows
+from cvxjko.geometry.numerics.matrices import scale_rows
+from cvxjko.geometry.numerics.plane import rows
 from cvxjko.geometry.openings import fitted_phi, is_open
-from cvxjko.geometry.plane import rows
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import distinct
 from cvxjko.model.step import Step

@@ -13,7 +13,7 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.matrices import scale_rows
+from cvxjko.geometry.numerics.matrices import scale_rows
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Step

@@ -14,7 +14,7 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.matrices import scale_rows
+from cvxjko.geometry.numerics.matrices import scale_rows
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
 from cvxjko.programs.positions import Positions, quadratic

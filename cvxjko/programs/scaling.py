@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.matrices import scale_rows
-from cvxjko.geometry.plane import norm
+from cvxjko.geometry.numerics.matrices import scale_rows
+from cvxjko.geometry.numerics.plane import norm
 
 _LEVEL = 100  # edges this many times stiffer than others bind their points into a group
 

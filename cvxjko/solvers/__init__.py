@@ -1,1 +1,1 @@
-"""Starting points, the three methods, and the certificate that judges them."""
+"""`solve`, its start and its ledger, and the three methods."""

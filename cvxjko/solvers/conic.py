@@ -12,9 +12,9 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import is_open
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.programs.conic import ConicProgram, first_pairs
-from cvxjko.solvers.interior import lend_bound
+from cvxjko.solvers.capping import under_cap
 from cvxjko.solvers.ledger import Ledger
-from cvxjko.solvers.matching import under_cap
+from cvxjko.solvers.newton.interior import lend_bound
 from cvxjko.solvers.start import improved
 
 _LARGE = 5000  # pairs: such a program is too dear to solve again for digits to spare

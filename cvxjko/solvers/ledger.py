@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cvxjko._validate import Floats
+from cvxjko.bounds.lower_bound import lower_bound
 from cvxjko.errors import SolveError
 from cvxjko.geometry.openings import is_open
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
-from cvxjko.solvers.certificate import lower_bound
 from cvxjko.solvers.solution import Round, Solution
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import is_open
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.solvers.matching import with_areas
+from cvxjko.solvers.capping import with_areas
 from cvxjko.solvers.start import improved
 
 

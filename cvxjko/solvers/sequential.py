@@ -9,8 +9,8 @@ from cvxjko.errors import SolveError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.programs.linearized import RIVAL_REACH, LinearizedProgram, default_model
 from cvxjko.solvers.conic import minimize_conic
-from cvxjko.solvers.interior import lend_bound
 from cvxjko.solvers.ledger import Ledger
+from cvxjko.solvers.newton.interior import lend_bound
 from cvxjko.solvers.search import Search, line_search
 
 _TAYLOR_RANGE = 1e-2  # of the scale: this near the optimum, F's Taylor model is as good as F

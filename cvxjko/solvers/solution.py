@@ -14,8 +14,8 @@ from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.locating import locate
+from cvxjko.geometry.numerics.plane import dot
 from cvxjko.geometry.openings import kept_apart
-from cvxjko.geometry.plane import dot
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step

@@ -140,7 +140,7 @@ def _run(ledger: Ledger) -> None:
     elif ledger.settings.method == "conic":
         from cvxjko.solvers.conic import minimize_conic as minimize
     elif ledger.objective.rule.convex:
-        from cvxjko.solvers.interior import minimize_interior as minimize
+        from cvxjko.solvers.newton.interior import minimize_interior as minimize
     else:
-        from cvxjko.solvers.damped import minimize_damped as minimize
+        from cvxjko.solvers.newton.damped import minimize_damped as minimize
     minimize(ledger)

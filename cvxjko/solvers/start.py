@@ -9,10 +9,11 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.errors import SolveError
 from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.numerics.plane import dot
 from cvxjko.geometry.openings import cone_phi, fitted_phi, is_open
-from cvxjko.geometry.plane import dot
+from cvxjko.geometry.transport import match_areas
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.solvers.matching import match_areas, raised_areas, with_areas
+from cvxjko.solvers.capping import raised_areas, with_areas
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""The floating-point certificate: a lower bound on a step's optimum."""

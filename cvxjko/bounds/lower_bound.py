@@ -1,0 +1,87 @@
+"""A lower bound on a step's optimum that holds for any multipliers, however they were found.
+
+With t = √area, Brunn-Minkowski gives 2 t₀ (t − t₀) ≤ J δφ for every φ, and Σ t² is the
+domain's area. So for any multipliers λ on the links A G ≤ B φ + b, any π ≥ 0 and any κ ≥ 0,
+
+    min_G [cost(G) + λᵀ(A G − B φ₀ − b)]
+      + Σ_p min_t [F_p(t²) + 2 t₀ π_p (t − t₀) + κ (t² − t₀²)]
+      − max_δφ (Jᵀπ + Bᵀλ)ᵀ δφ
+
+is below the optimum. One Laplace solve makes the last term vanish up to rounding, and what is
+left of it is charged in full. Each minimum is bounded from below, never estimated. The cost of
+stretching pixels, which is convex in φ, enters through its tangent.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxjko._validate import Floats
+from cvxjko.bounds.area_bound import ROUNDING, least_area_cost
+from cvxjko.geometry.numerics.plane import norm
+from cvxjko.geometry.transport import laplace_solver
+from cvxjko.model.objective import Candidate, Objective
+from cvxjko.model.rules import Links
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A lower bound, and the pressures π + κ that gave it, less their least."""
+
+    value: float
+    pressures: Floats
+
+
+def lower_bound(
+    objective: Objective, base: Candidate, links: Links, multipliers: Floats, accuracy: float
+) -> Bound:
+    """The bound from tangents at `base`, tuned until it could gain less than about `accuracy`."""
+    diagram, cost = base.diagram, objective.position_cost
+    if not links.are_equations:
+        multipliers = np.maximum(multipliers, 0)
+    elif not cost.rough_terms:
+        multipliers = -cost.gradient(base.positions).ravel()
+    push = links.phi_matrix.T @ multipliers - objective.stretch_cost.gradient(diagram.phi)
+    solve, transposed = laplace_solver(diagram), diagram.basis_jacobian.T
+    pressures = solve(-push)
+    pressures -= pressures.min()
+    pressures -= solve(transposed @ pressures + push)  # refined where it is small, after the shift
+    pressures -= pressures.min()
+    leftover = np.abs(transposed @ pressures + push) @ objective.sites.basis_ranges
+
+    forces = (links.position_matrix.T @ multipliers).reshape(-1, 2)
+    parts = [
+        _least_position_cost(objective, base, forces, links.are_equations),
+        -float(multipliers @ links.slacks(diagram.phi, base.positions)),
+        least_area_cost(
+            objective.area_cost, diagram.areas, pressures, objective.step.domain.area, accuracy
+        ),
+        objective.stretch_cost.value(diagram.phi),
+        -float(leftover),
+    ]
+    value = sum(parts) - ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
+    return Bound(value if math.isfinite(value) else -math.inf, pressures)
+
+
+def _least_position_cost(
+    objective: Objective, base: Candidate, forces: Floats, unconfined: bool
+) -> float:
+    """A lower bound on cost(G) + ⟨forces, G − positions⟩, from the cost's strong convexity."""
+    cost, positions = objective.position_cost, base.positions
+    slopes = cost.gradient(positions) + forces
+    smooth_value = cost.value(positions, cost.smooth_terms)
+    reach = None if unconfined else 2 * objective.step.domain._radius
+    if cost.rough_terms:
+        from cvxjko.bounds.rough_bound import least_rough_cost
+
+        return smooth_value + least_rough_cost(
+            cost, positions, slopes, reach, objective.scale(base)
+        )
+    if reach is None:
+        return smooth_value  # the multipliers of equations were chosen to cancel the slopes
+    steepness = norm(slopes)
+    distance = np.minimum(steepness / np.maximum(cost.moduli, 1e-300), reach)
+    return smooth_value - float(distance @ (steepness - cost.moduli * distance / 2))

@@ -1,0 +1,197 @@
+"""`certify`: the verdict on anybody's answer to a step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats, Ints
+from cvxjko.errors import SolveError
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.numerics.plane import dot, norm
+from cvxjko.model.objective import Candidate, Objective
+from cvxjko.model.step import Step
+from cvxjko.solvers.capping import under_cap
+from cvxjko.solvers.solution import Solution
+from cvxjko.solvers.solve import checked_settings, methods_for, solve_objective
+from cvxjko.solvers.start import Guess, improved
+
+_FORGIVEN = 1e-5  # of a cell: an answer that is infeasible by less is mended, then judged
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """How far an answer is from optimal.
+
+    `value` is infinite if the answer is not feasible, and `fault` then says why. `lower_bound`
+    does not depend on the answer: it is that of `reference`, a solution of our own. A step that
+    is not convex has no bound, and is judged by its `residual` instead. `distance` bounds the
+    root mean square distance, weighted by mass, from G to the optimal G. `blame` (N,) estimates
+    each cell's part in the gap; in an infeasible answer, how far each cell is from feasible.
+    """
+
+    value: float
+    lower_bound: float | None
+    residual: float
+    scale: float
+    tol: float
+    fault: str | None
+    distance: float | None
+    blame: Floats
+    reference: Solution
+
+    @property
+    def feasible(self) -> bool:
+        return self.fault is None
+
+    @property
+    def gap(self) -> float | None:
+        """The value is at most this far above the optimum."""
+        return None if self.lower_bound is None else self.value - self.lower_bound
+
+    @property
+    def passed(self) -> bool:
+        """Whether `residual`, which is gap / scale if there is a bound, meets `tol`."""
+        return self.residual <= self.tol
+
+    @property
+    def rigorous(self) -> bool:
+        """As in `Solution`."""
+        return self.reference.rigorous
+
+    def worst_cells(self, count: int = 5) -> Ints:
+        """The rows with the most blame, worst first."""
+        worst = np.argsort(-self.blame, kind="stable")[: check.integer(count, "count")]
+        return worst[self.blame[worst] > 0]
+
+    def __repr__(self) -> str:
+        if not self.feasible:
+            return f"Certificate(not feasible: {self.fault})"
+        measured = "no bound" if self.gap is None else f"gap {self.gap:.2e}"
+        return (
+            f"Certificate({'passed' if self.passed else 'missed'}: value {self.value:.12g}, "
+            f"{measured}, residual {self.residual:.1e} for tol {self.tol:g})"
+        )
+
+
+def certify(
+    step: Step, phi: ArrayLike, gradient: ArrayLike | None = None, *, tol: float = 1e-6
+) -> Certificate:
+    """Judge an answer φ (N,), with its G (N, 2) or else with the best G that φ allows.
+
+    The bound is true however poor φ is, and tight, because it comes from solving the step.
+    An answer that is infeasible by less than 1e-5 of a cell is judged after it is mended.
+    """
+    objective, tol = (
+        Objective.for_solving(check.instance(step, "step", Step)),
+        check.positive(tol, "tol"),
+    )
+    diagram = Diagram(objective.sites, objective.local_phi(phi))
+    if gradient is not None:
+        gradient = check.array(gradient, "gradient", (len(step.measure), 2)) - step.domain._origin
+    with np.errstate(all="ignore"):
+        answer, fault, violations = _feasible_answer(objective, diagram, gradient)
+    convex = objective.rule.convex
+    reference = _reference(objective, tol, None if convex or fault else answer.diagram.phi)
+    residual = math.inf
+    if fault is None and reference.lower_bound is not None:
+        residual = (answer.value - reference.lower_bound) / reference.scale
+        if residual < 0:
+            raise SolveError(
+                "this answer lies below our lower bound, so an energy term is not what it "
+                "claims to be, or is too badly scaled for the conic solver"
+            )
+    elif fault is None and not convex:  # what our own solver could still gain from this answer
+        residual = (
+            max(answer.value - reference.value, reference.history[0].residual) / reference.scale
+        )
+    stiffness, distance = objective.position_cost.moduli.sum(), None
+    if convex and math.isfinite(residual) and stiffness > 0:
+        distance = math.sqrt(2 * residual * reference.scale / stiffness)
+    return Certificate(
+        value=math.inf if fault else answer.value,
+        lower_bound=reference.lower_bound,
+        residual=residual,
+        scale=reference.scale,
+        tol=tol,
+        fault=fault,
+        distance=distance,
+        blame=(violations if fault else _blame(objective, answer, reference))[: len(step.measure)],
+        reference=reference,
+    )
+
+
+def _feasible_answer(
+    objective: Objective, diagram: Diagram, positions: Floats | None
+) -> tuple[Candidate, str | None, Floats]:
+    """The answer as a candidate, why it is not feasible, and by how much at each cell."""
+    floors = objective.area_cost.floors
+    filled = np.divide(diagram.areas, floors, out=np.sign(diagram.areas), where=floors > 0)
+    shortfall = np.maximum(1 - filled, 0)
+    if shortfall.max() < _FORGIVEN:
+        diagram = under_cap(objective, diagram) or diagram
+    answer = objective.candidate(diagram, objective.sites.local)
+    if (fault := objective.fault(diagram)) is not None:
+        return answer, fault, shortfall
+    if positions is None:
+        answer = _with_best_positions(objective, answer)
+    else:
+        count = len(positions)  # light points have no G in an answer, and take their best
+        answer = objective.candidate(diagram, np.r_[positions, answer.positions[count:]])
+        distances = norm(answer.positions[:count] - positions)
+        rounding = 1e-15 * np.abs(objective.step.domain.vertices).max()
+        misses = (distances - rounding) / np.sqrt(diagram.areas[:count])
+        if misses[row := int(misses.argmax())] > _FORGIVEN:
+            fault = (
+                f"the gradient of row {row} is {distances[row]:.3g} away from what "
+                f'gradient="{objective.step.gradient}" allows in its cell'
+            )
+            return answer, fault, np.where(misses > _FORGIVEN, misses, 0)
+    fault = None if math.isfinite(answer.value) else "a potential is infinite at G"
+    return answer, fault, shortfall
+
+
+def _with_best_positions(objective: Objective, answer: Candidate) -> Candidate:
+    cost = objective.position_cost
+    if not cost.rough_terms or not objective.rule.leaves_choice:
+        return improved(objective, answer, rounds=2000)
+    from cvxjko.programs.positions import best_positions
+
+    for _ in range(1 if all(term._conic for term in cost.terms) else 8):
+        wish = best_positions(cost, answer.diagram, answer.positions, objective.scale(answer))
+        answer = min(objective.candidate(answer.diagram, wish), answer, key=lambda c: c.value)
+    return answer
+
+
+def _reference(objective: Objective, tol: float, start: Floats | None) -> Solution:
+    """The best solution that any method finds, tighter than `tol` so that it decides nothing."""
+    aim = min(tol / 20, 1e-9) if objective.rule.convex else tol / 2
+    found, failure, guess = [], None, None if start is None else Guess(start)
+    for method in [m for m in ("newton", "scp", "conic") if m in methods_for(objective.step)]:
+        try:
+            found.append(solve_objective(objective, checked_settings(method, aim), guess))
+        except SolveError as error:
+            failure = error
+            if error.solution is not None and error.solution.history:
+                found.append(error.solution)
+        if found and found[-1].residual <= max(aim, tol / 20):
+            break
+    if not found:
+        raise SolveError(f"there is no reference to judge the answer by: {failure}")
+    return min(found, key=lambda solution: solution.residual)
+
+
+def _blame(objective: Objective, answer: Candidate, reference: Solution) -> Floats:
+    """Each cell's second-order cost of differing from the reference, in G and in area."""
+    cost, roots = objective.area_cost, np.sqrt(reference.cells._diagram.areas)
+    slope, bend = cost.root_derivatives(roots)
+    moves = answer.positions - reference._local_positions
+    stiffness = np.maximum(
+        bend - slope / roots, 1e-3 * reference.scale / objective.step.domain.area
+    )
+    transport = objective.masses * dot(moves, moves) / objective.step.tau
+    return (transport + stiffness * (np.sqrt(answer.diagram.areas) - roots) ** 2) / 2

@@ -1,0 +1,1 @@
+"""The convexity theorem, tested along segments."""

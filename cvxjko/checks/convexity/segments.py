@@ -1,0 +1,165 @@
+"""Segments in the space of (φ, G): how they are drawn, and what is measured along one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.errors import SolveError
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.numerics.plane import dot, norm, ranges, rows, run_starts
+from cvxjko.geometry.openings import is_open
+from cvxjko.geometry.sites import HalfPlanes
+from cvxjko.geometry.transport import match_areas
+from cvxjko.model.objective import Objective
+from cvxjko.solvers.start import starting_point
+
+TIMES: Floats = check.frozen(np.linspace(0, 1, 9))
+EPSILON = float(np.finfo(float).eps)
+_FULL = 1e-6  # of the domain: a cap that leaves less room allows hardly more than one φ
+
+
+class Segment:
+    """Cells and local positions at `TIMES`, between two ends that have no empty cell."""
+
+    def __init__(self, start: Diagram, end: Diagram, rng: np.random.Generator) -> None:
+        self.diagrams = [start]
+        for t in TIMES[1:-1]:
+            self.diagrams.append(self.diagrams[-1].at((1 - t) * start.phi + t * end.phi))
+        self.diagrams.append(end)
+        first, last = _random_positions(start, rng), _random_positions(end, rng)
+        self.positions: Floats = first + TIMES[:, None, None] * (last - first)
+        self.areas: Floats = np.array([diagram.areas for diagram in self.diagrams])
+
+    def user_ends(self) -> tuple[Floats, Floats]:
+        """φ (2, N) and G (2, N, 2) at the two ends, in the user's coordinates."""
+        sites = self.diagrams[0].sites
+        phi = np.array([sites.to_user(self.diagrams[index].phi) for index in (0, -1)])
+        return phi, self.positions[[0, -1]] + sites.domain._origin
+
+    @cached_property
+    def _perimeters(self) -> Floats:
+        return np.array([diagram.total(norm(diagram.side)) for diagram in self.diagrams])
+
+    @cached_property
+    def edge_rounding(self) -> Floats:
+        """How far rounding may move an edge of each cell."""
+        size = max(np.abs(diagram.phi).max() for diagram in self.diagrams)
+        sites = self.diagrams[0].sites
+        radius, rates = sites.domain._radius, np.zeros(sites.count)
+        for diagram in self.diagrams:
+            np.maximum.at(rates, diagram.owner, diagram.edges.rate)
+        return 64 * EPSILON * (radius + (size + sites.radius * radius) * rates)
+
+    @cached_property
+    def vertex_rounding(self) -> Floats:
+        """The same for a vertex, which slides further at the tip of a thin cell."""
+        thinness = self._perimeters**2 / np.where(self.areas > 0, 4 * self.areas, np.inf)
+        return self.edge_rounding * thinness.max(axis=0)
+
+    @cached_property
+    def area_rounding(self) -> Floats:
+        """The same for the areas, relative to themselves: shape (T, N)."""
+        return self.edge_rounding * self._perimeters / np.where(self.areas > 0, self.areas, np.inf)
+
+    def inclusion_gaps(self) -> Floats:
+        """How far each cell's edges stay clear of (1 − t) first cell + t last cell: (T, N)."""
+        gaps = []
+        for t, diagram in zip(TIMES, self.diagrams, strict=True):
+            first, last = (_reach(self.diagrams[end], diagram.edges) for end in (0, -1))
+            own = dot(diagram.edges.normal, diagram.start)
+            gaps.append(_least(diagram, own - (1 - t) * first - t * last))
+        return np.array(gaps)
+
+    def depths(self) -> Floats:
+        """The distance from each G to the boundary of its cell, negative outside: (T, N)."""
+        return np.array(
+            [
+                _least(cells, dot(cells.edges.normal, cells.start - rows(inside, cells.owner)))
+                for cells, inside in zip(self.diagrams, self.positions, strict=True)
+            ]
+        )
+
+
+def _reach(diagram: Diagram, planes: HalfPlanes) -> Floats:
+    """The support function of each half-plane's cell, at its normal."""
+    counts = np.bincount(diagram.owner)[planes.owner]
+    vertices = rows(diagram.start, ranges(run_starts(diagram.owner)[planes.owner], counts))
+    heights = dot(np.repeat(planes.normal, counts, axis=0), vertices)
+    return np.maximum.reduceat(heights, np.cumsum(counts) - counts)
+
+
+def _least(diagram: Diagram, edge_values: Floats) -> Floats:
+    """The least over each cell's edges. An empty cell fails by the size of the domain."""
+    least = np.full(len(diagram.areas), -diagram.sites.domain._radius)
+    starts = run_starts(diagram.owner)
+    least[diagram.owner[starts]] = np.minimum.reduceat(edge_values, starts)
+    return least
+
+
+def _random_positions(diagram: Diagram, rng: np.random.Generator) -> Floats:
+    """A point of each cell, from its middle out to near a vertex."""
+    weights = rng.random(len(diagram.owner)) ** 4 + 1e-9
+    return diagram.total(weights[:, None] * diagram.start) / diagram.total(weights)[:, None]
+
+
+def is_full(objective: Objective) -> bool:
+    """Whether the mass fills the domain up to the cap."""
+    return bool(objective.area_cost.floors.sum() > (1 - _FULL) * objective.step.domain.area)
+
+
+def random_segments(
+    objective: Objective, count: int, rng: np.random.Generator
+) -> Iterator[Segment]:
+    """Segments between feasible φ. If the cap leaves no room for two, the ends ignore it."""
+    if is_full(objective):
+        base, floors = objective.reference, np.zeros(objective.sites.count)
+    else:
+        base, floors = starting_point(objective).diagram, objective.area_cost.floors
+    squeeze = np.where(np.arange(len(floors)) == objective.masses.argmax(), -2.5, 0)
+    for number in range(count):
+        # Every other segment ends with the heaviest cell nearly closed, where energies bend most.
+        start = _random_cells(base, floors, 0 * squeeze, rng)
+        yield Segment(start, _random_cells(base, floors, number % 2 * squeeze, rng), rng)
+
+
+def _random_cells(base: Diagram, floors: Floats, bias: Floats, rng: np.random.Generator) -> Diagram:
+    """Cells of random areas above the floors. Every feasible φ is that of some such areas."""
+    sites = base.sites
+    if sites.count == 1:
+        return base
+    room = sites.domain.area - floors.sum()
+    spare = base.areas - floors + floors * min(1, room / sites.domain.area)
+    # Long waves carry cells across the domain, and noise changes their neighbours.
+    waves = np.sin(sites.centered / sites.radius @ rng.normal(0, 2, (2, 4)) + 7 * rng.random(4))
+    field = waves @ rng.normal(0, 0.5, 4) + rng.uniform(-1, 1, sites.count) * rng.uniform(0.1, 1)
+    for strength in (1, 0.3, 0.1):
+        shares = spare * np.exp(strength * (field + bias))
+        extra = shares * (room / shares.sum())
+        if (found := match_areas(base, floors + extra, 0.2 * extra, 60)) is not None:
+            return found
+    raise SolveError("no feasible φ other than the starting point was found to draw a segment to")
+
+
+def dilation(cells: Diagram, factors: tuple[float, float], rng: np.random.Generator) -> Segment:
+    """The cells shrunk towards the middle of the domain, between two factors up to 1.
+
+    Cells clear of the walls keep their shape, so Brunn-Minkowski holds with equality. That is
+    where a margin is smallest, and where an energy feels McCann's condition and nothing else.
+    """
+    flat = cells.sites.centered @ cells.sites.domain._middle
+    start, end = (cells.at(flat + factor * (cells.phi - flat)) for factor in factors)
+    return Segment(start if is_open(start) else cells, end if is_open(end) else cells, rng)
+
+
+def swollen(objective: Objective) -> Diagram:
+    """Cells in which that of the innermost point is large, and still clear of the walls."""
+    sites, domain, base = objective.sites, objective.step.domain, objective.reference
+    inner = sites.centered[norm(sites.centered - sites.centered.mean(axis=0)).argmin()]
+    inradius = (domain._supports - domain._normals @ domain._middle).min()
+    cone = 0.6 * inradius * norm(sites.centered - inner) + sites.centered @ domain._middle
+    return base.at(0.9 * cone + 0.1 * base.phi)

@@ -1,0 +1,236 @@
+"""The convexity theorem, claim by claim, along segments of a user's own step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.checks.convexity.findings import ConvexityReport, Finding, Tally
+from cvxjko.checks.convexity.segments import (
+    EPSILON,
+    Segment,
+    dilation,
+    is_full,
+    random_segments,
+    swollen,
+)
+from cvxjko.checks.convexity.spread import SpreadPotential
+from cvxjko.errors import InputError
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.model.objective import Objective
+from cvxjko.model.step import Step
+
+
+def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityReport:
+    """Test each claim of the theorem along `segments` random segments between feasible (φ, G).
+
+    A dilation of the cells is added, since it is the tightest case. The findings are named
+    inclusion, log_area, distance, potential, internal, strictness, shift and dcp. As information
+    there are also spread_potential and, for that rule, steiner.
+
+    >>> import cvxjko as jko
+    >>> measure = jko.sample_shape("disk", 20)
+    >>> check_convexity(jko.Step(measure, jko.Power(2), jko.Domain.box(-2, -2, 2, 2), 0.1)).passed
+    True
+    """
+    objective = Objective(check.instance(step, "step", Step))
+    count = check.integer(segments, "segments")
+    rng = np.random.default_rng(check.integer(seed, "seed", least=0))
+    with np.errstate(all="ignore"):  # an energy may be infinite; the tallies allow for that
+        faults = _mccann_faults(objective)
+        found = examine(objective, _segments(objective, count, faults, rng), rng)
+        found["shift"], found["dcp"] = _shift(objective, rng), _dcp(objective)
+    notes = []
+    if len(faults):
+        notes.append(f"the energy breaks McCann's condition at density {faults[0]:.3g}")
+    if is_full(objective):
+        notes.append("the mass fills the cap, so the segments' ends ignore the cap")
+    if notes:
+        found["internal"] = replace(found["internal"], note="; ".join(notes))
+    return ConvexityReport(tuple(sorted(found.values(), key=lambda finding: not finding.required)))
+
+
+def examine(
+    objective: Objective, segments: Iterable[Segment], rng: np.random.Generator
+) -> dict[str, Finding]:
+    """The findings along these segments, by name."""
+    inclusion = Tally("inclusion", "each cell holds the Minkowski mean of its two ends")
+    log_area = Tally("log_area", "−log MA is convex")
+    distance = Tally("distance", "the distance from G to its cell's boundary is concave")
+    energies: list[_Potential | _Internal | SpreadPotential | _Steiner] = [
+        _Potential(objective, rng),
+        _Internal(objective),
+        SpreadPotential(objective),
+    ]
+    if objective.step.gradient == "steiner":
+        energies.append(_Steiner(objective))
+    for segment in segments:
+        inclusion.not_negative(
+            segment, "room around the mean cell", segment.inclusion_gaps(), segment.vertex_rounding
+        )
+        log_area.convex(
+            segment, "−log MA", -np.log(segment.areas), segment.area_rounding.max(axis=0)
+        )
+        distance.convex(
+            segment, "distance to the boundary", segment.depths(), segment.edge_rounding, sign=-1
+        )
+        for energy in energies:
+            energy.visit(segment)
+    found = [tally.finding() for tally in (inclusion, log_area, distance)]
+    found += [finding for energy in energies for finding in energy.findings()]
+    return {finding.name: finding for finding in found}
+
+
+class _Potential:
+    """The energy of the particles."""
+
+    def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
+        self.objective, self.rng, cost = objective, rng, objective.position_cost
+        if sum(term.weight * term._convexity for term in cost.terms) < 0:
+            self.evaluate, self.quantity = cost.value, "potential energy + transport cost"
+            claim = "the semi-convex potential plus the transport cost is convex"
+        else:
+            self.evaluate, self.quantity = cost.energy, "potential and interaction energy"
+            claim = "the potential and interaction energy is convex"
+        reason = "it is infinite at the ends" if cost.terms else "the energy has no such term"
+        self.tally = Tally("potential", claim, reason)
+
+    def visit(self, segment: Segment) -> None:
+        if not self.objective.position_cost.terms:
+            return
+        values = np.array([self.evaluate(positions) for positions in segment.positions])
+        domain = self.objective.step.domain
+        # Users' functions see positions rounded in their own coordinates. A nudge shows the effect.
+        nudge = 1e-6 * domain._radius
+        nudged = segment.positions[::4] + self.rng.normal(0, nudge, segment.positions[::4].shape)
+        slope = _largest(np.array([self.evaluate(moved) for moved in nudged]) - values[::4]) / nudge
+        rounding = 1e-13 * _largest(values) + 1e3 * EPSILON * np.abs(domain.vertices).max() * slope
+        self.tally.convex(segment, self.quantity, values, rounding)
+
+    def findings(self) -> list[Finding]:
+        return [self.tally.finding()]
+
+
+class _Internal:
+    """The energy of the cells. The theorem's proof makes each cell's own term convex too."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.cost = objective.area_cost
+        claim = "the internal energy is convex, in all and cell by cell"
+        reason = "it is infinite at the ends" if self.cost.terms else "the energy has no such term"
+        self.total, self.cells = Tally("internal", claim, reason), Tally("internal", claim, reason)
+        self.strict = Tally(
+            "strictness",
+            "the internal energy is strictly convex unless φ changes by a constant",
+            "no cell under pressure changes its area, so the theorem promises no strictness",
+        )
+
+    def visit(self, segment: Segment) -> None:
+        if not self.cost.terms:
+            return
+        values, rounding = _cell_energies(self.cost.values, segment)
+        total, total_rounding = values.sum(axis=1), float(rounding.sum())
+        self.cells.convex(segment, "internal energy of the cell", values, rounding)
+        self.total.convex(segment, "internal energy", total, total_rounding)
+        first, last = segment.areas[[0, -1]]
+        work = np.minimum(first * self.cost.pressures(first), last * self.cost.pressures(last))
+        # About the depth that strictness gives, to tell whether rounding could hide it.
+        expected = work @ np.minimum(np.log(last / first) ** 2, 1)
+        if np.isfinite(total[[0, -1]]).all() and expected > 1e4 * total_rounding:
+            self.strict.strictly_convex(segment, "internal energy", total, total_rounding)
+
+    def findings(self) -> list[Finding]:
+        total = self.total.finding()
+        return [total if total.holds is False else self.cells.finding(), self.strict.finding()]
+
+
+class _Steiner:
+    """The objective with G at the Steiner points, of which the theorem says nothing."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        claim = 'the objective of gradient="steiner" is convex on these segments'
+        self.tally = Tally("steiner", claim, "it is infinite at the ends", required=False)
+
+    def visit(self, segment: Segment) -> None:
+        objective = self.objective
+        values = np.array(
+            [objective.candidate(cells, objective.sites.local).value for cells in segment.diagrams]
+        )
+        rounding = _cell_energies(objective.area_cost.values, segment)[1].sum()
+        self.tally.convex(segment, "objective", values, rounding + 1e-8 * _largest(values))
+
+    def findings(self) -> list[Finding]:
+        return [self.tally.finding()]
+
+
+def _largest(values: Floats) -> float:
+    return float(np.abs(values[np.isfinite(values)]).max(initial=0))
+
+
+def _cell_energies(energy: Callable[[Floats], Floats], segment: Segment) -> tuple[Floats, Floats]:
+    """Each cell's energy, (T, N), and the most that rounding may change it by, (N,)."""
+    values = np.array([energy(areas) for areas in segment.areas])
+    blurred = np.array([energy(areas) for areas in segment.areas * (1 + segment.area_rounding)])
+    errors = 2 * np.abs(blurred - values) + 1e-13 * np.abs(values)
+    return values, np.where(np.isfinite(errors), errors, 0).max(axis=0)
+
+
+def _shift(objective: Objective, rng: np.random.Generator) -> Finding:
+    """The one direction in which the theorem has equality."""
+    tally = Tally("shift", "adding a constant to φ changes no cell, and so no energy")
+    cells, sites = objective.reference, objective.sites
+    shifted = Diagram(sites, cells.phi + np.pi * sites.radius * sites.domain._radius)
+    segment = Segment(cells, shifted, rng)
+    changes = -np.abs(np.log(segment.areas / cells.areas))
+    tally.not_negative(segment, "−|change of log MA|", changes, segment.area_rounding.max(axis=0))
+    return tally.finding()
+
+
+def _dcp(objective: Objective) -> Finding:
+    claim = "cvxpy's rules accept the exact conic program as convex"
+    if (obstacle := objective.conic_obstacle()) is not None:
+        return Finding("dcp", claim, None, note=f"there is no conic program with {obstacle}")
+    from cvxjko.programs.conic import ConicProgram, first_pairs
+
+    base = objective.candidate(objective.reference, objective.sites.local)
+    try:
+        program = ConicProgram(objective, base, first_pairs(base.diagram), objective.scale(base))
+    except InputError as error:
+        return Finding("dcp", claim, False, note=str(error))
+    return Finding("dcp", claim, bool(program.problem.is_dcp()))
+
+
+def _mccann_faults(objective: Objective) -> Floats:
+    """The densities, of those that a cell can have, at which t² U(1/t²) is not convex."""
+    cost = objective.area_cost
+    highest = min(1e6 * cost.mean_density, 0.99 * cost.max_density)
+    lowest = min(objective.masses.min() / objective.step.domain.area, highest / 2)
+    densities = np.geomspace(lowest, highest, 2000)
+    below, middle, above = (
+        side**2 * cost._sum("value", densities / side**2) for side in (0.997, 1, 1.003)
+    )
+    return densities[below + above - 2 * middle < -1e-12 * np.abs(middle) - 1e-300]
+
+
+def _segments(
+    objective: Objective, count: int, faults: Floats, rng: np.random.Generator
+) -> Iterator[Segment]:
+    for segment in random_segments(objective, count, rng):
+        yield segment
+    cells = segment.diagrams[0]
+    tightest = (objective.area_cost.floors / cells.areas).max()
+    yield dilation(cells, (1, max(0.5, (1 + np.sqrt(tightest)) / 2) if tightest < 1 else 0.5), rng)
+    if not len(faults):
+        return
+    # Random areas may never reach the densities at fault, so take an inner cell through them.
+    for start in (cells, swollen(objective)):
+        walls = start.total((start.label >= start.sites.count).astype(float))
+        density = np.where(walls > 0, np.inf, objective.masses / start.areas).min()
+        if len(reachable := faults[faults >= density]):
+            first, last = np.sqrt(density / reachable[[0, min(len(reachable) - 1, 60)]])
+            yield dilation(start, (first, max(last, first / 2)), rng)

@@ -1,0 +1,1 @@
+"""From φ to the polygons of the cells."""

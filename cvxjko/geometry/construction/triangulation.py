@@ -1,0 +1,177 @@
+"""The regular triangulation of (p, φ_p): its edges join the points whose cells touch.
+
+Three ghost points surround the cloud, lifted so high that their cells miss the domain. They
+bound every real cell, and keep the hull from being flat when the points are few or on a line.
+Half-edge 3t + k runs from corner k to corner k + 1 of triangle t, counter-clockwise.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError
+
+from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.geometry.numerics.plane import cross, dot, norm, rows, turn_left
+from cvxjko.geometry.sites import Sites
+
+_GHOST_ANGLES = 0.3 + np.arange(3) * (2 * np.pi / 3)
+_GHOSTS = 4 * np.c_[np.cos(_GHOST_ANGLES), np.sin(_GHOST_ANGLES)]
+_MAX_FLIP_ROUNDS = 40
+# Qhull cannot tell whether a point that it finds coplanar has a tiny cell. A few are worth the
+# slow construction; many mean that φ is flat there.
+_MOST_DOUBTFUL = 100
+_AHEAD = np.array([1, 1, -2])
+_BEHIND = np.array([2, -1, -1])
+
+
+@dataclass(frozen=True, eq=False)
+class Triangulation:
+    """`origin[h]` is the point that half-edge h leaves; `twin[h]` runs back (h itself outside)."""
+
+    origin: Ints
+    twin: Ints
+
+
+def ahead(edges: Ints) -> Ints:
+    """The next half-edge of the same triangle."""
+    return edges + _AHEAD[edges % 3]
+
+
+def behind(edges: Ints) -> Ints:
+    """The previous half-edge of the same triangle."""
+    return edges + _BEHIND[edges % 3]
+
+
+class Lifting:
+    """The points and the ghosts, with their heights."""
+
+    def __init__(self, sites: Sites, phi: Floats) -> None:
+        self.sites = sites
+        self.unit = sites.radius * sites.domain._radius
+        self.points: Floats = np.vstack([sites.points, sites.middle + sites.radius * _GHOSTS])
+        # Two units above the lowest point a cell is already empty, so clamping changes nothing.
+        lowest = phi.min()
+        ghosts = np.full(3, lowest + 6 * self.unit)
+        self.heights: Floats = np.r_[np.minimum(phi, lowest + 3 * self.unit), ghosts]
+
+    def scaled(self) -> Floats:
+        """The lifted points, at the size that Qhull is most accurate on."""
+        flat = (self.points - self.sites.middle) / self.sites.radius
+        return np.c_[flat, (self.heights - self.heights.min()) / self.unit]
+
+    def triangulate(self, hint: Triangulation | None) -> Triangulation | None:
+        """A triangulation that passed the regularity test, or None if rounding allows none."""
+        if hint is not None and (mended := self._flipped(hint)) is not None:
+            return mended
+        lifted = self.scaled()
+        # Qhull is quicker when it need not merge facets. A joggle breaks the ties of a grid.
+        joggled = lifted.copy()
+        joggled[:, 2] += 1e-12 * np.random.default_rng(0).random(len(lifted))
+        for points, options, complete in ((joggled, "Q0 Q5", True), (lifted, "Qt Qc Q12", False)):
+            try:
+                hull = ConvexHull(points, qhull_options=options)
+            except QhullError:
+                continue
+            if complete and len(hull.simplices) != 2 * len(points) - 4:
+                continue  # the joggle may be what hid a point
+            if 0 < len(hull.coplanar) <= _MOST_DOUBTFUL:
+                return None
+            found = self._oriented(hull)
+            if found is not None and (mended := self._flipped(found)) is not None:
+                return mended
+        return None
+
+    def vertices(self, triangulation: Triangulation) -> Floats:
+        """The vertex of the cells at each triangle: the slope of the lifted triangle."""
+        corners = triangulation.origin.reshape(-1, 3).T
+        a, b, c = (rows(self.points, corner) for corner in corners)
+        # Two short sides of a needle are known to full accuracy; its long side is not.
+        longest = np.argmax([dot(side, side) for side in (c - b, a - c, b - a)], axis=0)
+        apex_edge = 3 * np.arange(len(longest)) + longest
+        apex, left, right = (
+            triangulation.origin[edge] for edge in (apex_edge, ahead(apex_edge), behind(apex_edge))
+        )
+        first, second = (rows(self.points, end) - rows(self.points, apex) for end in (left, right))
+        along = (self.heights[left] - self.heights[apex]) / dot(first, first)
+        rest = self.heights[right] - self.heights[apex] - along * dot(first, second)
+        return along[:, None] * first + (rest / cross(first, second))[:, None] * turn_left(first)
+
+    def _turns_left(self, a: Ints, b: Ints, c: Ints) -> tuple[Bools, Bools]:
+        """Whether each triangle is counter-clockwise, and whether that is beyond rounding."""
+        first, second = (rows(self.points, end) - rows(self.points, a) for end in (b, c))
+        area = cross(first, second)
+        return area > 0, np.abs(area) > 1e-14 * norm(first) * norm(second)
+
+    def _oriented(self, hull: ConvexHull) -> Triangulation | None:
+        corners, opposite = hull.simplices.astype(np.intp), hull.neighbors.astype(np.intp)
+        left, sure = self._turns_left(*corners.T)
+        lower = corners.min(axis=1) < self.sites.count
+        if not sure.all() or (~lower).sum() != 1:
+            return None
+        corners[~left], opposite[~left] = corners[~left, ::-1], opposite[~left, ::-1]
+        origin = corners[lower].ravel()
+        renumbered = np.where(lower, np.cumsum(lower) - 1, -1)
+        across = renumbered[opposite[lower][:, [2, 0, 1]]].ravel()
+        edges = np.arange(len(origin))
+        end = origin[ahead(edges)]
+        twin = 3 * across + (origin[3 * across + 1] == end) + 2 * (origin[3 * across + 2] == end)
+        twin = np.where(across < 0, edges, twin)
+        matched = (twin[twin] == edges) & ((origin[twin] == end) | (across < 0))
+        return Triangulation(origin, twin) if matched.all() else None
+
+    def _is_reflex(self, a: Ints, b: Ints, c: Ints, d: Ints) -> Bools:
+        """Whether the lifted triangles abc and bad fold downwards along ab, beyond rounding."""
+        base, floor = rows(self.points, a), self.heights[a]
+        ab, ac, ad = (rows(self.points, end) - base for end in (b, c, d))
+        rise_b, rise_c, rise_d = (self.heights[end] - floor for end in (b, c, d))
+        fold = rise_b * cross(ac, ad) - rise_c * cross(ab, ad) + rise_d * cross(ab, ac)
+        far_b, far_c, far_d = norm(ab), norm(ac), norm(ad)
+        size = np.abs(rise_b) * far_c * far_d + far_b * (
+            np.abs(rise_c) * far_d + np.abs(rise_d) * far_c
+        )
+        return fold < -2e-15 * size
+
+    def _flipped(self, start: Triangulation) -> Triangulation | None:
+        """Flip edges, many at a time, until none is reflex. None if that gets stuck."""
+        origin, twin = start.origin.copy(), start.twin.copy()
+        edges = np.flatnonzero(twin > np.arange(len(twin)))
+        for _ in range(_MAX_FLIP_ROUNDS):
+            quads = origin[[edges, twin[edges], behind(edges), behind(twin[edges])]]
+            reflex = self._is_reflex(*quads)
+            if not reflex.any():
+                return Triangulation(origin, twin)
+            edges, (a, b, c, d) = edges[reflex], quads[:, reflex]
+            convex = np.logical_and.reduce([*self._turns_left(a, d, c), *self._turns_left(b, c, d)])
+            if not convex.any():
+                return None
+            changed = _flip(origin, twin, _independent(edges[convex], twin))
+            edges = np.r_[edges, changed]
+            edges = np.unique(np.minimum(edges, twin[edges]))
+            edges = edges[twin[edges] != edges]
+        return None
+
+
+def _independent(edges: Ints, twin: Ints) -> Ints:
+    """Some of the edges, at least one, of which no two share a triangle."""
+    priority = (edges * 2654435761) % 2**32  # scattered, or a chain would take a round per link
+    best = np.full(len(twin) // 3, -1)
+    left, right = edges // 3, twin[edges] // 3
+    np.maximum.at(best, np.r_[left, right], np.r_[priority, priority])
+    return edges[(best[left] == priority) & (best[right] == priority)]
+
+
+def _flip(origin: Ints, twin: Ints, ab: Ints) -> Ints:
+    """Turn triangles abc and bad into dca and cdb, in place. Returns the four outer half-edges."""
+    ba = twin[ab]
+    bc, ca, ad, db = ahead(ab), behind(ab), ahead(ba), behind(ba)
+    old, new = np.r_[ca, ad, db, bc], np.r_[bc, ca, ad, db]
+    moved = np.arange(len(twin))
+    moved[old] = new
+    outer, c, d = moved[twin[old]], origin[ca], origin[db]
+    origin[new] = origin[old]
+    origin[ab], origin[ba] = d, c
+    twin[new] = outer
+    twin[outer] = new
+    return new

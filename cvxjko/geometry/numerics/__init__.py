@@ -1,0 +1,1 @@
+"""Array and sparse-matrix routines that the geometry and the solvers share."""

@@ -1,0 +1,1 @@
+"""The terms of an energy, and the costs that they become in a step."""

@@ -1,0 +1,137 @@
+"""Potentials and interactions given as convex cvxpy expressions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from cvxjko import _validate as check
+from cvxjko._limits import MAX_INTERACTING_POINTS, require_at_most
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain
+from cvxjko.model.energies.base import ParticleEnergy
+
+
+class _ExpressionEnergy(ParticleEnergy):
+    _smooth = False
+
+    def __init__(self, f: Callable[[Any], Any], weight: float = 1) -> None:
+        super().__init__(weight)
+        self.f = f
+        self._origin = np.zeros(2)
+        self._apply(cp.Variable((3, 2)))
+
+    def _apply(self, arguments: Any) -> Any:
+        """f, checked to be one convex value for each row of its argument and of nothing else."""
+        name, count = f"the f of {type(self).__name__}", arguments.shape[0]
+        try:
+            values = self.f(arguments)
+        except Exception as error:
+            raise InputError(
+                f"{name} failed on a ({count}, 2) cvxpy expression: {error}"
+            ) from error
+        if not isinstance(values, cp.Expression) or values.shape != (count,):
+            found = values.shape if isinstance(values, cp.Expression) else type(values).__name__
+            raise InputError(
+                f"{name} must map shape (K, 2) to a cvxpy (K,); K = {count} gave {found}"
+            )
+        if not values.is_convex():
+            raise InputError(
+                f"{name} is not convex by cvxpy's rules: its curvature is {values.curvature}. "
+                "For a smooth potential that is not convex, use SmoothPotential"
+            )
+        if {v.id for v in values.variables()} - {v.id for v in arguments.variables()}:
+            raise InputError(f"{name} must not bring cvxpy variables of its own")
+        if any(parameter.value is None for parameter in values.parameters()):
+            raise InputError(f"{name} has a cvxpy Parameter with no value")
+        return values
+
+    def _value(self, positions: Floats, masses: Floats) -> float:
+        total = self._expression(cp.Constant(positions), masses)
+        with np.errstate(all="ignore"):
+            # An atom such as 1/x evaluates outside its domain too, where cvxpy means +∞.
+            inside = all(np.max(limit.violation()) <= 0 for limit in total.domain)
+            value = float(total.value)
+        return value if inside and math.isfinite(value) else math.inf
+
+    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
+        variable = cp.Variable(positions.shape, value=positions)
+        gradient = self._expression(variable, masses).grad.get(variable)
+        if gradient is None:
+            return np.zeros_like(positions)
+        return sparse.csc_array(gradient).toarray().reshape(positions.shape, order="F")
+
+
+class Potential(_ExpressionEnergy):
+    """Σ μ_p V(G_p), where V = weight · f, and f maps a (K, 2) cvxpy expression to a convex (K,).
+
+    For example `Potential(lambda x: cp.norm(x, 2, axis=1))`.
+    """
+
+    def _expression(self, positions: Any, masses: Floats) -> Any:
+        return masses @ self._apply(positions + np.tile(self._origin, (len(masses), 1)))
+
+    def _within(self, domain: Domain) -> Potential:
+        return self._with(_origin=self._origin + domain._origin)
+
+
+class Interaction(_ExpressionEnergy):
+    """Σ_p Σ_q μ_p μ_q W(G_p − G_q), where W = weight · f as in `Potential`. It costs O(N²)."""
+
+    def _expression(self, positions: Any, masses: Floats) -> Any:
+        identity, ones = sparse.eye_array(len(masses)), np.ones((len(masses), 1))
+        differences = sparse.csr_array(sparse.kron(identity, ones) - sparse.kron(ones, identity))
+        return np.outer(masses, masses).ravel() @ self._apply(differences @ positions)
+
+    def _check(self, samples: Floats, count: int) -> None:
+        require_at_most(count, MAX_INTERACTING_POINTS, "points in an all-pairs Interaction")
+
+
+def _norm_power(power: float, length: float, vectors: Any) -> Any:
+    """|z|^power, written in units of `length` so that the cones stay of size 1."""
+    sizes = cp.norm(vectors / length, 2, axis=1)
+    return length**power * (
+        sizes if power == 1 else cp.power(sizes, power, approx=power.is_integer())
+    )
+
+
+def _convex_power(power: float) -> float:
+    if check.number(power, "power") < 1:
+        raise InputError(f"power must be at least 1 for the term to be convex, not {power}")
+    return float(power)
+
+
+class DistancePotential(Potential):
+    """V(x) = weight · |x − center|^power, for power ≥ 1."""
+
+    _parameters = ("center", "power", "weight")
+
+    def __init__(self, center: ArrayLike = (0, 0), power: float = 1, weight: float = 1) -> None:
+        self.center, self.power = check.array(center, "center", (2,)), _convex_power(power)
+        super().__init__(partial(_norm_power, self.power, 1.0), weight)
+
+    def _within(self, domain: Domain) -> DistancePotential:
+        offset = domain._origin - self.center
+        length = domain._radius + float(np.hypot(*offset))
+        return self._with(_origin=offset, f=partial(_norm_power, self.power, length))
+
+
+class DistanceInteraction(Interaction):
+    """W(z) = weight · |z|^power, for power ≥ 1."""
+
+    _parameters = ("power", "weight")
+
+    def __init__(self, power: float = 1, weight: float = 1) -> None:
+        self.power = _convex_power(power)
+        super().__init__(partial(_norm_power, self.power, 1.0), weight)
+
+    def _within(self, domain: Domain) -> DistanceInteraction:
+        return self._with(f=partial(_norm_power, self.power, domain._radius))

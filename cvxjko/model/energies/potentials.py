@@ -1,0 +1,144 @@
+"""Potential energies Σ μ_p V(G_p) with derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.numerics.plane import dot
+from cvxjko.model.energies.base import ParticleEnergy
+
+Field = Callable[[Floats], ArrayLike]
+
+
+class QuadraticPotential(ParticleEnergy):
+    """V(x) = weight · |x − center|²."""
+
+    _parameters = ("center", "weight")
+    _convexity = 2.0
+
+    def __init__(self, center: ArrayLike = (0, 0), weight: float = 1) -> None:
+        super().__init__(weight)
+        self.center = check.array(center, "center", (2,))
+
+    def _value(self, positions: Floats, masses: Floats) -> float:
+        return float(masses @ dot(positions - self.center, positions - self.center))
+
+    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
+        return 2 * masses[:, None] * (positions - self.center)
+
+    def _hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
+        return 2 * masses[:, None, None] * np.eye(2), None
+
+    def _within(self, domain: Domain) -> QuadraticPotential:
+        return self._with(center=self.center - domain._origin)
+
+
+class GaussianPotential(ParticleEnergy):
+    """V(x) = weight · exp(−|x − center|² / (2 width²)): a hill, such as an obstacle to a crowd.
+
+    It is semi-convex, with Λ = weight / width².
+    """
+
+    _parameters = ("center", "width", "weight")
+    _conic = False
+
+    def __init__(self, center: ArrayLike = (0, 0), width: float = 1, weight: float = 1) -> None:
+        super().__init__(weight)
+        self.center = check.array(center, "center", (2,))
+        self.width = check.positive(width, "width")
+        self._convexity = -1 / self.width**2
+
+    def _hill(self, positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
+        offset = (positions - self.center) / self.width
+        return offset, masses * np.exp(-dot(offset, offset) / 2)
+
+    def _value(self, positions: Floats, masses: Floats) -> float:
+        return float(self._hill(positions, masses)[1].sum())
+
+    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
+        offset, height = self._hill(positions, masses)
+        return -offset * height[:, None] / self.width
+
+    def _hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
+        offset, height = self._hill(positions, masses)
+        shape = offset[:, :, None] * offset[:, None, :] - np.eye(2)
+        return shape * height[:, None, None] / self.width**2, None
+
+    def _within(self, domain: Domain) -> GaussianPotential:
+        return self._with(center=self.center - domain._origin)
+
+
+class SmoothPotential(ParticleEnergy):
+    """A potential V given by NumPy functions of (K, 2) points.
+
+    `value`, `gradient` and `hessian` return shapes (K,), (K, 2) and (K, 2, 2). V + (Λ/2)|x|²
+    must be convex for Λ = `semiconvexity`; a step is then convex for τ ≤ 1/(weight · Λ). The
+    derivatives and Λ are tested at sample points, and beyond those the certificate trusts them.
+    """
+
+    _parameters = ("semiconvexity", "weight")
+    _conic = False
+
+    def __init__(
+        self,
+        value: Field,
+        gradient: Field,
+        hessian: Field,
+        semiconvexity: float = 0,
+        weight: float = 1,
+    ) -> None:
+        super().__init__(weight)
+        self._fields = {"value": value, "gradient": gradient, "hessian": hessian}
+        for name, field in self._fields.items():
+            if not callable(field):
+                raise InputError(f"{name} must be a function of (K, 2) points, not {field!r}")
+        self.semiconvexity = check.number(semiconvexity, "semiconvexity")
+        self._convexity = -self.semiconvexity
+        self._origin = np.zeros(2)
+
+    def _call(self, name: str, positions: Floats) -> Floats:
+        shape = (len(positions), 2, 2)[: 1 + list(self._fields).index(name)]
+        found = self._fields[name](positions + self._origin)
+        return check.array(found, f"the potential's {name}", shape)
+
+    def _value(self, positions: Floats, masses: Floats) -> float:
+        return float(masses @ self._call("value", positions))
+
+    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
+        return masses[:, None] * self._call("gradient", positions)
+
+    def _hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
+        blocks = self._call("hessian", positions)
+        lowest = np.linalg.eigvalsh(blocks)[:, 0]
+        if lowest.min() < self._convexity - 1e-9 * np.abs(blocks).max():
+            place = tuple((positions[lowest.argmin()] + self._origin).tolist())
+            raise InputError(
+                f"semiconvexity = {self.semiconvexity:g} is too small: the potential's Hessian "
+                f"has the eigenvalue {lowest.min():.6g} at {place}"
+            )
+        return masses[:, None, None] * blocks, None
+
+    def _within(self, domain: Domain) -> SmoothPotential:
+        return self._with(_origin=self._origin + domain._origin)
+
+    def _check(self, samples: Floats, count: int) -> None:
+        self._hessian(samples, np.ones(len(samples)))
+        step = max(1e-6 * np.ptp(samples, axis=0).min(), 1e-12 * np.abs(self._origin).max())
+        for lower, name in (("value", "gradient"), ("gradient", "hessian")):
+            differences = [
+                self._call(lower, samples + shift) - self._call(lower, samples - shift)
+                for shift in step * np.eye(2)
+            ]
+            given, found = self._call(name, samples), np.stack(differences, axis=-1) / (2 * step)
+            rounding = 1e-14 * np.abs(self._call(lower, samples)).max() / step
+            wrong = np.abs(given - found) > 1e-3 * np.abs(found).max() + rounding
+            # A few samples may straddle a jump of the Hessian.
+            if wrong.reshape(len(samples), -1).any(axis=1).sum() > 3:
+                raise InputError(f"the potential's {name} is not the derivative of its {lower}")

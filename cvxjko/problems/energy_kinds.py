@@ -1,0 +1,40 @@
+"""Energy terms as plain data: the `kind` and arguments of problem files and stored runs."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import cvxjko
+from cvxjko.model.energies.base import Term
+
+# By name, so that cvxpy is imported only for a term that needs it.
+KINDS = {
+    "entropy": "Entropy",
+    "power": "Power",
+    "congestion": "Congestion",
+    "max_density": "MaxDensity",
+    "quadratic_potential": "QuadraticPotential",
+    "gaussian_potential": "GaussianPotential",
+    "distance_potential": "DistancePotential",
+    "quadratic_interaction": "QuadraticInteraction",
+    "distance_interaction": "DistanceInteraction",
+}
+
+
+def term_class(kind: str) -> type[Term]:
+    return getattr(cvxjko, KINDS[kind])
+
+
+def term_parameters(kind: str) -> dict[str, bool]:
+    """The arguments of a kind of term, and whether each is required."""
+    parameters = inspect.signature(term_class(kind)).parameters
+    return {name: parameter.default is parameter.empty for name, parameter in parameters.items()}
+
+
+def term_as_data(term: Term) -> dict[str, Any] | None:
+    """The kind and arguments that rebuild a term, or None if it is made of a user's code."""
+    for kind, name in KINDS.items():
+        if type(term).__name__ == name and type(term) is term_class(kind):
+            return {"kind": kind, **term._arguments()}
+    return None

@@ -1,0 +1,162 @@
+"""The [initial] tables of a problem file: particles, or a density on a grid."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from cvxjko import _validate as check
+from cvxjko._limits import MAX_POINTS, require_at_most
+from cvxjko._validate import Ints
+from cvxjko.errors import InputError, InputNotice
+from cvxjko.flows.run import State
+from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.grid import Grid
+from cvxjko.model.clouds import SHAPES, sample_shape
+from cvxjko.model.grid_density import GridDensity
+from cvxjko.model.measure import Measure
+from cvxjko.model.sampling import sample_density
+from cvxjko.problems.toml_tables import Section
+from cvxjko.readers.densities import read_density
+from cvxjko.readers.points import read_point_rows
+from cvxjko.tables.decoding import blaming
+
+# A state, and for each of the user's rows the index of its point, if rows were read or merged.
+Start = tuple[State, Ints | None]
+
+_SHAPE_KEYS = {name: tuple(defaults) for name, (_, defaults) in SHAPES.items()}
+_SHAPE_KEYS["barenblatt"] = ("m", "time")
+_SOURCE_KEYS = {
+    "file": ("columns", "mass"),
+    "points": ("masses", "mass"),
+    "shape": ("count", "mass", *(key for keys in _SHAPE_KEYS.values() for key in keys)),
+    "density": ("invert", "mass", "scale", "count"),
+    "block": ("grid", "value"),
+}
+_ALL_KEYS = dict.fromkeys([*_SOURCE_KEYS, *(key for keys in _SOURCE_KEYS.values() for key in keys)])
+
+
+def read_initial(parts: dict[str, Section], domain: Domain) -> Start:
+    """The sum of the parts."""
+    starts: list[Start] = []
+    for name, part in parts.items():
+        with blaming(name):
+            starts.append(_part(part, domain))
+            count = sum(len(state) for state, _ in starts if isinstance(state, Measure))
+            require_at_most(count, MAX_POINTS, "points")
+    if len(starts) == 1:
+        return starts[0]
+    clouds = [(state, rows) for state, rows in starts if isinstance(state, Measure)]
+    if len(clouds) == len(starts):
+        return _joined(clouds)
+    grids = [state.values for state, _ in starts if isinstance(state, GridDensity)]
+    if clouds:
+        raise InputError("the [[initial]] parts must all be particles, or all be on a grid")
+    if len(shapes := {values.shape for values in grids}) > 1:
+        raise InputError(f"the [[initial]] parts must be on one grid, not on {sorted(shapes)}")
+    return GridDensity(np.sum(grids, axis=0), domain), None
+
+
+def _part(part: Section, domain: Domain) -> Start:
+    if not any(source in part for source in _SOURCE_KEYS):
+        part.allow(_ALL_KEYS)
+    source = part.one_of(_SOURCE_KEYS)
+    if source == "shape":
+        return _shape(part), None
+    part.allow((source, *_SOURCE_KEYS[source]))
+    if source == "density":
+        return _density(part, domain), None
+    if source == "block":
+        return _block(part, domain), None
+    rows: Ints | None
+    if source == "file":
+        found = read_point_rows(part.path("file"), columns=part.entries.get("columns"))
+        measure, rows = found.measure, found.rows
+    else:
+        points = check.point_array(part.numeric("points"))
+        measure = Measure(points, **part.numerics(["masses"]), merge=True)
+        rows = _merged_rows(points, "of points")
+    if "mass" in part:
+        measure = Measure(measure.points, measure.masses * (_mass(part) / measure.total_mass))
+    return measure, rows
+
+
+def _mass(part: Section) -> float:
+    return check.positive(part.entries.get("mass", 1), "mass, the total,")
+
+
+def _shape(part: Section) -> Measure:
+    shape = check.choice(part.word("shape"), "shape", _SHAPE_KEYS)
+    part.allow(("shape", "count", "mass", *_SHAPE_KEYS[shape]))
+    count, mass = part.whole("count"), _mass(part)
+    if shape != "barenblatt":
+        return sample_shape(shape, count, mass, **part.numerics(_SHAPE_KEYS[shape]))
+    from cvxjko.checks.exact import Barenblatt
+
+    return Barenblatt(part.numeric("m"), mass).measure(count, part.numeric("time"))
+
+
+def _density(part: Section, domain: Domain) -> State:
+    if "mass" in part and "scale" in part:
+        raise InputError("give mass or scale, not both")
+    if isinstance(part["density"], str):
+        values = read_density(part.path("density"), invert=part.flag("invert"))
+    elif part.flag("invert"):
+        raise InputError("invert is for images, but this density is written out in rows")
+    else:
+        values = check.array(part.numeric("density"), "density", (None, None))
+    factor = check.positive(part.entries.get("scale", 1), "scale")
+    if "mass" in part:
+        factor = _mass(part) / GridDensity(values, domain).total_mass
+    if "count" in part:
+        return sample_density(values * factor, domain, part.whole("count"))
+    return GridDensity(values * factor, domain)
+
+
+def _block(part: Section, domain: Domain) -> GridDensity:
+    """A rectangle of constant density. A pixel that it covers in part gets that share."""
+    grid = Grid(domain, part.whole("grid"))
+    corners = check.array(part.numeric("block"), "block", (4,)).reshape(2, 2)
+    if (corners[0] >= corners[1]).any():
+        raise InputError(f"block must be [xmin, ymin, xmax, ymax], not {part['block']}")
+    # In pixels. Rounding keeps a side that lies on a grid line from leaving dust beyond it.
+    low, high = np.round((corners - domain._origin - grid._low) / grid._pitch, 9)
+    y, x = (
+        np.diff(np.clip(np.arange(size + 1), low[axis], high[axis]))
+        for axis, size in zip((1, 0), grid.shape, strict=True)
+    )
+    if not (np.outer(y, x) * grid.areas).any():
+        raise InputError(f"block = {part['block']} lies outside the domain")
+    return GridDensity(check.positive(part["value"], "value") * np.outer(y, x), domain)
+
+
+def _joined(clouds: list[tuple[Measure, Ints | None]]) -> Start:
+    points = np.concatenate([cloud.points for cloud, _ in clouds])
+    measure = Measure(points, np.concatenate([cloud.masses for cloud, _ in clouds]), merge=True)
+    merged = _merged_rows(points, "among the [[initial]] parts")
+    if merged is None and all(rows is None for _, rows in clouds):
+        return measure, None
+    index = np.arange(len(points)) if merged is None else merged
+    ends = np.cumsum([len(cloud) for cloud, _ in clouds])
+    return measure, np.concatenate(
+        [
+            own if rows is None else np.where(rows < 0, -1, own[rows])
+            for own, (_, rows) in zip(np.split(index, ends[:-1]), clouds, strict=True)
+        ]
+    )
+
+
+def _merged_rows(points: check.Floats, where: str) -> Ints | None:
+    """Each row's index once equal points are merged, with a notice; None if none are equal."""
+    first = check.first_occurrences(points)
+    is_new = first == np.arange(len(points))
+    if is_new.all():
+        return None
+    warnings.warn(
+        f"merged {(~is_new).sum():,} duplicate(s) {where} and added up their masses; the first "
+        f"is {tuple(points[is_new.argmin()].tolist())}",
+        InputNotice,
+        stacklevel=2,
+    )
+    return (np.cumsum(is_new) - 1)[first]

@@ -1,0 +1,117 @@
+"""Read a TOML problem file, or a bundled problem."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from pathlib import Path
+from typing import Any
+
+from cvxjko import _validate as check
+from cvxjko._validate import Ints
+from cvxjko.errors import InputError
+from cvxjko.flows.problem import Problem
+from cvxjko.geometry.domain import Domain
+from cvxjko.model.energies.base import Energy, Term
+from cvxjko.problems.catalogue import bundled_names, bundled_text
+from cvxjko.problems.energy_kinds import KINDS, term_class, term_parameters
+from cvxjko.problems.initial import read_initial
+from cvxjko.problems.toml_tables import SETTINGS, Section, parse_toml
+from cvxjko.readers.regions import domain_from_wkt, read_domain
+from cvxjko.tables.decoding import FilePath, blaming, read_text
+
+_DOMAIN_KEYS = ("box", "disk", "vertices", "wkt", "file")
+
+
+def read_problem(source: FilePath) -> Problem:
+    """The problem in a TOML file, or the bundled problem of that name. A file comes first.
+
+    Paths in the file are relative to it. Nothing in it is evaluated as code.
+
+    >>> read_problem("porous-medium").energy
+    Power(m=2.0, weight=1.0)
+    """
+    return read_problem_with_rows(source)[0]
+
+
+def read_problem_with_rows(source: FilePath) -> tuple[Problem, Ints | None]:
+    """The problem, and for each of the user's rows of points its index in the start, or −1.
+
+    Several [[initial]] parts count one after another. The rows are None if there is no file of
+    points and nothing was merged.
+    """
+    text = _source_text(source)
+    with blaming(str(source)):
+        top = Section(parse_toml(text), Path(source).parent)
+        top.allow((*SETTINGS, "description", "domain", "initial", "energy"))
+        domain_table, parts = top.table("domain"), top.tables("initial")
+        with blaming("[domain]"):
+            domain = _domain(domain_table)
+        terms = []
+        for name, table in top.tables("energy").items():
+            with blaming(name):
+                terms.append(_term(table))
+        initial, rows = read_initial(parts, domain)
+        energy = terms[0] if len(terms) == 1 else Energy(tuple(terms))
+        return Problem(initial, energy, domain, **_settings(top)), rows
+
+
+def problem_name(source: FilePath) -> str:
+    """A short name for a problem: its bundled name, or its file's without the extension."""
+    return str(source) if source in bundled_names() else Path(source).stem
+
+
+def _source_text(source: FilePath) -> str:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"source must be a path or a bundled name, not {type(source).__name__}")
+    name, names = os.fspath(source), bundled_names()
+    if name in names and not os.path.isfile(name):
+        return bundled_text(name)
+    if not os.path.exists(name) and not os.path.dirname(name):
+        nearest = difflib.get_close_matches(name.lower().removesuffix(".toml"), names, n=1)
+        hint = f"Did you mean {nearest[0]!r}?" if nearest else "`cvxjko example` lists those."
+        raise InputError(f"{name}: no such file, and no such bundled problem. {hint}")
+    return read_text(source)
+
+
+def _settings(top: Section) -> dict[str, Any]:
+    settings = {key: top[key] for key in SETTINGS if key in top}
+    settings["tau"] = check.positive(top.numeric("tau"), "tau")
+    settings |= top.numerics(["tol"])
+    settings |= {key: top.whole(key) for key in ("steps", "max_rounds") if key in top}
+    settings |= {key: top.word(key) for key in ("gradient", "method") if key in top}
+    if "solver" in top:
+        settings["solver"] = top.word("solver").upper()
+    if "description" in top:
+        top.text("description")
+    return settings
+
+
+def _domain(table: Section) -> Domain:
+    table.allow(_DOMAIN_KEYS)
+    key = table.one_of(_DOMAIN_KEYS)
+    if key == "file":
+        return read_domain(table.path(key))
+    if key == "wkt":
+        return domain_from_wkt(table.text(key))
+    if key == "vertices":
+        return Domain(table.numeric(key))
+    if key == "box":
+        box = check.array(table.numeric(key), "box = [xmin, ymin, xmax, ymax]", (4,))
+        return Domain.box(*box.tolist())
+    if not isinstance(table[key], dict):
+        raise InputError(f"disk must be like {{center = [0, 0], radius = 1}}, not {table[key]!r}")
+    disk = table.table(key)
+    disk.allow(("center", "radius", "sides"))
+    sides = {"sides": disk.whole("sides")} if "sides" in disk else {}
+    return Domain.disk(**disk.numerics(["center", "radius"]), **sides)
+
+
+def _term(table: Section) -> Term:
+    if "kind" not in table:
+        table.allow(dict.fromkeys(["kind", *(key for k in KINDS for key in term_parameters(k))]))
+    kind = check.choice(table.word("kind"), "kind", KINDS)
+    parameters = term_parameters(kind)
+    table.allow(("kind", *parameters))
+    given = (key for key, required in parameters.items() if required or key in table)
+    return term_class(kind)(**{key: table.numeric(key) for key in given})

@@ -1,0 +1,1 @@
+"""Tables and files as points, regions, densities and answers."""

@@ -1,0 +1,1 @@
+"""`method="newton"`: an interior-point method, and the damped one of the `steiner` rule."""

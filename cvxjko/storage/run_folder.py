@@ -1,0 +1,182 @@
+"""Run a flow into a folder, step by step, and open such a folder. See docs/run-format.md."""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+from collections import deque
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from cvxjko import __version__
+from cvxjko import _validate as check
+from cvxjko.errors import FlowError, InputError
+from cvxjko.flows.problem import Problem, advance
+from cvxjko.flows.run import Run
+from cvxjko.model.objective import Objective
+from cvxjko.solvers.solve import require_method
+from cvxjko.storage import stored_problem
+from cvxjko.storage.durable import remove_partial_files, replacing, sole_writer
+from cvxjko.storage.stored_steps import OnDemand, StepFiles, read_arrays, reading, write_arrays
+from cvxjko.tables.decoding import FilePath
+
+FORMAT, VERSION = "cvxjko-run", 1
+HEADER, START, STEPS = "run.json", "start.npz", "steps"
+SUMMARY, PICTURE = "summary.json", "density.png"  # left by `cvxjko run`
+_ELSEWHERE = "choose another folder (--out)"
+
+
+def load(folder: FilePath) -> Run:
+    """The finished steps of a stored run, also of one that was stopped or is still going.
+
+    `states` and `solutions` read each step from its file when it is asked for.
+    """
+    folder = _folder(folder)
+    if not os.path.exists(folder / HEADER):
+        cause = f"it has no {HEADER}" if os.path.isdir(folder) else "there is no such folder"
+        raise InputError(f"{folder} is not a stored run: {cause}")
+    description = _read_header(folder)["problem"]
+    arrays = _read_start(folder, description)
+    with reading(folder / HEADER):
+        problem = stored_problem.rebuild(description, arrays)
+    files = _step_files(folder, problem, description)
+    return _as_run(files, files.count())
+
+
+def record(
+    problem: Problem, folder: FilePath, *, resume: bool = False, progress: bool = False
+) -> Run:
+    """Run a problem, writing each step to `folder` as it finishes, and return the stored run.
+
+    With `resume`, a run already there goes on, and ends where an unbroken one would. Its problem
+    must be the same, except for more steps. A step that fails raises `FlowError`, and a full
+    disk `OSError`; the finished steps stay. `progress` draws a bar on standard error.
+    """
+    check.instance(problem, "problem", Problem)
+    folder = _folder(folder)
+    # What can be refused is refused before anything is written.
+    require_method(Objective.for_solving(problem.step()), problem.method)
+    description = stored_problem.describe(problem)
+    _refuse_others_files(folder)
+    with sole_writer(folder):
+        files = _prepare(folder, problem, description, resume)
+        done = files.count()
+        # Reading every step finds any damage now. The last two warm up the next one.
+        past = list(deque((files.solution(number) for number in range(1, done + 1)), maxlen=2))
+        try:
+            for solution, state in advance(problem, files.state(done), past, done, progress):
+                files.write(done + 1, solution, state)
+                done += 1
+        except FlowError as error:
+            error.run = _as_run(files, done)
+            raise
+    return _as_run(files, done)
+
+
+def _folder(folder: FilePath) -> Path:
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+        raise InputError(f"folder must be the name of a folder, not {folder!r:.60}")
+    return Path(folder)
+
+
+def _step_files(folder: Path, problem: Problem, description: dict[str, Any]) -> StepFiles:
+    # Absolute, because steps are read later, perhaps from another working directory.
+    return StepFiles(folder.absolute() / STEPS, problem, stored_problem.identity(description))
+
+
+def _as_run(files: StepFiles, done: int) -> Run:
+    states = OnDemand(files.state, range(done + 1))
+    return Run(files.problem, states, OnDemand(files.solution, range(1, done + 1)))
+
+
+def _refuse_others_files(folder: Path) -> None:
+    # A run writes its header first, so looking for it last is safe while another one starts.
+    taken = [name for name in (START, STEPS, SUMMARY, PICTURE) if os.path.lexists(folder / name)]
+    if os.path.lexists(folder / HEADER):
+        _read_header(folder)
+    elif taken:
+        raise InputError(
+            f"{folder} holds no run, but has {', '.join(taken)}, which a run would write over: "
+            f"{_ELSEWHERE}"
+        )
+
+
+def _prepare(
+    folder: Path, problem: Problem, description: dict[str, Any], resume: bool
+) -> StepFiles:
+    """Start a run in a locked folder, or check that the one in it may go on."""
+    if not (folder / HEADER).exists():
+        stamp = {"format": FORMAT, "version": VERSION, "libraries": _libraries()}
+        _write_header(folder, stamp | {"problem": description})
+    else:
+        header = _read_header(folder)
+        if not resume:
+            raise InputError(
+                f"{folder} already holds a run. Go on with it (--resume, or resume=True), or "
+                f"{_ELSEWHERE}"
+            )
+        with reading(folder / HEADER):
+            changes = stored_problem.changes(header["problem"], description)
+        if changes:
+            raise InputError(
+                f"cannot resume {folder}, because the problem has changed: {'; '.join(changes)}. "
+                f"Only more steps are allowed: undo the change, or {_ELSEWHERE}"
+            )
+        description = header["problem"] | {"steps": description["steps"]}
+        updated = header | {"problem": description}
+        if (libraries := _libraries()) != header.get("libraries"):
+            updated["resumed_with"] = libraries
+        if updated != header:
+            _write_header(folder, updated)
+    if (folder / START).exists():
+        _read_start(folder, description)
+    else:
+        write_arrays(folder / START, stored_problem.start_arrays(problem.initial))
+    (folder / STEPS).mkdir(exist_ok=True)
+    remove_partial_files(folder)
+    remove_partial_files(folder / STEPS)
+    return _step_files(folder, problem, description)
+
+
+def _read_header(folder: Path) -> dict[str, Any]:
+    path = folder / HEADER
+    with reading(path):
+        header = json.loads(path.read_bytes())
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise InputError(f"{path} was not written by cvxjko: choose another folder")
+    version = header.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and cvxjko {__version__} reads up to "
+            f"{VERSION}: upgrade cvxjko"
+        )
+    if version != VERSION or not isinstance(header.get("problem"), dict):
+        raise InputError(f"{path} is damaged (it lacks its version or its problem)")
+    return header
+
+
+def _write_header(folder: Path, header: dict[str, Any]) -> None:
+    with replacing(folder / HEADER) as partial:
+        partial.write_text(json.dumps(header, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _read_start(folder: Path, description: dict[str, Any]) -> dict[str, Any]:
+    with reading(folder / HEADER):
+        expected = description["start"]["checksum"]
+    with reading(folder / START, ". Resuming the same problem without this file writes it again"):
+        arrays = read_arrays(folder / START)
+        if stored_problem.checksum(arrays) != expected:
+            raise ValueError(f"it does not match the checksum in {HEADER}")
+    return arrays
+
+
+def _libraries() -> dict[str, str | None]:
+    versions: dict[str, str | None] = {"cvxjko": __version__, "python": platform.python_version()}
+    for name in ("numpy", "scipy", "shapely", "cvxpy", "clarabel"):
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = None
+    return versions

@@ -1,0 +1,204 @@
+"""The file of one stored step, and sequences that read such files when asked."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cvxjko._validate import frozen
+from cvxjko.errors import InputError
+from cvxjko.flows.problem import Problem
+from cvxjko.flows.run import State
+from cvxjko.model.grid_density import GridDensity
+from cvxjko.model.measure import Measure
+from cvxjko.model.step import Step
+from cvxjko.solvers.solution import Round, Solution
+from cvxjko.storage.durable import replacing
+
+_T = TypeVar("_T")
+_CERTIFICATE = (
+    *("method", "status", "value", "lower_bound", "rigorous"),
+    *("residual", "scale", "tol", "seconds"),
+)
+_REDO = ". To compute it again, delete it and all later steps, then resume"
+# What NumPy, zipfile and json raise on bytes that are not what was written.
+_DAMAGE = (
+    *(ValueError, LookupError, TypeError, AttributeError, EOFError, OSError, RuntimeError),
+    *(SyntaxError, zipfile.BadZipFile, zlib.error),
+)
+
+
+@contextmanager
+def reading(path: Path, remedy: str = "") -> Iterator[None]:
+    """Report whatever goes wrong inside as damage to this file."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing{remedy}") from None
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    except _DAMAGE as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is damaged ({cause}){remedy}") from None
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    # Packed in memory first: on a full disk, older NumPy leaves its archive open and complaining.
+    np.savez(packed := io.BytesIO(), **arrays)
+    with replacing(path) as partial:
+        partial.write_bytes(packed.getbuffer())
+
+
+def read_arrays(path: Path) -> dict[str, Any]:
+    """Every array of an .npz file, once all have passed the archive's checksums."""
+    with zipfile.ZipFile(path) as archive:
+        if failed := archive.testzip():
+            raise ValueError(f"{failed} fails its checksum")
+    with np.load(path, allow_pickle=False) as stored:
+        return {name: frozen(stored[name]) for name in stored.files}
+
+
+@dataclass(frozen=True)
+class StepFiles:
+    """The steps of a problem in a folder, numbered from 1. `identity` ties them to it."""
+
+    folder: Path
+    problem: Problem
+    identity: str
+
+    def path(self, number: int) -> Path:
+        return self.folder / f"{number:06d}.npz"
+
+    def count(self) -> int:
+        """How many steps are done. None may be missing before the last."""
+        names = (path.stem for path in self.folder.glob("*.npz"))
+        last = max((int(name) for name in names if name.isdecimal() and len(name) >= 6), default=0)
+        for number in range(1, last + 1):
+            if not self.path(number).exists():
+                raise InputError(f"{self.path(number)} is missing{_REDO}")
+        return last
+
+    def write(self, number: int, solution: Solution, state: State) -> None:
+        step = solution.step
+        record = {
+            "step": number,
+            "time": number * step.tau,
+            **_scalars(solution, (*_CERTIFICATE, "gap", "energy", "transport_cost")),
+            "history": [_scalars(r, [f.name for f in fields(r)]) for r in solution.history],
+            "problem": self.identity,
+        }
+        arrays = {
+            "record": np.array(json.dumps(record, allow_nan=False).encode()),
+            "points": step.measure.points,
+            "masses": step.measure.masses,
+            "phi": solution.phi,
+            "gradient": solution.gradient,
+            "areas": solution.cells.areas,
+            "local_phi": solution._local_phi,
+            "local_positions": solution._local_positions,
+        }
+        if isinstance(state, GridDensity):
+            arrays["next_density"] = state.values
+        else:
+            arrays |= {"next_points": state.points, "next_masses": state.masses}
+        if (light := step.light_points) is not None:
+            arrays |= {"light_points": light.points, "light_masses": light.masses}
+        write_arrays(self.path(number), arrays)
+
+    def solution(self, number: int) -> Solution:
+        problem = self.problem
+        with self._opened(number) as (record, arrays):
+            light = None
+            if "light_points" in arrays or len(arrays["local_phi"]) > len(arrays["points"]):
+                light = Measure(arrays["light_points"], arrays["light_masses"])
+            measure = Measure(arrays["points"], arrays["masses"])
+            solution = Solution(
+                Step(
+                    measure,
+                    problem.energy,
+                    problem.domain,
+                    problem.tau,
+                    problem.gradient,
+                    light,
+                    isinstance(problem.initial, GridDensity),
+                ),
+                **{name: _restored(record[name]) for name in _CERTIFICATE},
+                history=tuple(
+                    Round(**{name: _restored(value) for name, value in entry.items()})
+                    for entry in record["history"]
+                ),
+                _local_phi=arrays["local_phi"],
+                _local_positions=arrays["local_positions"],
+            )
+            # These are cached properties. Filled in, they need neither cells nor a user's code.
+            vars(solution).update({name: arrays[name] for name in ("phi", "gradient")})
+            vars(solution).update({n: _restored(record[n]) for n in ("energy", "transport_cost")})
+            return solution
+
+    def state(self, number: int) -> State:
+        """The state after a step; after step 0, the start."""
+        start = self.problem.initial
+        if number == 0:
+            return start
+        with self._opened(number) as (_, arrays):
+            if isinstance(start, GridDensity):
+                return GridDensity._on(start.grid, arrays["next_density"])
+            return Measure(arrays["next_points"], arrays["next_masses"])
+
+    @contextmanager
+    def _opened(self, number: int) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+        with reading(self.path(number), _REDO):
+            arrays = read_arrays(self.path(number))
+            record = json.loads(arrays["record"].item())
+            if record["step"] != number:
+                raise ValueError(f"it holds step {record['step']}")
+            if record["problem"] != self.identity:
+                raise ValueError("it is a step of another problem than the one in run.json")
+            yield record, arrays
+
+
+class OnDemand(Sequence[_T]):
+    """`read(number)` for each of `numbers`. Only the last item that was asked for is kept."""
+
+    def __init__(self, read: Callable[[int], _T], numbers: range) -> None:
+        self._read, self._numbers = read, numbers
+        self._last: tuple[int, _T] | None = None
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return OnDemand(self._read, self._numbers[index])
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"index {index} is out of range: {len(self)} are stored")
+        number, last = self._numbers[index], self._last
+        if last is None or last[0] != number:
+            last = self._last = number, self._read(number)
+        return last[1]
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} stored, each read when asked for>"
+
+
+def _scalars(source: Any, names: Sequence[str]) -> dict[str, Any]:
+    """Attributes in JSON's types. JSON has no infinity, so that is written as text."""
+    values = {name: np.asarray(getattr(source, name)).tolist() for name in names}
+    return {
+        name: str(value) if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in values.items()
+    }
+
+
+def _restored(value: Any) -> Any:
+    return float(value) if value in ("inf", "-inf", "nan") else value

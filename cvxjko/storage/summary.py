@@ -1,0 +1,45 @@
+"""The summary.json of a run: its key numbers, and a row for each step."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+from cvxjko.flows.run import Run
+from cvxjko.storage.durable import replacing
+
+_ROW = ("status", "energy", "transport_cost", "value", "lower_bound", "gap", "residual", "seconds")
+
+
+def write_summary(run: Run, path: Path) -> dict[str, Any]:
+    """Write the summary, holding one step at a time, and return all of it but the rows."""
+    problem = run.problem
+    totals: dict[str, Any] = {
+        "steps_done": len(run.solutions),
+        "steps_planned": problem.steps,
+        "tau": problem.tau,
+        "gradient": problem.gradient,
+        "method": problem.method,
+        "tol": problem.tol,
+        "final_time": len(run.solutions) * problem.tau,
+        **dict.fromkeys(["final_energy", "max_gap", "max_relative_gap", "max_residual"]),
+        "rigorous": bool(run.solutions),
+        "seconds": 0.0,
+    }
+    with replacing(path) as partial, open(partial, "w", encoding="utf-8") as file:
+        file.write('{\n "steps": [')
+        for number, solution in enumerate(run.solutions, 1):
+            row = {"step": number, "time": number * problem.tau}
+            row |= {name: getattr(solution, name) for name in _ROW}
+            file.write(f"{',' * (number > 1)}\n  {json.dumps(row)}")
+            errors = {"max_residual": solution.residual}
+            if (gap := solution.gap) is not None:
+                errors = {"max_gap": gap, "max_relative_gap": gap / solution.scale}
+            for name, error in errors.items():
+                totals[name] = error if totals[name] is None else max(totals[name], error)
+            totals["final_energy"] = solution.energy
+            totals["rigorous"] &= solution.rigorous
+            totals["seconds"] += solution.seconds
+        file.write("\n ]," + json.dumps(totals, indent=1).removeprefix("{") + "\n")
+    return totals

@@ -1,0 +1,1 @@
+"""Text and stored arrays as tables of numbers."""

@@ -1,0 +1,147 @@
+"""A table of numbers that remembers where in the user's file each one came from."""
+
+from __future__ import annotations
+
+import re
+import sys
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.errors import InputError, InputNotice
+from cvxjko.tables.column_roles import are_numbered, role
+from cvxjko.tables.numerals import has_two_readings
+
+
+@dataclass(frozen=True)
+class Column:
+    """`values` has NaN where a cell is not a number; `position` counts from 0 in the file."""
+
+    name: str
+    position: int
+    values: Floats
+
+    @property
+    def role(self) -> str | None:
+        return role(self.name)
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether it runs 0, 1, 2, ... or 1, 2, 3, ..., as an index would."""
+        first = self.values[0]
+        return first in (0, 1) and np.array_equal(self.values, first + np.arange(len(self.values)))
+
+    def __str__(self) -> str:
+        return f"column {self.name[:40]!r}" if self.name else f"column {self.position + 1}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of `values`, with "" in `names` for those that have none.
+
+    A text table also has the line number of each row, and `cell`, the text at a line number and
+    a position. `row_names` is the column that pandas or R put before the others, if any.
+    """
+
+    source: str
+    values: Floats
+    names: Sequence[str]
+    positions: Sequence[int]
+    lines: Ints | None = None
+    cell: Callable[[int, int], str] | None = None
+    row_names: Floats | None = None
+    first_row_may_be_header: bool = False
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def has_names(self) -> bool:
+        """Whether a header says more than that the columns are the first, the second and so on."""
+        return any(self.names) and not are_numbered(self.names)
+
+    def columns(self) -> list[Column]:
+        return list(map(Column, self.names, self.positions, self.values.T))
+
+    def find(self, wanted: str) -> Column | None:
+        """The column whose name has the role `wanted`."""
+        found = [column for column in self.columns() if column.role == wanted]
+        if len(found) > 1:
+            raise self.error(f"{found[0]} and {found[1]} both stand for {wanted}: rename one")
+        return found[0] if found else None
+
+    def listed_names(self) -> str:
+        return ", ".join(repr(name[:40]) for name in self.names[:12])
+
+    def settle_first_row(self, lengths: Collection[int] = ()) -> Table:
+        """Decide whether a first row 0, 1, 2 is data, from the `lengths` the table may have."""
+        if not self.first_row_may_be_header or len(self) in lengths or self.lines is None:
+            return self
+        if len(self) - 1 in lengths:
+            self.notice("this is taken for the header that pandas gives unnamed columns", 0)
+            return replace(self, values=self.values[1:], lines=self.lines[1:])
+        if self.width == 1:
+            return self
+        raise self.error(
+            "this row could be data, or the header that pandas gives unnamed columns: delete it "
+            "if it is a header, or write its 0 as 0.0 if it is data",
+            0,
+        )
+
+    def numbers(self, columns: Sequence[Column], needed: Bools | None = None) -> Floats:
+        """The columns side by side, checked to be finite in the `needed` rows (default: all)."""
+        values = np.column_stack([column.values for column in columns])
+        bad = ~np.isfinite(values)
+        if needed is not None:
+            bad &= needed[:, None]
+        if bad.any():
+            row, k = divmod(int(bad.argmax()), len(columns))
+            raise self._bad_cell(row, columns[k])
+        return values
+
+    def all_numbers(self) -> Floats:
+        """Every value, checked to be finite."""
+        bad = ~np.isfinite(self.values)
+        if bad.any():
+            row, k = divmod(int(bad.argmax()), self.width)
+            raise self._bad_cell(row, Column(self.names[k], self.positions[k], self.values[:, k]))
+        return self.values
+
+    def place(self, row: int) -> str:
+        return f"row {row} (from 0)" if self.lines is None else f"line {self.lines[row]}"
+
+    def error(self, cause: str, row: int | None = None) -> InputError:
+        return InputError(self._message(cause, row))
+
+    def notice(self, change: str, row: int | None = None) -> None:
+        """Warn, pointing at the nearest caller outside this package."""
+        level, frame = 1, sys._getframe()
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith("cvxjko."):
+            level, frame = level + 1, frame.f_back
+        warnings.warn(self._message(change, row), InputNotice, stacklevel=level)
+
+    def _message(self, text: str, row: int | None) -> str:
+        where = "" if row is None else f", {self.place(row)}"
+        return f"{self.source}{where}: {text}"
+
+    def _bad_cell(self, row: int, column: Column) -> InputError:
+        if self.cell is None or self.lines is None:
+            return self.error(f"{column} has {column.values[row]}, not a finite number", row)
+        text = self.cell(self.lines[row], column.position)
+        if not text:
+            return self.error(f"{column} is empty", row)
+        if has_two_readings(text):
+            whole = re.sub("[.,]", "", text)
+            cause = f"which could be a decimal or {whole}: write {text}0 or {whole}"
+        elif row == 0 and not any(self.names):
+            cause = "not a finite number (if this line is a title, start it with #)"
+        else:
+            cause = "not a finite number"
+        return self.error(f"{column} has {text[:40]!r}, {cause}", row)
