@@ -18,6 +18,7 @@ import numpy as np
 from stress_steps import random_step
 
 import cvxjko as jko
+from cvxjko.errors import RefutedBoundError
 
 METHODS = ("newton", "conic", "scp")
 OUTCOMES = ("steps", "certified", "clear error", "false bound", "NaN", "crash")
@@ -34,7 +35,7 @@ def examine(seed: int) -> dict[str, list[str]]:
             solutions[method], outcomes[method] = jko.solve(step, method), ["certified"]
         except jko.SolveError as error:
             outcomes[method] = ["crash" if error.solution is None else "clear error"]
-            if "below its lower bound" in str(error):  # the solver caught it, and dropped the bound
+            if isinstance(error, RefutedBoundError):  # the solver caught it, and dropped the bound
                 outcomes[method].append("false bound")
             if error.solution is not None:
                 solutions[method] = error.solution

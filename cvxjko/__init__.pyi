@@ -44,9 +44,9 @@ from cvxjko.model.measure import Measure as Measure
 from cvxjko.model.sampling import sample_density as sample_density
 from cvxjko.model.step import Step as Step
 from cvxjko.problems.problem_file import read_problem as read_problem
-from cvxjko.programs.conic import conic_program as conic_program
-from cvxjko.programs.linearized import linearized_program as linearized_program
 from cvxjko.programs.program import Program as Program
+from cvxjko.programs.program import conic_program as conic_program
+from cvxjko.programs.program import linearized_program as linearized_program
 from cvxjko.readers.densities import read_density as read_density
 from cvxjko.readers.points import read_points as read_points
 from cvxjko.readers.regions import read_domain as read_domain

@@ -27,3 +27,34 @@ class FlowError(SolveError):
     def __init__(self, message: str, solution: Any = None, run: Any = None) -> None:
         super().__init__(message, solution)
         self.run = run
+
+
+class RefutedBoundError(SolveError):
+    """A feasible answer lies below what was taken for a lower bound."""
+
+    cause = (
+        "a feasible answer lies below its lower bound, so an energy term is not what it claims "
+        "to be, or is too badly scaled for the conic solver"
+    )
+
+
+class RowMessage(str):
+    """A message that names a row, and can be said again to a user who numbers rows otherwise."""
+
+    parts: tuple[str, int, str]
+
+    def __new__(cls, before: str, row: int, after: str) -> RowMessage:
+        message = super().__new__(cls, f"{before} row {row} {after}")
+        message.parts = before, row, after
+        return message
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.parts
+
+
+def prefixed(prefix: str, message: str) -> str:
+    """`prefix: message`, which still knows its row if the message did."""
+    if isinstance(message, RowMessage):
+        before, row, after = message.parts
+        return RowMessage(f"{prefix}: {before}", row, after)
+    return f"{prefix}: {message}"

@@ -187,7 +187,8 @@ def test_the_api_page_has_every_member_of_its_classes():
             listed.setdefault(name, {}).update(re.findall(r"`(\w+)(\(.*?\))?`", rest))
     for name, members in listed.items():
         cls = operator.attrgetter(name)(jko)
-        declared = {m for m in [*dir(cls), *inspect.get_annotations(cls)] if not m.startswith("_")}
+        annotated = [name for base in cls.__mro__ for name in inspect.get_annotations(base)]
+        declared = {m for m in [*dir(cls), *annotated] if not m.startswith("_")}
         assigned = {
             node.attr
             for node in ast.walk(ast.parse(inspect.getsource(cls)))

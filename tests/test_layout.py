@@ -1,6 +1,9 @@
 import ast
+import graphlib
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -8,38 +11,79 @@ import pytest
 import cvxjko as jko
 
 PACKAGE = Path(jko.__file__).parent
-ROWS = {
-    "geometry": 0,
-    "model": 1,
-    "programs": 2,
-    "solvers": 3,
-    "flows": 4,
-    "checks": 5,
-    "io": 6,
-    "plotting": 6,
-    "cli": 7,
+# Each may import from those before it.
+ORDER = [
+    *("geometry", "model", "programs", "bounds", "solvers", "flows", "checks", "tables"),
+    *("readers", "problems", "storage", "exports", "sweeps", "plotting", "cli"),
+]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): ast.parse(path.read_bytes())
+    for path in sorted(PACKAGE.rglob("*.py"))
 }
 
 
-def imported_modules(package):
-    for path in (PACKAGE / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert node.level == 0, f"{path.name} has a relative import"
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
-            elif isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
+def nodes(*packages):
+    for module, tree in MODULES.items():
+        if not packages or module.split(".")[1] in packages:
+            yield from ((module, node) for node in ast.walk(tree))
 
 
-@pytest.mark.parametrize("package", ROWS)
-def test_each_row_imports_only_from_those_above(package):
-    inner = {name.split(".")[1] for name in imported_modules(package) if name.startswith("cvxjko.")}
-    shared = {"errors", "_validate", "_limits", "__version__", package}
-    assert inner <= shared | {other for other, row in ROWS.items() if row < ROWS[package]}
+def imports(*packages):
+    """Those inside functions, and those for type checkers, count too."""
+    for module, node in nodes(*packages):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            yield from ((module, f"{node.module}.{alias.name}") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from ((module, alias.name) for alias in node.names)
+
+
+def test_the_order_names_every_folder():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ORDER)
+
+
+@pytest.mark.parametrize("package", ORDER)
+def test_each_folder_imports_only_from_those_before(package):
+    inner = {name.split(".")[1] for _, name in imports(package) if name.startswith("cvxjko.")}
+    shared = {"errors", "_validate", "_limits", "__version__"}
+    assert inner <= shared | set(ORDER[: ORDER.index(package) + 1])
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: set() for module in MODULES}
+    for module, name in imports():
+        graph[module] |= {name, name.rpartition(".")[0]} & MODULES.keys()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 def test_geometry_knows_nothing_of_cvxpy():
-    assert not [name for name in imported_modules("geometry") if name.startswith("cvxpy")]
+    assert not [name for _, name in imports("geometry") if name.startswith("cvxpy")]
+
+
+def test_a_folder_shows_its_jobs_at_a_glance():
+    files = Counter(module.rpartition(".")[0] for module in MODULES if "__init__" not in module)
+    assert {folder: count for folder, count in files.items() if count > 15} == {}
+
+
+def test_objects_keep_out_of_each_others_private_names():
+    """The few that are left are the doors, such as `walls_of`, beside each public record."""
+    reaches = [
+        f"{module}:{node.lineno}"
+        for module, node in nodes()
+        if isinstance(node, ast.Attribute)
+        and re.match("_[^_]", node.attr)
+        and ast.unparse(node.value) not in ("self", "cls", "super()")
+    ]
+    assert len(reaches) <= 20, reaches
+
+
+def test_a_solvers_function_fits_on_a_screen():
+    lengths = {
+        f"{module}.{node.name}": node.end_lineno - node.lineno + 1
+        for module, node in nodes("programs", "bounds", "solvers")
+        if isinstance(node, ast.FunctionDef)
+    }
+    assert {name: lines for name, lines in lengths.items() if lines > 35} == {}
 
 
 def test_every_public_name_loads_and_is_documented():

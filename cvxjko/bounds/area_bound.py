@@ -56,9 +56,7 @@ def _cell_minima(
     A bracketed Newton search finds t. The tangent at t, bent by `level`, then lies below q on
     the bracket, wherever the search stopped. Also returns t and q″.
     """
-    floor = cost.root_floors
-    # The minimum may be at the floor itself, where f is never evaluated.
-    low = floor
+    low = floor = cost.root_floors  # the minimum may be there, though f is never evaluated there
     high = np.full_like(t, math.sqrt(total))
     lowest = floor * (1 + 1e-15) + 1e-18 * roots
     for iteration in range(_INNER_ITERATIONS + 1):

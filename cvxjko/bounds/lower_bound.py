@@ -57,7 +57,7 @@ def lower_bound(
         _least_position_cost(objective, base, forces, links.are_equations),
         -float(multipliers @ links.slacks(diagram.phi, base.positions)),
         least_area_cost(
-            objective.area_cost, diagram.areas, pressures, objective.step.domain.area, accuracy
+            objective.area_cost, diagram.areas, pressures, objective.domain.area, accuracy
         ),
         objective.stretch_cost.value(diagram.phi),
         -float(leftover),
@@ -73,7 +73,7 @@ def _least_position_cost(
     cost, positions = objective.position_cost, base.positions
     slopes = cost.gradient(positions) + forces
     smooth_value = cost.value(positions, cost.smooth_terms)
-    reach = None if unconfined else 2 * objective.step.domain._radius
+    reach = None if unconfined else 2 * objective.sites.walls.radius
     if cost.rough_terms:
         from cvxjko.bounds.rough_bound import least_rough_cost
 

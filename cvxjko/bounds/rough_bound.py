@@ -25,7 +25,7 @@ def least_rough_cost(
     positions = Positions(base, np.tile(lengths * np.eye(2), (len(base), 1, 1)))
     total = positions.taylor(slopes, cost.moduli[:, None, None] * np.eye(2))
     total += sum(
-        term.weight * term._expression(positions.expression, cost.masses)
+        term.weight * term.expression(positions.expression, cost.masses)
         for term in cost.rough_terms
     )
     limits = (

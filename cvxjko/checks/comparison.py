@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from cvxjko import _validate as check
-from cvxjko.errors import SolveError
+from cvxjko.errors import SolveError, prefixed
 from cvxjko.geometry.numerics.plane import norm
 from cvxjko.model.step import Step
-from cvxjko.solvers.solution import Solution
+from cvxjko.solvers.solution import Solution, answer_of
 from cvxjko.solvers.solve import methods_for, solve
 
 _FAR_APART = 1e-2  # of the scale: neighbouring stationary points differ by far less
@@ -49,7 +49,8 @@ class Comparison:
                 "first": one.method,
                 "second": other.method,
                 "value": abs(one.value - other.value),
-                "phi": float(np.ptp((one._local_phi - other._local_phi)[: len(one.cells)])) / 2,
+                "phi": float(np.ptp((answer_of(one).phi - answer_of(other).phi)[: len(one.cells)]))
+                / 2,
                 "gradient": float(norm(one.gradient - other.gradient).max()),
                 "areas": float(np.abs(one.cells.areas - other.cells.areas).max()),
             }
@@ -76,7 +77,7 @@ def compare_methods(step: Step, tol: float = 1e-6) -> Comparison:
         try:
             solutions[method] = solve(step, method, tol)
         except SolveError as error:
-            faults.append(f"{method} failed: {error}")
+            faults.append(prefixed(f"{method} failed", error.args[0]))
             if error.solution is not None:
                 solutions[method] = error.solution
     for one, other in itertools.permutations(solutions.values(), 2):

@@ -247,11 +247,11 @@ def gaussian_step(
     """
     start = OrnsteinUhlenbeck(mean, covariance, center, weight, mass)
     tau, weight, mass = check.positive(tau, "tau"), start.weight, start.mass
-    variances, axes = np.linalg.eigh(start._covariance)
+    variances, axes = np.linalg.eigh(start.covariance(0))
     # The optimal map is affine, and stretches each principal axis on its own.
     pull, before = 1 + 2 * weight * tau, np.sqrt(variances)
     after = (before + np.sqrt(variances + 4 * tau * pull)) / (2 * pull)
-    offset = (start._mean - start.center) / pull
+    offset = (start.mean(0) - start.center) / pull
     moved = (pull - 1) ** 2 * offset @ offset + (after - before) @ (after - before)
     potential = weight * (offset @ offset + after @ after)
     entropy = math.log(mass / (2 * math.pi * math.e * after.prod()))

@@ -7,6 +7,8 @@ import numpy as np
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.cells import diagram_of
+from cvxjko.geometry.domain import walls_of
 from cvxjko.geometry.numerics.plane import cross, norm
 from cvxjko.model.grid_density import DensityFunction, evaluate_density
 from cvxjko.solvers.solution import Solution
@@ -26,13 +28,13 @@ def l1_distance(solution: Solution, density: DensityFunction) -> float:
 
     `density` is a function of (K, 2) points. The result has about four correct digits.
     """
-    diagram = check.instance(solution, "solution", Solution).cells._diagram
+    diagram = diagram_of(check.instance(solution, "solution", Solution).cells)
     if not callable(density):
         raise InputError(f"density must be a function of (K, 2) points, not {density!r}")
     domain = solution.step.domain
 
     def integrals(triangles: Floats, levels: Floats) -> Floats:
-        nodes = (_NODES @ triangles).reshape(-1, 2) + domain._origin
+        nodes = (_NODES @ triangles).reshape(-1, 2) + walls_of(domain).origin
         errors = np.abs(evaluate_density(density, nodes).reshape(len(levels), -1) - levels[:, None])
         a, b, c = triangles.transpose(1, 0, 2)
         return errors @ _WEIGHTS * np.abs(cross(b - a, c - a)) / 2
@@ -45,7 +47,7 @@ def l1_distance(solution: Solution, density: DensityFunction) -> float:
         len(coarse), 20_000
     )
     for _ in range(16):
-        wide = norm(np.ptp(triangles, axis=1)) > domain._radius / 16
+        wide = norm(np.ptp(triangles, axis=1)) > walls_of(domain).radius / 16
         triangles, levels = (_QUARTERS @ triangles[:, None]).reshape(-1, 3, 2), levels.repeat(4)
         fine = integrals(triangles, levels)
         unsettled = (wide | (np.abs(fine.reshape(-1, 4).sum(axis=1) - coarse) > allowed)).repeat(4)

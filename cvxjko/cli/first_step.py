@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
+
+from cvxjko.errors import RowMessage
 
 if TYPE_CHECKING:
     from cvxjko._validate import Ints
@@ -38,7 +39,10 @@ class FirstStep:
 
     def renumbered(self, message: str) -> str:
         """A message of the library, with its rows numbered as the user's."""
-        return re.sub(r"\brow (\d+)", lambda found: f"row {self.names[int(found[1])]}", message)
+        if not isinstance(message, RowMessage):
+            return message
+        before, row, after = message.parts
+        return RowMessage(before, int(self.names[row]), after)
 
     @property
     def heading(self) -> str:

@@ -12,7 +12,8 @@ import shapely
 from numpy.typing import NDArray
 
 from cvxjko._validate import Bools, Floats
-from cvxjko.flows.run import Run, State
+from cvxjko.flows.definition import State
+from cvxjko.flows.run import Run
 from cvxjko.geometry.grid import Grid
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.solvers.solution import Solution

@@ -4,29 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from cvxjko._validate import Floats
+from cvxjko.flows.definition import Definition, State
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.solvers.solution import Solution
 
-if TYPE_CHECKING:
-    from cvxjko.flows.problem import Problem
-
-State = Measure | GridDensity
+_Problem = TypeVar("_Problem", bound=Definition)
 
 
-class Run:
+class Run(Generic[_Problem]):
     """The steps of a flow that are done. `solutions[k]` leads from `states[k]` to `states[k + 1]`.
 
     A state is a `Measure`, or a `GridDensity` in a flow on a grid.
     """
 
     def __init__(
-        self, problem: Problem, states: Sequence[State], solutions: Sequence[Solution]
+        self, problem: _Problem, states: Sequence[State], solutions: Sequence[Solution]
     ) -> None:
         self.problem, self.states, self.solutions = problem, states, solutions
 

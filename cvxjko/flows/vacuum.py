@@ -14,9 +14,8 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.grid import pixels_of
 from cvxjko.geometry.numerics.plane import norm, rows
-from cvxjko.geometry.sites import Sites
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 
@@ -25,15 +24,14 @@ _FAR = 1.7  # spacings: a cell that reaches further borders a vacuum
 _DUST = 1e-7  # of the heaviest pixel
 
 
-def light_ring(measure: Measure, domain: Domain) -> Measure | None:
+def light_ring(voronoi: Diagram, masses: Floats) -> Measure | None:
     """Light points one spacing beyond each particle that borders a vacuum, if any does."""
-    if len(measure) == 1:
+    sites = voronoi.sites
+    if sites.count == 1:
         return None
-    sites = Sites(measure.points, domain)
-    nearest = min(6, len(measure) - 1)
+    nearest = min(6, sites.count - 1)
     distances, near = sites.tree.query(sites.centered, k=nearest + 1)
     spacing = (distances[:, -1] * np.sqrt(np.pi / nearest))[near].mean(axis=1)
-    voronoi = Diagram(sites, sites.voronoi_phi())
     owner = np.tile(voronoi.owner, 2)
     reach = np.r_[voronoi.start, voronoi.start + voronoi.side / 2] - rows(sites.local, owner)
     far = np.flatnonzero(norm(reach) > _FAR * spacing[owner])
@@ -43,7 +41,7 @@ def light_ring(measure: Measure, domain: Domain) -> Measure | None:
     owner, reach = owner[far], reach[far]
     points = sites.centered[owner] + reach * (spacing[owner] / norm(reach))[:, None]
     kept = _thinned(points, 0.9 * spacing[owner])
-    return Measure(points[kept] + sites.middle, _LIGHTNESS * measure.masses[owner[kept]])
+    return Measure(points[kept] + sites.middle, _LIGHTNESS * masses[owner[kept]])
 
 
 def _thinned(points: Floats, gaps: Floats) -> Bools:
@@ -67,16 +65,15 @@ def occupied_pixels(density: GridDensity) -> tuple[Measure, Measure | None]:
     Exact sharing leaves dust down to 1e-22 in emptied pixels. It is swept into the nearest
     pixel that is occupied, so no mass is lost.
     """
-    masses, grid = density.masses, density.grid
+    masses, grid = density.masses, pixels_of(density.grid)
     occupied = masses > _DUST * masses.max()
     nearest = ndimage.distance_transform_edt(
-        ~occupied, grid._pitch[::-1], return_distances=False, return_indices=True
+        ~occupied, grid.pitch[::-1], return_distances=False, return_indices=True
     )
     swept = np.bincount(
         np.ravel_multi_index(tuple(nearest), grid.shape).ravel(), masses.ravel(), masses.size
     ).reshape(grid.shape)
     ring = ndimage.binary_dilation(occupied) & ~occupied & (grid.areas > 0)
     light = np.full(ring.sum(), _DUST * masses.max())
-    return Measure(grid._points[occupied], swept[occupied]), Measure(
-        grid._points[ring], light
-    ) if ring.any() else None
+    measure = Measure(grid.points[occupied], swept[occupied])
+    return measure, Measure(grid.points[ring], light) if ring.any() else None

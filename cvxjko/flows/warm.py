@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from cvxjko.geometry.numerics.plane import dot
 from cvxjko.model.objective import Objective
-from cvxjko.solvers.solution import Solution
+from cvxjko.solvers.solution import Solution, answer_of
 from cvxjko.solvers.start import Guess
 
 
@@ -18,19 +18,19 @@ def carried_over(past: Sequence[Solution], objective: Objective) -> Guess | None
 
     Pixels get no guess: they do not follow the mass, and one saves them nothing.
     """
-    if not past or objective.step.pixels:
+    if not past or objective.pixels:
         return None
     last, new = past[-1], objective.sites
-    old, count = last.cells._diagram.sites, len(last.step.measure)
+    answer, count = answer_of(last), len(last.step.measure)
+    old = answer.sites
     # The displacement is the gradient of φ − |p|²/2. A light point takes its nearest particle's.
     source = np.r_[np.arange(count), KDTree(new.points[:count]).query(new.points[count:])[1]]
-    potential = (last._local_phi - old.voronoi_phi())[source]
-    moves = (last._local_positions - old.local)[source]
+    potential = (answer.phi - old.voronoi_phi())[source]
+    moves = (answer.positions - old.local)[source]
     # A particle slows down as it goes, so its potential gains less than the full slope.
     offsets = new.points - old.points[source] - 0.25 * moves
     phi = new.voronoi_phi() + potential + dot(moves, offsets)
-    steps = [objective.step, *(solution.step for solution in past)]
-    if len(past) < 2 or any(step.light_points for step in steps):
+    if len(past) < 2 or new.count > count or any(each.step.light_points for each in past):
         return Guess(phi)
     areas, before = last.cells.areas, past[-2].cells.areas
     growth = np.clip(areas / before, 0.5, 2)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import shapely
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from cvxjko import _validate as check
@@ -60,7 +60,7 @@ class Cells:
 
     def __init__(self, diagram: Diagram, count: int | None = None) -> None:
         # Points past `count` are a step's vacuum points, whose cells users see as empty space.
-        self._diagram = diagram
+        self._diagram, self._origin = diagram, diagram.sites.walls.origin
         self._count = diagram.sites.count if count is None else count
         self.domain: Domain = diagram.sites.domain
         self.points: Floats = self._shown(diagram.sites.points)
@@ -72,34 +72,31 @@ class Cells:
     @cached_property
     def centroids(self) -> Floats:
         """The (N, 2) centres of area."""
-        return self._shown(self._diagram.centroids + self.domain._origin)
+        return self._shown(self._diagram.centroids + self._origin)
 
     @cached_property
     def steiner_points(self) -> Floats:
         """The (N, 2) means of the vertices, weighted by their exterior angles."""
-        return self._shown(self._diagram.steiner_points + self.domain._origin)
+        return self._shown(self._diagram.steiner_points + self._origin)
 
     def second_moments(self, center: ArrayLike = (0, 0)) -> Floats:
         """∫ |y − center|² dy over each cell, about one center or about one for each cell."""
         shape = (2,) if np.ndim(center) == 1 else (self._count, 2)
-        local = check.array(center, "center", shape) - self.domain._origin
+        local = check.array(center, "center", shape) - self._origin
         offset = self._shown(self._diagram.centroids) - local
         variance = np.trace(self._shown(self._diagram.covariances), axis1=1, axis2=2)
         return self.areas * (variance + dot(offset, offset))
 
     def polygons(self) -> list[shapely.Polygon]:
         """One shapely polygon for each point; that of an empty cell is empty."""
-        return list(self._shapes(self.domain._origin))
-
-    def _shapes(self, origin: Floats) -> NDArray[np.object_]:
-        diagram = self._diagram
+        diagram, origin = self._diagram, self._origin
         shapes = np.full(diagram.sites.count, shapely.Polygon())
         # The hull, since rounding can tangle the ends of an edge of length zero.
         present, group = np.unique(diagram.owner, return_inverse=True)
         hulls = shapely.convex_hull(shapely.multipoints(diagram.start + origin, indices=group))
         solid = (shapely.get_dimensions(hulls) == 2) & (diagram.areas[present] > 0)
         shapes[present[solid]] = shapely.reverse(hulls[solid])
-        return shapes[: self._count]
+        return list(shapes[: self._count])
 
     def jacobian(self) -> sparse.csr_array:
         """JMA: the sparse N × N derivative of the areas in φ. Entry (p, q) is |edge|/|q − p|."""
@@ -125,7 +122,7 @@ class Cells:
             dot(rows(sites.centered, diagram.owner), diagram.start) - diagram.phi[diagram.owner]
         )
         doubtful = np.flatnonzero(diagram.areas == 0)
-        tolerance = 1e-13 * sites.radius * self.domain._radius
+        tolerance = 1e-13 * sites.radius * sites.walls.radius
         for chunk in np.array_split(doubtful, 1 + len(doubtful) * len(conjugate) // 2**22):
             envelope = (sites.centered[chunk] @ diagram.start.T - conjugate).max(axis=1)
             if (diagram.phi[chunk] > envelope + tolerance).any():
@@ -140,3 +137,7 @@ class Cells:
             f"Cells({len(self)} points, {int((self.areas == 0).sum())} empty, "
             f"areas {self.areas.min():.3g} to {self.areas.max():.3g})"
         )
+
+
+def diagram_of(cells: Cells) -> Diagram:
+    return cells._diagram

@@ -74,7 +74,7 @@ class Diagram:
     @cached_property
     def area_rounding(self) -> Floats:
         """How finely each area can be set, given the last bits of φ and of the vertices."""
-        reach = self.edges.rate * np.abs(self.phi)[self.owner] + 8 * self.sites.domain._radius
+        reach = self.edges.rate * np.abs(self.phi)[self.owner] + 8 * self.sites.walls.radius
         return np.finfo(float).eps * self.total(self.lengths * reach)
 
     def _mean(self, triangle_means: Floats) -> Floats:
@@ -140,7 +140,7 @@ class Diagram:
     def _drawn_inside(self, positions: Floats) -> Floats:
         """Beside nearly coincident points a vertex can stray past an edge. Step back from it."""
         slacks = self.edges.slacks(self.phi, positions)
-        strayed = np.flatnonzero(slacks < -ROUNDING * self.sites.domain._radius)
+        strayed = np.flatnonzero(slacks < -ROUNDING * self.sites.walls.radius)
         if not len(strayed):
             return positions
         room = np.maximum(self.edges.slacks(self.phi, self.centroids)[strayed], 0)

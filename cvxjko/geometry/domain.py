@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_SIDES, require_at_most
-from cvxjko._validate import Bools, Floats, Ints
+from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.walls import Walls
 
 _EPS = np.finfo(float).eps
 
@@ -29,15 +30,11 @@ class Domain:
 
     def __init__(self, vertices: ArrayLike | shapely.Polygon) -> None:
         self.vertices: Floats = check.frozen(_convex_ring(_ring(vertices)))
-        # Geometry is done about this origin, so that a far-away domain loses no digits.
-        self._origin: Floats = (self.vertices.min(axis=0) + self.vertices.max(axis=0)) / 2
-        self._corners: Floats = self.vertices - self._origin
-        sides = np.roll(self._corners, -1, axis=0) - self._corners
-        self._normals: Floats = sides[:, ::-1] * (1, -1) / np.hypot(*sides.T)[:, None]
-        self._supports: Floats = np.einsum("ij,ij->i", self._normals, self._corners)
-        self._radius = float(np.hypot(*self._corners.T).max())
-        self._middle: Floats = self._corners.mean(axis=0)
-        self.area: float = _signed_area(self._corners)
+        self.area: float = _signed_area(self.vertices - self._walls.origin)
+
+    @cached_property
+    def _walls(self) -> Walls:
+        return Walls(self.vertices)
 
     @classmethod
     def box(cls, xmin: float, ymin: float, xmax: float, ymax: float) -> Domain:
@@ -71,26 +68,8 @@ class Domain:
 
     def contains(self, points: ArrayLike) -> Bools:
         """Which of the (K, 2) points lie in the domain, boundary included up to rounding."""
-        local = check.array(points, "points", (None, 2)) - self._origin
-        return self._facing_wall(local)[1] <= 8 * _EPS * np.abs(self.vertices).max()
-
-    @cached_property
-    def _samples(self) -> Floats:
-        """A thousand local points scattered over the domain, on which to test users' functions."""
-        rng = np.random.default_rng(0)
-        side = rng.integers(len(self._corners), size=1000)
-        (along, outward) = rng.random((2, 1000, 1))
-        rim = along * self._corners[side] + (1 - along) * self._corners[side - 1]
-        return self._middle + np.sqrt(outward) * (rim - self._middle)
-
-    def _facing_wall(self, local: Floats) -> tuple[Ints, Floats]:
-        """The wall met on the way from the middle to each point, and how far past it that is."""
-        spokes, rays = self._corners - self._middle, local - self._middle
-        angles = np.arctan2(spokes[:, 1], spokes[:, 0])
-        order = np.argsort(angles)
-        wall = order[np.searchsorted(angles[order], np.arctan2(rays[:, 1], rays[:, 0])) - 1]
-        normals = self._normals.take(wall, axis=0)
-        return wall, np.einsum("ij,ij->i", normals, local) - self._supports[wall]
+        local = check.array(points, "points", (None, 2)) - self._walls.origin
+        return self._walls.facing(local)[1] <= 8 * _EPS * np.abs(self.vertices).max()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Domain) and np.array_equal(self.vertices, other.vertices)
@@ -101,6 +80,10 @@ class Domain:
     def __repr__(self) -> str:
         bounds = ", ".join(f"{value:g}" for value in self.bounds)
         return f"Domain({len(self.vertices)} sides, area {self.area:.6g}, bounds ({bounds}))"
+
+
+def walls_of(domain: Domain) -> Walls:
+    return domain._walls
 
 
 def _ring(source: Any) -> Floats:

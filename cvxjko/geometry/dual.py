@@ -78,7 +78,7 @@ def dual_triangulation(diagram: Diagram, count: int) -> DualTriangulation:
     edges = np.unique(np.sort(np.r_[pairs, np.c_[walls, np.roll(walls, -1)]], axis=1), axis=0)
     shown = np.flatnonzero((corners >= 0).all(axis=1))
     triangles, first = np.unique(np.sort(corners[shown], axis=1), axis=0, return_index=True)
-    return DualTriangulation(edges, triangles, diagram.start[shown[first]] + sites.domain._origin)
+    return DualTriangulation(edges, triangles, diagram.start[shown[first]] + sites.walls.origin)
 
 
 def area_hessian(diagram: Diagram, count: int) -> AreaHessian:

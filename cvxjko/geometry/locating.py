@@ -27,7 +27,7 @@ def locate(diagram: Diagram, positions: Floats) -> Ints:
             walker, edge = np.repeat(walking, counts), ranges(firsts[cell[walking]], counts)
             slack = supports[edge] - dot(rows(edges.normal, edge), rows(positions, walker))
             worst = least_by(walker, slack)
-            leaving = slack[worst] < -1e-14 * diagram.sites.domain._radius
+            leaving = slack[worst] < -1e-14 * diagram.sites.walls.radius
             walking = walking[leaving]
             cell[walking] = edges.other[edge[worst[leaving]]]
     return cell

@@ -18,13 +18,13 @@ _HAIR = 1e-5  # of a cell
 
 def is_open(diagram: Diagram) -> bool:
     """Whether every cell has an area that rounding leaves some digits of."""
-    blur = 10 * ROUNDING * diagram.sites.domain._radius * diagram.total(diagram.lengths)
+    blur = 10 * ROUNDING * diagram.sites.walls.radius * diagram.total(diagram.lengths)
     return bool((diagram.areas > blur).all())
 
 
-def open_cells(sites: Sites) -> Diagram:
+def open_cells(voronoi: Diagram) -> Diagram:
     """The Voronoi cells if none is empty, or else cells that are made not to be."""
-    base = Diagram(sites, sites.voronoi_phi())
+    base, sites = voronoi, voronoi.sites
     if not is_open(base) and not sites.domain.contains(sites.points).all():
         base = Diagram(sites, fitted_phi(sites))
     diagram, closed = base, np.zeros(sites.count, dtype=bool)

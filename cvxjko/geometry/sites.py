@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.geometry.numerics.plane import dot, norm, rows
 
 _TIGHT = 1e-4  # of the cloud's radius: closer points get their φ as a difference
@@ -27,24 +27,24 @@ class Sites:
 
     def __init__(self, points: Floats, domain: Domain, anchor: int = 0) -> None:
         self.points, self.domain, self.anchor = points, domain, anchor
-        self.count = len(points)
+        self.walls, self.count = walls_of(domain), len(points)
         self.labels = self.count + len(domain.vertices)
         self.middle: Floats = (points.min(axis=0) + points.max(axis=0)) / 2
         self.centered: Floats = points - self.middle
-        self.local: Floats = points - domain._origin
-        self.radius = float(norm(self.centered).max()) or domain._radius
+        self.local: Floats = points - self.walls.origin
+        self.radius = float(norm(self.centered).max()) or self.walls.radius
 
     def voronoi_phi(self) -> Floats:
         """The local φ whose cells are the Voronoi cells."""
-        return dot(self.centered, self.centered / 2 + (self.middle - self.domain._origin))
+        return dot(self.centered, self.centered / 2 + (self.middle - self.walls.origin))
 
     def to_local(self, phi: Floats) -> Floats:
-        local = phi - self.centered.astype(np.longdouble) @ self.domain._origin
+        local = phi - self.centered.astype(np.longdouble) @ self.walls.origin
         # A constant is removed only if it is large: the subtraction would round a twin's φ.
         return (local - local.min() if abs(local.min()) > np.ptp(local) else local).astype(float)
 
     def to_user(self, phi: Floats) -> Floats:
-        return (phi + self.centered.astype(np.longdouble) @ self.domain._origin).astype(float)
+        return (phi + self.centered.astype(np.longdouble) @ self.walls.origin).astype(float)
 
     @cached_property
     def tree(self) -> KDTree:
@@ -76,7 +76,7 @@ class Sites:
     @cached_property
     def basis_ranges(self) -> Floats:
         """How far apart two φ with no empty cell can be, in each coordinate."""
-        return 2 * self.domain._radius * norm(self.coordinates @ self.points)
+        return 2 * self.walls.radius * norm(self.coordinates @ self.points)
 
     @cached_property
     def basis(self) -> sparse.csr_array:
@@ -97,12 +97,12 @@ class Sites:
         other = label.copy()
         other[walls] = owner[walls]
         normal = rows(self.points, other) - rows(self.points, owner)
-        normal[walls] = rows(self.domain._normals, label[walls] - self.count)
+        normal[walls] = rows(self.walls.normals, label[walls] - self.count)
         rate = 1 / norm(normal)
         normal *= rate[:, None]
         rate[walls] = 0
         constant = np.zeros(len(owner))
-        constant[walls] = self.domain._supports[label[walls] - self.count]
+        constant[walls] = self.walls.supports[label[walls] - self.count]
         return HalfPlanes(self, owner, label, other, normal, rate, constant)
 
     def from_keys(self, keys: Ints) -> HalfPlanes:

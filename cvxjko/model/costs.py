@@ -11,7 +11,8 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.numerics.plane import dot
-from cvxjko.model.energies.base import InternalEnergy, ParticleEnergy
+from cvxjko.model.energies.base import InternalEnergy
+from cvxjko.model.energies.particle_cost import ParticleCost
 
 _LEAST_ROOM = 1e-9  # of the domain: what a cap that is exactly full is eased by
 
@@ -34,7 +35,7 @@ class AreaCost:
         eased = self.mean_density * (1 + _LEAST_ROOM)
         if eased > self.max_density:
             with np.errstate(all="ignore"):
-                if not np.isfinite(self._sum("value", np.array([eased]))).all():
+                if not np.isfinite(self.value_at(np.array([eased]))).all():
                     raise InputError(
                         f"the total mass {masses.sum():.9g} fills the domain to the cap, where "
                         "this energy is infinite: use less mass, or MaxDensity"
@@ -49,11 +50,15 @@ class AreaCost:
             total += term.weight * getattr(term, method)(density)
         return total
 
+    def value_at(self, density: Floats) -> Floats:
+        """U(r)."""
+        return self._sum("value", density)
+
     def values(self, areas: Floats) -> Floats:
         allowed = areas > self.floors
         density = np.where(allowed, self.masses / np.where(allowed, areas, 1), self.mean_density)
         with np.errstate(all="ignore"):
-            values = areas * self._sum("value", density)
+            values = areas * self.value_at(density)
         return np.where(allowed & np.isfinite(values), values, np.inf)
 
     def pressure_at(self, density: Floats) -> Floats:
@@ -91,12 +96,12 @@ class PositionCost:
     """The transport cost Σ μ_p |G_p − p|² / (2τ), plus the potentials and interactions."""
 
     def __init__(
-        self, terms: Sequence[ParticleEnergy], points: Floats, masses: Floats, tau: float
+        self, terms: Sequence[ParticleCost], points: Floats, masses: Floats, tau: float
     ) -> None:
         self.terms, self.points, self.masses, self.tau = terms, points, masses, tau
-        self.smooth_terms = [term for term in terms if term._smooth]
-        self.rough_terms = [term for term in terms if not term._smooth]
-        convexity = sum(term.weight * term._convexity for term in terms)
+        self.smooth_terms = [term for term in terms if term.smooth]
+        self.rough_terms = [term for term in terms if not term.smooth]
+        self.convexity = convexity = sum(term.weight * term.convexity for term in terms)
         if 1 + tau * convexity < -1e-12:
             raise InputError(
                 f"tau = {tau:g} is too long for the semi-convex potential: the step is convex "
@@ -109,37 +114,37 @@ class PositionCost:
         moves = positions - self.points
         return self.masses * dot(moves, moves) / (2 * self.tau)
 
-    def energy(self, positions: Floats, terms: Sequence[ParticleEnergy] | None = None) -> float:
+    def energy(self, positions: Floats, terms: Sequence[ParticleCost] | None = None) -> float:
         """The energy of the first len(positions) particles."""
         masses = self.masses[: len(positions)]
         chosen = self.terms if terms is None else terms
-        return math.fsum(term.weight * term._value(positions, masses) for term in chosen)
+        return math.fsum(term.weight * term.value(positions, masses) for term in chosen)
 
-    def value(self, positions: Floats, terms: Sequence[ParticleEnergy] | None = None) -> float:
+    def value(self, positions: Floats, terms: Sequence[ParticleCost] | None = None) -> float:
         return float(self.transport(positions).sum()) + self.energy(positions, terms)
 
-    def gradient(self, positions: Floats, terms: Sequence[ParticleEnergy] | None = None) -> Floats:
+    def gradient(self, positions: Floats, terms: Sequence[ParticleCost] | None = None) -> Floats:
         """The gradient of the transport cost and of `terms`, by default the smooth ones."""
         gradient = self.masses[:, None] * (positions - self.points) / self.tau
         for term in self.smooth_terms if terms is None else terms:
-            gradient += term.weight * term._gradient(positions, self.masses)
+            gradient += term.weight * term.gradient(positions, self.masses)
         return gradient
 
     def subgradient(self, positions: Floats) -> Floats:
         """The gradient of the whole cost, with cvxpy's choice where a term has a kink."""
         gradient = self.gradient(positions)
         for term in self.rough_terms:
-            gradient += term.weight * term._gradient(positions, self.masses)
+            gradient += term.weight * term.gradient(positions, self.masses)
         return gradient
 
     def hessian(
-        self, positions: Floats, terms: Sequence[ParticleEnergy] | None = None
+        self, positions: Floats, terms: Sequence[ParticleCost] | None = None
     ) -> tuple[Floats, Floats]:
         """The same for the Hessian: blocks B and a factor U, for B − U Uᵀ."""
         blocks = self.masses[:, None, None] * np.eye(2) / self.tau
         factors = [np.empty((2 * len(positions), 0))]
         for term in self.smooth_terms if terms is None else terms:
-            diagonal, factor = term._hessian(positions, self.masses)
+            diagonal, factor = term.hessian(positions, self.masses)
             blocks += term.weight * diagonal
             if factor is not None:
                 factors.append(math.sqrt(term.weight) * factor)

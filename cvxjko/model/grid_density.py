@@ -11,7 +11,7 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.grid import Grid
+from cvxjko.geometry.grid import Grid, pixels_of
 from cvxjko.model.measure import Measure
 
 DensityFunction = Callable[[Floats], ArrayLike]
@@ -35,7 +35,7 @@ class GridDensity:
                 raise InputError("a density function needs a shape, such as shape=(50, 50)")
             self.grid = Grid(domain, shape)
             inside, values = self.grid.areas > 0, np.zeros(self.grid.shape)
-            values[inside] = evaluate_density(density, self.grid._points[inside])
+            values[inside] = evaluate_density(density, pixels_of(self.grid).points[inside])
         else:
             if shape is None:
                 # The size is checked against the limit before the array is copied.
@@ -53,13 +53,6 @@ class GridDensity:
         if not self.masses.any():
             raise InputError("density is zero everywhere in the domain")
 
-    @classmethod
-    def _on(cls, grid: Grid, values: Floats) -> GridDensity:
-        """Values that are known to be valid, on a grid whose areas are already computed."""
-        density = cls.__new__(cls)
-        density.grid, density.values = grid, check.frozen(values)
-        return density
-
     @property
     def masses(self) -> Floats:
         """The mass in each pixel."""
@@ -72,7 +65,7 @@ class GridDensity:
     def measure(self) -> Measure:
         """The centres of the pixels that hold mass, with their masses."""
         masses = self.masses
-        return Measure(self.grid._points[masses > 0], masses[masses > 0])
+        return Measure(pixels_of(self.grid).points[masses > 0], masses[masses > 0])
 
     def __repr__(self) -> str:
         ny, nx = self.grid.shape
@@ -80,6 +73,13 @@ class GridDensity:
             f"GridDensity({ny} × {nx} pixels, total mass {self.total_mass:.6g}, "
             f"max {self.values.max():.6g})"
         )
+
+
+def on_grid(grid: Grid, values: Floats) -> GridDensity:
+    """Values that are known to be valid, on a grid whose areas are already computed."""
+    density = GridDensity.__new__(GridDensity)
+    density.grid, density.values = grid, check.frozen(values)
+    return density
 
 
 def evaluate_density(density: DensityFunction, points: Floats) -> Floats:

@@ -5,25 +5,23 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
+from cvxjko.errors import RowMessage
 from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.openings import open_cells
 from cvxjko.geometry.sites import Sites
 from cvxjko.model.costs import AreaCost, PositionCost
-from cvxjko.model.energies.base import InternalEnergy, ParticleEnergy, Term
+from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, cost_of
 from cvxjko.model.energies.mccann import require_mccann
 from cvxjko.model.measure import Measure
-from cvxjko.model.rules import RULES, Rule
+from cvxjko.model.rules import RULES, Rule, StencilRule
 from cvxjko.model.stretching import NoStretchCost, StretchCost
-
-if TYPE_CHECKING:
-    from cvxjko.model.step import Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,70 +34,90 @@ class Candidate:
 
 
 class Objective:
-    """The costs and the rule of a step, in local coordinates and with its light points."""
+    """The costs and the rule of a step, in local coordinates. See `Step` for the arguments.
 
-    def __init__(self, step: Step) -> None:
-        self.step = step
-        measure, domain, terms = step.measure, step.domain, step.energy.terms
-        if (light := step.light_points) is not None:
+    The first `shown` sites are the measure's points, and the rest are light.
+    """
+
+    def __init__(
+        self,
+        measure: Measure,
+        energy: Energy,
+        domain: Domain,
+        tau: float,
+        gradient: str,
+        light_points: Measure | None,
+        pixels: bool,
+    ) -> None:
+        self.domain, self.tau, self.gradient, self.pixels = domain, tau, gradient, pixels
+        self.shown = len(measure)
+        if (light := light_points) is not None:
             measure = Measure(
                 np.r_[measure.points, light.points], np.r_[measure.masses, light.masses]
             )
         self.masses = measure.masses
         self.sites = Sites(measure.points, domain, anchor=int(self.masses.argmax()))
+        terms, walls = energy.terms, self.sites.walls
         internal = [term for term in terms if isinstance(term, InternalEnergy)]
-        moving = [term._within(domain) for term in terms if isinstance(term, ParticleEnergy)]
+        moving = [cost_of(term, walls) for term in terms if isinstance(term, ParticleEnergy)]
         self.area_cost = AreaCost(internal, self.masses, domain.area)
-        self.position_cost = PositionCost(moving, self.sites.local, self.masses, step.tau)
-        for term in moving:
-            term._check(domain._samples, len(measure))
+        self.position_cost = PositionCost(moving, self.sites.local, self.masses, tau)
+        for cost in moving:
+            cost.check(walls.samples, len(measure))
 
-    @classmethod
-    def for_solving(cls, step: Step) -> Objective:
-        """The objective of a step whose internal energies pass McCann's condition."""
-        objective = cls(step)
-        cost = objective.area_cost
-        lowest = objective.masses.min() / step.domain.area
+    def require_mccann(self) -> None:
+        """Refuse an internal energy that no certificate may rest on."""
+        cost = self.area_cost
+        lowest = self.masses.min() / self.domain.area
         highest = min(1e8 * cost.mean_density, 0.999 * cost.max_density)
         for term in cost.terms:
             require_mccann(term, np.geomspace(min(lowest, highest / 2), highest, 300))
-        return objective
+
+    def forget_cells(self) -> None:
+        """Free what only solving needs. A flow keeps all its steps, but solves each once."""
+        for name in ("voronoi", "reference", "rule", "stretch_cost"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def voronoi(self) -> Diagram:
+        return Diagram(self.sites, self.sites.voronoi_phi())
 
     @cached_property
     def reference(self) -> Diagram:
         """Cells with none empty: the Voronoi cells, if they will do."""
-        return open_cells(self.sites)
+        return open_cells(self.voronoi)
 
     @cached_property
     def rule(self) -> Rule:
-        return RULES[self.step.gradient](self.reference)
+        return RULES[self.gradient](self.reference)
 
     @cached_property
     def stretch_cost(self) -> StretchCost:
-        if not self.step.pixels:
+        if not self.pixels:
             return NoStretchCost()
-        return StretchCost(self.reference, self.masses, self.step.tau)
+        stencil = self.rule if isinstance(self.rule, StencilRule) else StencilRule(self.reference)
+        return StretchCost(stencil.links(self.reference), self.reference.phi, self.masses, self.tau)
 
     def conic_obstacle(self) -> str | None:
         """What keeps the step from being one exact cone program, if anything does."""
-        if not RULES[self.step.gradient].convex:
-            return f'gradient="{self.step.gradient}", which is not convex'
-        inexact: list[Term] = [term for term in self.position_cost.terms if not term._conic]
+        if not RULES[self.gradient].convex:
+            return f'gradient="{self.gradient}", which is not convex'
+        inexact: list[object] = [term for term in self.position_cost.terms if not term.conic]
         inexact += [term for term in self.area_cost.terms if not term.has_conic_form]
         return f"{inexact[0]}, which has no conic form" if inexact else None
 
     def local_phi(self, phi: ArrayLike) -> Floats:
-        name = "phi" if self.step.light_points is None else "phi, followed by light_phi,"
+        name = "phi" if self.shown == self.sites.count else "phi, followed by light_phi,"
         return self.sites.to_local(check.array(phi, name, (self.sites.count,)))
 
-    def fault(self, diagram: Diagram) -> str | None:
+    def fault(self, diagram: Diagram) -> RowMessage | None:
         """Why the energy of these cells is infinite, if it is."""
         bad = np.flatnonzero(~np.isfinite(self.area_cost.values(diagram.areas)))
         if not len(bad):
             return None
         problem = "is over the density cap" if diagram.areas[bad[0]] > 0 else "is empty"
         count = f" ({len(bad)} are at fault)" if len(bad) > 1 else ""
-        return f"the cell of row {bad[0]} {problem}{count}"
+        return RowMessage("the cell of", int(bad[0]), f"{problem}{count}")
 
     def candidate(self, diagram: Diagram, wish: Floats) -> Candidate:
         """These cells with the allowed positions nearest to `wish`. Infinite if infeasible."""
@@ -109,6 +127,16 @@ class Objective:
         positions = self.rule.place(diagram, wish)
         moving = self.position_cost.value(positions) + self.stretch_cost.value(diagram.phi)
         return Candidate(diagram, positions, internal + moving)
+
+    def parts(self, candidate: Candidate) -> tuple[float, float]:
+        """The energy and the transport cost, without the light points' shares."""
+        diagram, positions, shown = candidate.diagram, candidate.positions, self.shown
+        moving = float(self.position_cost.transport(positions)[:shown].sum())
+        transport = moving + self.stretch_cost.value(diagram.phi)
+        if shown == self.sites.count:
+            return candidate.value - transport, transport
+        internal = float(self.area_cost.values(diagram.areas)[:shown].sum())
+        return internal + self.position_cost.energy(positions[:shown]), transport
 
     def scale(self, candidate: Candidate, pressures: Floats | None = None) -> float:
         """What tolerances are relative to: transport cost plus Σ pressure × area.
@@ -120,6 +148,6 @@ class Objective:
             np.where(areas > self.area_cost.floors, areas, 2 * self.area_cost.floors)
         )
         work = areas @ (own if pressures is None else np.maximum(own, pressures))
-        cell_size = min(self.step.domain.area, 4 * self.sites.radius**2) / len(areas)
+        cell_size = min(self.domain.area, 4 * self.sites.radius**2) / len(areas)
         idle = self.masses.sum() * cell_size / (2 * cost.tau)
         return float(max(cost.transport(candidate.positions).sum() + work, 1e-6 * idle))

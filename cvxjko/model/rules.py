@@ -94,7 +94,7 @@ class StencilRule(Rule):
         # Without its edges of length zero, the stencil of a grid is central differences.
         size = np.sqrt(reference.areas)[reference.owner]
         sites = reference.sites
-        rounding = 1e-14 * (np.abs(sites.points).max() + sites.radius * sites.domain._radius / size)
+        rounding = 1e-14 * (np.abs(sites.points).max() + sites.radius * sites.walls.radius / size)
         kept = norm(reference.side) > np.minimum(1e-6 * size + rounding, 1e-3 * size)
         turn = np.arctan2(*reference.turns)
         kept |= turn + turn[reference.preceding] > 0.9 * np.pi  # it closes a sliver

@@ -11,6 +11,7 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.grid import pixels_of
 from cvxjko.model.clouds import checked_count
 from cvxjko.model.grid_density import DensityFunction, GridDensity, evaluate_density
 from cvxjko.model.measure import Measure
@@ -33,7 +34,7 @@ def sample_density(
         mass = pixels.total_mass if mass is None else mass
 
         def function(points: Floats) -> Floats:
-            place = (points - domain._origin - pixels.grid._low) / pixels.grid._pitch
+            place = pixels_of(pixels.grid).coordinates(points)
             ix, iy = np.clip(place.astype(int), 0, np.array(pixels.grid.shape[::-1]) - 1).T
             return pixels.values[iy, ix]
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from cvxjko import _validate as check
 from cvxjko.errors import InputError
@@ -48,7 +50,13 @@ class Step:
             check.instance(self.light_points, "light_points", Measure)
         if not isinstance(self.pixels, bool):
             raise InputError(f"pixels must be true or false, not {self.pixels!r}")
-        Objective(self)  # refuses a step that is too long, or too full
+        objective_of(self)  # refuses a step that is too long, or too full
+
+    @cached_property
+    def _built(self) -> tuple[Objective, list[Any]]:
+        """The objective, and what the terms held when it was built."""
+        arguments = self.tau, self.gradient, self.light_points, self.pixels
+        return Objective(self.measure, self.energy, self.domain, *arguments), _contents(self.energy)
 
     def __repr__(self) -> str:
         light = "" if self.light_points is None else f" and {len(self.light_points)} light points"
@@ -56,3 +64,23 @@ class Step:
             f"Step(tau={self.tau:g}, gradient={self.gradient!r})\n"
             f"  measure  {self.measure}{light}\n  energy   {self.energy}\n  domain   {self.domain}"
         )
+
+
+def objective_of(step: Step) -> Objective:
+    """The step's one `Objective`. Only a change to a term, such as its weight, builds another."""
+    objective, then = check.instance(step, "step", Step)._built
+    if list(map(id, then)) != list(map(id, _contents(step.energy))):
+        del vars(step)["_built"]
+        objective, _ = step._built
+    return objective
+
+
+def solvable_objective(step: Step) -> Objective:
+    """The objective of a step whose internal energies pass McCann's condition."""
+    objective = objective_of(step)
+    objective.require_mccann()
+    return objective
+
+
+def _contents(energy: Energy) -> list[Any]:
+    return [value for term in energy.terms for value in vars(term).values()]

@@ -12,17 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats
-from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.matrices import Gram
-from cvxjko.model.rules import StencilRule
+from cvxjko.model.rules import Links
 
 
 class StretchCost:
     """A convex quadratic in φ: how far each edge moves, beyond the move of its cell."""
 
-    def __init__(self, reference: Diagram, masses: Floats, tau: float) -> None:
-        links = StencilRule(reference).links(reference)
-        self._edges, self._rest = links.planes, links.planes.supports(reference.phi)
+    def __init__(self, links: Links, rest: Floats, masses: Floats, tau: float) -> None:
+        """`links` are the stencil's, and `rest` is the φ at which nothing is stretched."""
+        self._edges, self._rest = links.planes, links.planes.supports(rest)
         owner = self._edges.owner
         self._relative = (
             sparse.eye_array(len(owner), format="csr") - self._edges.normal_matrix @ links.mixing

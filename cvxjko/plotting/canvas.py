@@ -12,8 +12,8 @@ from matplotlib.patches import Polygon
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.cells import Cells, diagram_of
+from cvxjko.geometry.domain import Domain, walls_of
 
 INK, BLUE, RED = "#222222", "#2a6fb0", "#c8372d"
 
@@ -82,8 +82,8 @@ def line_width(count: int) -> float:
 
 def cell_collection(cells: Cells, **style: Any) -> tuple[PolyCollection, Ints]:
     """One artist for all the cells that are not empty, and the index of each."""
-    diagram = cells._diagram
+    diagram = diagram_of(cells)
     shown = diagram.owner < len(cells)
     index, starts = np.unique(diagram.owner[shown], return_index=True)
-    rings = np.split(diagram.start[shown] + cells.domain._origin, starts)[1:]
+    rings = np.split(diagram.start[shown] + walls_of(cells.domain).origin, starts)[1:]
     return PolyCollection(rings, **style), index

@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.plotting import canvas
 from cvxjko.solvers.solution import Solution
 
@@ -68,16 +68,16 @@ def dual_triangulation(
 
 def _wall_nodes(domain: Domain) -> Floats:
     middles = (domain.vertices + np.roll(domain.vertices, -1, axis=0)) / 2
-    return middles + _WALL_DISTANCE * domain._radius * domain._normals
+    return middles + _WALL_DISTANCE * walls_of(domain).radius * walls_of(domain).normals
 
 
 def _rim(domain: Domain) -> Floats:
     """The edges between walls, as one curve that goes around the corners and not through them."""
-    nodes, normals = _wall_nodes(domain), domain._normals
+    nodes, normals = _wall_nodes(domain), walls_of(domain).normals
     before = np.roll(normals, 1, axis=0)
     # A quadratic Bézier arc from node to node, pulled towards where the shifted walls meet.
     mitre = (before + normals) / np.maximum(1 + (before * normals).sum(axis=1), 0.3)[:, None]
-    pull = domain.vertices + _WALL_DISTANCE * domain._radius * mitre
+    pull = domain.vertices + _WALL_DISTANCE * walls_of(domain).radius * mitre
     t = np.linspace(0, 1, 25)[:, None, None]
     arcs = pull + (1 - t) ** 2 * (np.roll(nodes, 1, axis=0) - pull) + t**2 * (nodes - pull)
     return arcs.transpose(1, 0, 2).reshape(-1, 2)

@@ -12,7 +12,7 @@ from matplotlib.patches import Polygon
 from cvxjko._validate import Floats
 from cvxjko.flows.run import Run
 from cvxjko.flows.vacuum import light_ring
-from cvxjko.geometry.cells import Cells, laguerre_cells
+from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
 from cvxjko.geometry.grid import Grid
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.plotting import canvas
@@ -44,9 +44,10 @@ class Field:
             return cls.of(run.solutions[step - 1])
         if not domain.contains(start.points).all():
             return None
-        light = light_ring(start, domain)
-        points = start.points if light is None else np.r_[start.points, light.points]
-        cells = Cells(laguerre_cells(points, None, domain)._diagram, len(start))
+        cells = laguerre_cells(start.points, None, domain)
+        if (light := light_ring(diagram_of(cells), start.masses)) is not None:
+            ringed = laguerre_cells(np.r_[start.points, light.points], None, domain)
+            cells = Cells(diagram_of(ringed), len(start))
         return cls(cells, start.masses / cells.areas, estimated=True)
 
     def extremes(self) -> Floats:

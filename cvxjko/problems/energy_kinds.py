@@ -6,7 +6,7 @@ import inspect
 from typing import Any
 
 import cvxjko
-from cvxjko.model.energies.base import Term
+from cvxjko.model.energies.base import Term, arguments_of
 
 # By name, so that cvxpy is imported only for a term that needs it.
 KINDS = {
@@ -36,5 +36,5 @@ def term_as_data(term: Term) -> dict[str, Any] | None:
     """The kind and arguments that rebuild a term, or None if it is made of a user's code."""
     for kind, name in KINDS.items():
         if type(term).__name__ == name and type(term) is term_class(kind):
-            return {"kind": kind, **term._arguments()}
+            return {"kind": kind, **arguments_of(term)}
     return None

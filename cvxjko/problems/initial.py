@@ -10,9 +10,9 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Ints
 from cvxjko.errors import InputError, InputNotice
-from cvxjko.flows.run import State
+from cvxjko.flows.definition import State
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.grid import Grid
+from cvxjko.geometry.grid import Grid, pixels_of
 from cvxjko.model.clouds import SHAPES, sample_shape
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
@@ -121,7 +121,7 @@ def _block(part: Section, domain: Domain) -> GridDensity:
     if (corners[0] >= corners[1]).any():
         raise InputError(f"block must be [xmin, ymin, xmax, ymax], not {part['block']}")
     # In pixels. Rounding keeps a side that lies on a grid line from leaving dust beyond it.
-    low, high = np.round((corners - domain._origin - grid._low) / grid._pitch, 9)
+    low, high = np.round(pixels_of(grid).coordinates(corners), 9)
     y, x = (
         np.diff(np.clip(np.arange(size + 1), low[axis], high[axis]))
         for axis, size in zip((1, 0), grid.shape, strict=True)

@@ -7,48 +7,24 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cvxjko import _validate as check
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.matrices import scale_rows
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
-from cvxjko.model.step import Step
 from cvxjko.programs.positions import quadratic
-from cvxjko.programs.program import Program
+from cvxjko.programs.scaled import ScaledProgram
 
 MODELS = ("barrier", "quadratic", "plain")
 RIVAL_REACH = 0.25
-
-
-def linearized_program(step: Step, phi: ArrayLike, model: str | None = None) -> Program:
-    """The cvxpy problem that `method="scp"` solves in a round that starts at φ.
-
-    With a the areas at φ and J their Jacobian, the internal energy is, by `model`:
-
-    - "barrier": F(a u²) with u = 1 + J δφ / (2a), the linearized stretch √(area / a), plus a
-      convex quadratic for the curvature of √area. This is the default where F has a conic form.
-    - "quadratic": the second-order Taylor model of that, which makes the round a QP.
-    - "plain": F(a + J δφ) alone. It is the textbook model, and takes more rounds.
-    """
-    objective = Objective.for_solving(check.instance(step, "step", Step))
-    diagram = Diagram(objective.sites, objective.local_phi(phi))
-    if (fault := objective.fault(diagram)) is not None:
-        raise InputError(f"phi is not a point to linearize at: {fault}")
-    base = objective.candidate(diagram, objective.sites.local)
-    links = objective.rule.links(diagram, diagram.rival_keys(RIVAL_REACH))
-    model = default_model(objective) if model is None else check.choice(model, "model", MODELS)
-    return LinearizedProgram(objective, base, links, objective.scale(base), model)
 
 
 def default_model(objective: Objective) -> str:
     return "barrier" if objective.area_cost.has_conic_form else "quadratic"
 
 
-class LinearizedProgram(Program):
+class LinearizedProgram(ScaledProgram):
     """`cap_pressures` are the last round's multipliers of the cap, which bend the model too."""
 
     def __init__(
@@ -84,15 +60,15 @@ class LinearizedProgram(Program):
         )
 
     def _quadratic(self, slopes: Floats, pressures: Floats, bends: Floats) -> Any:
-        diagram, scaling = self._base.diagram, self._scaling
+        diagram, scaling = self.base.diagram, self._scaling
         curvature = scaling.T @ diagram.root_curvature(pressures, bends).assemble() @ scaling
         return quadratic(self._change, scaling.T @ (diagram.basis_jacobian.T @ slopes), curvature)
 
     def _kink_cost(self, probes: Sequence[Diagram]) -> Any:
-        if self._objective.rule.convex:
+        if self.objective.rule.convex:
             return 0.0
-        forces = self._objective.position_cost.subgradient(self._base.positions)
-        prices, lengths, slopes = self._objective.rule.hinges(self._base.diagram, forces, probes)
+        forces = self.objective.position_cost.subgradient(self.base.positions)
+        prices, lengths, slopes = self.objective.rule.hinges(self.base.diagram, forces, probes)
         if not len(prices):
             return 0.0
         sizes = np.sqrt(((slopes @ self._scaling) ** 2).sum(axis=1))
@@ -101,5 +77,10 @@ class LinearizedProgram(Program):
         )
 
     @property
+    def decrease(self) -> float:
+        """What the model gains from its base, once it is solved."""
+        return float(np.clip(self.base.value - self.value, 0, 1e300))
+
+    @property
     def cap_pressures(self) -> Floats:
-        return np.maximum(self._shrinkage.dual_value, 0) / self._base.diagram.areas
+        return np.maximum(self._shrinkage.dual_value, 0) / self.base.diagram.areas

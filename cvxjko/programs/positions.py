@@ -40,7 +40,7 @@ class Positions:
 
     def cost(self, cost: PositionCost) -> Any:
         """The transport cost and every term: written out, or else by its Taylor model at `base`."""
-        forms = [(term, term._expression(self.expression, cost.masses)) for term in cost.terms]
+        forms = [(term, term.expression(self.expression, cost.masses)) for term in cost.terms]
         modelled = [term for term, form in forms if form is None]
         model = self.taylor(
             cost.gradient(self.base, modelled), cost.hessian(self.base, modelled)[0]

@@ -1,25 +1,23 @@
-"""What the two programs share: the unknowns (φ, G), their links, and the cost of G."""
+"""`Program`: the problems that `scp` and `conic` solve, as users see them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
-from scipy import sparse
+from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
-from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.matrices import scale_rows
-from cvxjko.model.objective import Candidate, Objective
-from cvxjko.model.rules import Links
-from cvxjko.programs.positions import Positions, quadratic
-from cvxjko.programs.running import run
-from cvxjko.programs.scaling import phi_scaling
+from cvxjko.geometry.openings import fitted_phi, is_open
+from cvxjko.model.step import Step, solvable_objective
+from cvxjko.programs.conic import ConicProgram
+from cvxjko.programs.linearized import MODELS, RIVAL_REACH, LinearizedProgram, default_model
+from cvxjko.programs.pairs import first_pairs
+from cvxjko.programs.scaled import ScaledProgram
 
 
 class Program:
@@ -29,81 +27,17 @@ class Program:
     own. The variables behind them are changes from a base point, scaled by the cells' sizes.
     """
 
-    problem: cp.Problem
-
-    def __init__(self, objective: Objective, base: Candidate, links: Links, scale: float) -> None:
-        self._objective, self._base, self._links = objective, base, links
-        diagram, sites = base.diagram, objective.sites
-        self._unit = scale / sites.count  # of energy: dividing by it makes each point's terms O(1)
-        frames = diagram.frames(least=1e-2)
-        self._scaling = phi_scaling(diagram, frames)
-        self._change = cp.Variable(self._scaling.shape[1], name="dphi")
-        self._change.value = np.zeros(self._change.size)
-        self._positions = Positions(base.positions, frames)
-        self._position_cost = self._positions.cost(objective.position_cost) + self._stretch_cost()
-        shown = len(objective.step.measure)
-        self.phi = sites.to_user(diagram.phi)[:shown] + self._linear(sites.basis[:shown])
-        self.gradient = (
-            self._positions.expression + np.tile(sites.domain._origin, (sites.count, 1))
-        )[:shown]
-
-    def _linear(self, matrix: sparse.csr_array) -> Any:
-        """matrix @ δφ, for a matrix along `Sites.basis`."""
-        return (matrix @ self._scaling) @ self._change
-
-    def _stretch_cost(self) -> Any:
-        if not self._objective.step.pixels:
-            return 0.0
-        cost, phi, scaling = self._objective.stretch_cost, self._base.diagram.phi, self._scaling
-        curvature = scaling.T @ cost.hessian.assemble() @ scaling
-        return cost.value(phi) + quadratic(self._change, cost.gradient(phi) @ scaling, curvature)
-
-    def _link_constraint(self) -> cp.Constraint:
-        """G_p lies in its cell, or equals the rule's formula: A δG − B δφ against the slack."""
-        links, base = self._links, self._base
-        moves = links.position_matrix @ self._positions.frames
-        self._link_scales = 1 / np.sqrt((moves * moves).sum(axis=1))
-        change = scale_rows(moves, self._link_scales) @ self._positions.variable
-        change -= self._linear(scale_rows(links.phi_matrix, self._link_scales))
-        slack = self._link_scales * links.slacks(base.diagram.phi, base.positions)
-        self._linked = change == slack if links.are_equations else change <= slack
-        return self._linked
-
-    def _run(
-        self,
-        solver: str,
-        accuracy: float,
-        options: Mapping[str, Any],
-        extra: Iterable[Any] = (),
-        gap: float = 0,
-        worst: float | None = None,
-    ) -> float:
-        scaled = cp.Minimize(self.problem.objective.expr / self._unit)
-        self._solved = cp.Problem(scaled, [*self.problem.constraints, *extra])
-        seconds = run(
-            self._solved, solver, accuracy, options, gap * self._objective.sites.count, worst
-        )
-        for constraint in self._solved.constraints:  # back to the step's units
-            for dual in constraint.dual_variables:
-                dual.value = None if dual.value is None else dual.value * self._unit
-        return seconds
+    def __init__(self, scaled: ScaledProgram) -> None:
+        self._scaled = scaled
+        self.phi, self.gradient = scaled.phi, scaled.gradient
 
     @property
-    def _value(self) -> float:
-        return float(self._solved.solution.opt_val * self._unit)
+    def problem(self) -> cp.Problem:
+        return self._scaled.problem
 
-    @property
-    def _basis_change(self) -> Floats:
-        return self._scaling @ self._change.value
-
-    @property
-    def _local_phi(self) -> Floats:
-        return self._base.diagram.phi + self._objective.sites.basis @ self._basis_change
-
-    @property
-    def _multipliers(self) -> Floats:
-        """The multipliers of the links after `_run`, in the step's units."""
-        return self._link_scales * self._linked.dual_value
+    @problem.setter
+    def problem(self, problem: cp.Problem) -> None:
+        self._scaled.problem = problem
 
     def solve(
         self, constraints: Iterable[Any] = (), solver: str = "CLARABEL", **options: Any
@@ -113,24 +47,61 @@ class Program:
         No certificate covers your constraints, so a solver that falls short raises `SolveError`.
         """
         solver = check.choice(str(solver).upper(), "solver", cp.installed_solvers())
-        self._run(solver, 1e-9, options, checked_constraints(constraints), gap=1e-9, worst=1e-6)
-        return self._value
+        return self._scaled.solve(_checked_constraints(constraints), solver, options)
 
     def cells(self) -> Cells:
         """The exact cells of the current value of `phi`."""
-        return Cells(self._diagram(), len(self._objective.step.measure))
-
-    def _diagram(self) -> Diagram:
-        if self._change.value is None:
-            raise InputError("the program has no solution yet, or its constraints are infeasible")
-        return self._base.diagram.at(self._local_phi)
+        return Cells(self._scaled.checked_diagram(), self._scaled.objective.shown)
 
     def __repr__(self) -> str:
-        variables = sum(variable.size for variable in self.problem.variables())
-        return f"{type(self).__name__}({self._objective.sites.count} points, {variables} variables)"
+        return repr(self._scaled)
 
 
-def checked_constraints(constraints: Iterable[Any]) -> list[cp.Constraint]:
+def linearized_program(step: Step, phi: ArrayLike, model: str | None = None) -> Program:
+    """The cvxpy problem that `method="scp"` solves in a round that starts at φ.
+
+    With a the areas at φ and J their Jacobian, the internal energy is, by `model`:
+
+    - "barrier": F(a u²) with u = 1 + J δφ / (2a), the linearized stretch √(area / a), plus a
+      convex quadratic for the curvature of √area. This is the default where F has a conic form.
+    - "quadratic": the second-order Taylor model of that, which makes the round a QP.
+    - "plain": F(a + J δφ) alone. It is the textbook model, and takes more rounds.
+    """
+    objective = solvable_objective(step)
+    diagram = Diagram(objective.sites, objective.local_phi(phi))
+    if (fault := objective.fault(diagram)) is not None:
+        raise InputError(f"phi is not a point to linearize at: {fault}")
+    base = objective.candidate(diagram, objective.sites.local)
+    links = objective.rule.links(diagram, diagram.rival_keys(RIVAL_REACH))
+    model = default_model(objective) if model is None else check.choice(model, "model", MODELS)
+    return Program(LinearizedProgram(objective, base, links, objective.scale(base), model))
+
+
+def conic_program(step: Step) -> Program:
+    """The step as one DCP problem: no linearization, and no need of a feasible start.
+
+    Up to about 40 points it holds all pairs. Beyond, it holds the neighbours that the step's
+    optimum needs, which are found here by solving it; `solve` finds those that constraints of
+    your own need.
+    """
+    objective = solvable_objective(step)
+    if (obstacle := objective.conic_obstacle()) is not None:
+        raise InputError(f'the conic program cannot take {obstacle}. Use method="scp"')
+    options = [
+        d
+        for d in (objective.reference, objective.reference.at(fitted_phi(objective.sites)))
+        if is_open(d)
+    ]
+    base = min(
+        (objective.candidate(d, objective.sites.local) for d in options), key=lambda c: c.value
+    )
+    program = ConicProgram(objective, base, first_pairs(base.diagram), objective.scale(base))
+    if not program.has_all_pairs:
+        program.solve([], "CLARABEL", {})
+    return Program(program)
+
+
+def _checked_constraints(constraints: Iterable[Any]) -> list[cp.Constraint]:
     listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
     for index, constraint in enumerate(listed):
         if not (isinstance(constraint, cp.Constraint) and constraint.is_dcp()):

@@ -25,16 +25,11 @@ def run(
     Where a certificate judges the answer, any finite one is welcome, whatever the status. Where
     none does, `worst` is the least accuracy to accept.
     """
-    failure, accepted = "", [cp.OPTIMAL]
-    if worst is None:
-        accepted += [cp.OPTIMAL_INACCURATE, cp.USER_LIMIT]
-    elif solver == "CLARABEL":  # its reduced tolerances say how inaccurate
-        accepted.append(cp.OPTIMAL_INACCURATE)
+    failure = ""
     for attempt in _attempts(solver, accuracy, max(gap, accuracy), worst):
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message="Solution may be inaccurate")
-                warnings.filterwarnings("ignore", message=".*Power atom with exponent")
+                warnings.simplefilter("ignore", UserWarning)  # cvxpy's doubts: the status tells
                 problem.solve(solver=solver, **{"warm_start": False, **attempt, **options})
         except cp.SolverError as error:
             failure = f"{solver} failed ({str(error).split('. ')[0]})"
@@ -43,13 +38,20 @@ def run(
             if options:
                 raise InputError(f"{solver} refused its options: {error}") from None
             raise SolveError(f"cvxpy refused the program: {error}") from None
-        if problem.status not in accepted:
+        if problem.status not in _accepted(solver, worst):
             failure = f"{solver} ended with the status {problem.status}"
         elif all(np.isfinite(values).all() for values in problem.solution.primal_vars.values()):
             return problem.solver_stats.solve_time or 0.0
         else:
             failure = f"{solver} returned NaN"
     raise SolveError(failure)
+
+
+def _accepted(solver: str, worst: float | None) -> list[str]:
+    if worst is None:
+        return [cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT]
+    # Clarabel's reduced tolerances say how inaccurate.
+    return [cp.OPTIMAL, cp.OPTIMAL_INACCURATE] if solver == "CLARABEL" else [cp.OPTIMAL]
 
 
 def _attempts(

@@ -12,14 +12,15 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.bounds.lower_bound import lower_bound
-from cvxjko.errors import SolveError
+from cvxjko.errors import RefutedBoundError
 from cvxjko.geometry.openings import is_open
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
-from cvxjko.solvers.solution import Round, Solution
+from cvxjko.model.step import Step
+from cvxjko.solvers.solution import LocalAnswer, Round, Solution
 
 if TYPE_CHECKING:
-    from cvxjko.programs.program import Program
+    from cvxjko.programs.scaled import ScaledProgram
 
 _AIM = 0.2  # of the tolerance: a method stops here, though a solve succeeds at 1
 
@@ -78,10 +79,10 @@ class Ledger:
         """A floor for the cells that costs well under `error`, lest they collapse too early."""
         return (0.1 * min(error, self.error, 1)) ** 2 * float(np.median(self.best.diagram.areas))
 
-    def run(self, program: Program, accuracy: float, gap: float = 0) -> None:
+    def run(self, program: ScaledProgram, accuracy: float, gap: float = 0) -> None:
         """Solve a program with the chosen solver, on this ledger's clock."""
         settings = self.settings
-        self.solver_seconds += program._run(
+        self.solver_seconds += program.run(
             settings.solver, accuracy, settings.solver_options, gap=gap
         )
 
@@ -91,10 +92,7 @@ class Ledger:
             self.best = candidate
         if self.bound > self.best.value:
             self.bound = -math.inf
-            raise SolveError(
-                "a feasible answer lies below its lower bound, so an energy term is not what it "
-                "claims to be, or is too badly scaled for the conic solver"
-            )
+            raise RefutedBoundError(RefutedBoundError.cause)
 
     def certify(
         self, base: Candidate, links: Links, multipliers: Floats, expected_gap: float = 0
@@ -120,13 +118,14 @@ class Ledger:
             )
         )
 
-    def solution(self) -> Solution:
+    def solution(self, step: Step) -> Solution:
+        best, (energy, transport_cost) = self.best, self.objective.parts(self.best)
         success = "optimal" if self.objective.rule.convex else "stationary"
         return Solution(
-            step=self.objective.step,
+            step=step,
             method=self.settings.method,
             status=success if self.converged else "unconverged",
-            value=self.best.value,
+            value=best.value,
             lower_bound=_if_finite(self.bound),
             rigorous=math.isfinite(self.bound) and not self.objective.position_cost.rough_terms,
             residual=self.error,
@@ -134,8 +133,9 @@ class Ledger:
             tol=self.settings.tol,
             seconds=time.perf_counter() - self._began,
             history=tuple(self.history),
-            _local_phi=self.best.diagram.phi,
-            _local_positions=self.best.positions,
+            energy=energy,
+            transport_cost=transport_cost,
+            _answer=LocalAnswer(self.objective.sites, best.diagram.phi, best.positions),
         )
 
 

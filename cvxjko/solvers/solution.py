@@ -12,12 +12,12 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.grid import Grid
+from cvxjko.geometry.grid import Grid, pixels_of
 from cvxjko.geometry.locating import locate
 from cvxjko.geometry.numerics.plane import dot
 from cvxjko.geometry.openings import kept_apart
+from cvxjko.geometry.sites import Sites
 from cvxjko.model.measure import Measure
-from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step
 
 
@@ -49,6 +49,24 @@ class Round:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class LocalAnswer:
+    """φ and G as solvers hold them: light points included, and local, so that no digit is lost."""
+
+    sites: Sites
+    phi: Floats
+    positions: Floats
+
+    @property
+    def user_phi(self) -> Floats:
+        return self.sites.to_user(self.phi)
+
+    @cached_property
+    def diagram(self) -> Diagram:
+        # Built afresh, not taken from the solver, so that a stored answer gives the same bits.
+        return Diagram(self.sites, self.phi)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """A feasible answer to a step, and how good it is.
@@ -57,6 +75,9 @@ class Solution:
     convex, which has no bound, when `residual` ≤ `tol`. The solution that a `SolveError` carries
     is "unconverged". In a convex step, `residual` is gap / scale. `rigorous` is False if there is
     no bound, or if a cvxpy term leaves it resting on the conic solver's tolerance.
+
+    `transport_cost` is Σ μ_p |G_p − p|² / (2τ), and on a grid the cost of stretching the pixels.
+    `energy` is the internal, potential and interaction energy after the step.
     """
 
     step: Step
@@ -70,9 +91,9 @@ class Solution:
     tol: float
     seconds: float
     history: tuple[Round, ...]
-    # Local to the domain, so that no digit is lost far from the origin; light points included.
-    _local_phi: Floats
-    _local_positions: Floats
+    energy: float
+    transport_cost: float
+    _answer: LocalAnswer
 
     @property
     def gap(self) -> float | None:
@@ -82,71 +103,52 @@ class Solution:
     @cached_property
     def phi(self) -> Floats:
         """φ, shape (N,). Only its differences matter."""
-        return check.frozen(
-            Objective(self.step).sites.to_user(self._local_phi)[: len(self.step.measure)]
-        )
+        return check.frozen(self._answer.user_phi[: len(self.step.measure)])
 
     @property
     def light_phi(self) -> Floats:
         """φ at the step's light points; empty if it has none."""
-        return Objective(self.step).sites.to_user(self._local_phi)[len(self.step.measure) :]
+        return self._answer.user_phi[len(self.step.measure) :]
 
     @cached_property
     def gradient(self) -> Floats:
         """G, shape (N, 2)."""
-        return check.frozen(
-            self._local_positions[: len(self.step.measure)] + self.step.domain._origin
-        )
+        answer = self._answer
+        return check.frozen(answer.positions[: len(self.step.measure)] + answer.sites.walls.origin)
 
     @cached_property
     def cells(self) -> Cells:
         """The Laguerre cells of φ."""
-        return Cells(Diagram(Objective(self.step).sites, self._local_phi), len(self.step.measure))
+        return Cells(self._answer.diagram, len(self.step.measure))
 
     @property
     def densities(self) -> Floats:
         """μ_p / a_p, shape (N,)."""
         return self.step.measure.masses / self.cells.areas
 
-    @cached_property
-    def transport_cost(self) -> float:
-        """Σ μ_p |G_p − p|² / (2τ), and on a grid the cost of stretching the pixels."""
-        objective = Objective(self.step)
-        costs = objective.position_cost.transport(self._local_positions)[: len(self.step.measure)]
-        return float(costs.sum()) + objective.stretch_cost.value(self._local_phi)
-
-    @cached_property
-    def energy(self) -> float:
-        """The internal, potential and interaction energy after the step."""
-        if self.step.light_points is None:
-            return self.value - self.transport_cost
-        objective, count = Objective(self.step), len(self.step.measure)
-        internal = objective.area_cost.values(self.cells._diagram.areas)[:count].sum()
-        return float(internal) + objective.position_cost.energy(self._local_positions[:count])
-
     def pushforward(self) -> Measure:
         """The discrete push-forward: each mass at its G, which is where a flow goes next.
 
         A stencil's G is projected into its cell. Particles that would meet are kept a hair apart.
         """
-        diagram, measure = self.cells._diagram, self.step.measure
-        positions = kept_apart(diagram, self._local_positions)[: len(measure)]
-        return Measure(positions + self.step.domain._origin, measure.masses)
+        diagram, measure = self._answer.diagram, self.step.measure
+        positions = kept_apart(diagram, self._answer.positions)[: len(measure)]
+        return Measure(positions + diagram.sites.walls.origin, measure.masses)
 
     def density(self, points: ArrayLike) -> Floats:
         """The absolutely continuous push-forward, μ_p / a_p on each cell, at (K, 2) points."""
         points = check.array(points, "points", (None, 2))
-        diagram, domain = self.cells._diagram, self.step.domain
+        diagram, domain = self._answer.diagram, self.step.domain
         values = np.zeros(diagram.sites.count)
         values[: len(self.densities)] = self.densities
         return np.where(
-            domain.contains(points), values[locate(diagram, points - domain._origin)], 0
+            domain.contains(points), values[locate(diagram, points - diagram.sites.walls.origin)], 0
         )
 
     def pixel_density(self, grid: Grid) -> Floats:
         """The same push-forward, shared exactly among the pixels of a grid: shape (ny, nx)."""
-        return check.instance(grid, "grid", Grid)._share(
-            self.cells._diagram, self.step.measure.masses
+        return pixels_of(check.instance(grid, "grid", Grid)).share(
+            self._answer.diagram, self.step.measure.masses
         )
 
     @property
@@ -174,3 +176,7 @@ class Solution:
             f"{len(self.history)} rounds, {self.seconds:.2f} s)\n"
             f"  value        {self.value:.12g}\n  {quality}"
         )
+
+
+def answer_of(solution: Solution) -> LocalAnswer:
+    return solution._answer

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
-from cvxjko.errors import InputError, SolveError
+from cvxjko.errors import InputError, RefutedBoundError, SolveError
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step
+from cvxjko.model.step import Step, objective_of, solvable_objective
 from cvxjko.solvers.ledger import Ledger, Settings
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.start import Guess, starting_point
@@ -47,10 +47,8 @@ def solve(
     ('optimal', array([0.5, 0.5]))
     """
     settings = checked_settings(method, tol, max_rounds, solver, solver_options, trace)
-    objective = Objective.for_solving(check.instance(step, "step", Step))
-    return solve_objective(
-        objective, settings, None if start is None else Guess(objective.local_phi(start))
-    )
+    guess = None if start is None else Guess(objective_of(step).local_phi(start))
+    return solve_step(step, settings, guess)
 
 
 def checked_settings(
@@ -77,13 +75,14 @@ def checked_settings(
 
 def methods_for(step: Step) -> tuple[str, ...]:
     """The methods that can solve this step."""
-    objective = Objective(check.instance(step, "step", Step))
+    objective = objective_of(step)
     return tuple(method for method in METHODS if _obstacle(objective, method) is None)
 
 
-def require_method(objective: Objective, method: str) -> None:
-    if (obstacle := _obstacle(objective, method)) is not None:
-        others = " or ".join(f'method="{other}"' for other in methods_for(objective.step))
+def require_solvable(step: Step, method: str) -> None:
+    """Refuse a step that the method, or the certificate, cannot take."""
+    if (obstacle := _obstacle(solvable_objective(step), method)) is not None:
+        others = " or ".join(f'method="{other}"' for other in methods_for(step))
         raise InputError(f'method="{method}" cannot take {obstacle}. Use {others}')
 
 
@@ -95,9 +94,9 @@ def _obstacle(objective: Objective, method: str) -> str | None:
     return None
 
 
-def solve_objective(objective: Objective, settings: Settings, guess: Guess | None) -> Solution:
-    require_method(objective, settings.method)
-    began = time.perf_counter()
+def solve_step(step: Step, settings: Settings, guess: Guess | None) -> Solution:
+    require_solvable(step, settings.method)
+    objective, began, failure = objective_of(step), time.perf_counter(), None
     # Trial points may overflow. They are then rejected; what is returned is checked below.
     with np.errstate(all="ignore"):
         try:
@@ -105,40 +104,43 @@ def solve_objective(objective: Objective, settings: Settings, guess: Guess | Non
         except np.linalg.LinAlgError as error:
             raise SolveError(f"no feasible starting point was found: {error}") from None
         ledger.expected_gap = None if guess is None else guess.gap
-        cause = "it stopped making progress"
         try:
             _run(ledger)
         except (np.linalg.LinAlgError, SolveError) as error:
-            cause = str(error)
+            failure = error
     if not math.isfinite(ledger.best.value):
         raise SolveError(
             f"{settings.method} found no point at which the energy is finite. A cvxpy atom is "
             "infinite outside its domain: cp.power(x, 3), for one, needs x ≥ 0"
         )
-    solution = ledger.solution()
-    if ledger.converged:
-        return solution
+    if not ledger.converged:
+        raise _shortfall(step, ledger, failure)
+    return ledger.solution(step)
+
+
+def _shortfall(step: Step, ledger: Ledger, failure: Exception | None) -> SolveError:
+    settings, objective = ledger.settings, ledger.objective
+    cause = "it stopped making progress" if failure is None else str(failure)
     if len(ledger.history) >= settings.max_rounds:
         cause = f"it reached max_rounds = {settings.max_rounds}"
     what = "certified gap" if objective.rule.convex else "residual"
-    others = [
-        f'method="{other}"' for other in methods_for(objective.step) if other != settings.method
-    ]
+    others = [f'method="{other}"' for other in methods_for(step) if other != settings.method]
     if objective.position_cost.rough_terms:
         others.append("units in which your cvxpy terms are of size 1")
-    raise SolveError(
+    kind = RefutedBoundError if isinstance(failure, RefutedBoundError) else SolveError
+    return kind(
         f"{settings.method} left a {what} of {ledger.error:.2g} of the scale, above tol = "
         f"{settings.tol:g}: {cause}. Try {', '.join([*others, 'a shorter tau'])} or a larger tol",
-        solution,
+        ledger.solution(step),
     )
 
 
 def _run(ledger: Ledger) -> None:
     # Imported here, so that Newton runs without cvxpy.
     if ledger.settings.method == "scp":
-        from cvxjko.solvers.sequential import minimize_sequential as minimize
+        from cvxjko.solvers.sequential.loop import minimize_sequential as minimize
     elif ledger.settings.method == "conic":
-        from cvxjko.solvers.conic import minimize_conic as minimize
+        from cvxjko.solvers.conic.loop import minimize_conic as minimize
     elif ledger.objective.rule.convex:
         from cvxjko.solvers.newton.interior import minimize_interior as minimize
     else:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.errors import SolveError
+from cvxjko.errors import SolveError, prefixed
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import dot
 from cvxjko.geometry.openings import cone_phi, fitted_phi, is_open
@@ -36,7 +36,7 @@ def starting_point(objective: Objective, guess: Guess | None = None) -> Candidat
     best = min((objective.candidate(diagram, points) for diagram in options), key=lambda c: c.value)
     diagram = _uncrowded(objective, best.diagram)
     if (fault := objective.fault(diagram)) is not None:
-        raise SolveError(f"no feasible starting point was found: {fault}")
+        raise SolveError(prefixed("no feasible starting point was found", fault))
     return improved(
         objective,
         best if diagram is best.diagram else objective.candidate(diagram, points),
@@ -56,7 +56,7 @@ def _uncrowded(objective: Objective, diagram: Diagram) -> Diagram:
         spread = diagram.at(0.1 * diagram.phi + 0.9 * cone_phi(sites, apexes))
         options = sorted([diagram, spread], key=lambda option: -(option.areas / least).min())
     for option in filter(is_open, options):
-        targets = raised_areas(option.areas, least, objective.step.domain.area)
+        targets = raised_areas(option.areas, least, objective.domain.area)
         if (matched := match_areas(option, targets, slack + 0.5 * (targets - least))) is not None:
             return matched
     return diagram
@@ -77,7 +77,7 @@ def _guessed(objective: Objective, guess: Guess) -> Diagram:
 
 def _comfortable_density(objective: Objective) -> float:
     """A density that is clear of the cap, and whose pressure a move across the domain outweighs."""
-    cost, step = objective.area_cost, objective.step
+    cost = objective.area_cost
     highest = min(
         cost.max_density / (1 + min(0.05, (cost.max_density / cost.mean_density - 1) / 2)),
         1e12 * cost.mean_density,
@@ -85,7 +85,7 @@ def _comfortable_density(objective: Objective) -> float:
     densities = np.geomspace(min(1.5 * cost.mean_density, highest), highest, 100)
     with np.errstate(over="ignore", invalid="ignore"):
         work = cost.pressure_at(densities) / densities
-    bearable = work <= max(step.domain.area / step.tau, 2 * work[0])
+    bearable = work <= max(objective.domain.area / objective.tau, 2 * work[0])
     return float(densities[bearable][-1] if bearable.any() else densities[0])
 
 

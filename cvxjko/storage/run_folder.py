@@ -13,10 +13,10 @@ from typing import Any
 from cvxjko import __version__
 from cvxjko import _validate as check
 from cvxjko.errors import FlowError, InputError
-from cvxjko.flows.problem import Problem, advance
+from cvxjko.flows.problem import Problem
 from cvxjko.flows.run import Run
-from cvxjko.model.objective import Objective
-from cvxjko.solvers.solve import require_method
+from cvxjko.flows.stepping import advance
+from cvxjko.solvers.solve import require_solvable
 from cvxjko.storage import stored_problem
 from cvxjko.storage.durable import remove_partial_files, replacing, sole_writer
 from cvxjko.storage.stored_steps import OnDemand, StepFiles, read_arrays, reading, write_arrays
@@ -57,7 +57,7 @@ def record(
     check.instance(problem, "problem", Problem)
     folder = _folder(folder)
     # What can be refused is refused before anything is written.
-    require_method(Objective.for_solving(problem.step()), problem.method)
+    require_solvable(problem.step(), problem.method)
     description = stored_problem.describe(problem)
     _refuse_others_files(folder)
     with sole_writer(folder):

@@ -9,12 +9,14 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+import cvxjko
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.flows.definition import State
 from cvxjko.flows.problem import Problem
-from cvxjko.flows.run import State
 from cvxjko.geometry.domain import Domain
-from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, Term
+from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, Term, cost_of
+from cvxjko.model.energies.particle_cost import ParticleCost
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.problems.energy_kinds import term_as_data, term_class
@@ -26,23 +28,32 @@ Description = dict[str, Any]
 class AbsentTerm(ParticleEnergy):
     """Stands in a loaded run for a term that was Python code, and refuses to be evaluated."""
 
-    _conic = False
-
     def __init__(self, description: Description) -> None:
         super().__init__(description["weight"])
-        self._text = str(description["text"])
-        self._convexity = float(description["convexity"])  # it may be what keeps the step convex
+        self.text = str(description["text"])
+        self.convexity = float(description["convexity"])  # it may be what keeps the step convex
+
+    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+        return _AbsentCost(self)
+
+    def __repr__(self) -> str:
+        return f"{self.text} [code not stored]"
+
+
+class _AbsentCost(ParticleCost):
+    conic = False
+
+    def __init__(self, term: AbsentTerm) -> None:
+        super().__init__(term)
+        self.convexity = term.convexity
 
     def _refuse(self, positions: Any, masses: Floats) -> NoReturn:
         raise InputError(
-            f"{self._text} was Python code, which a stored run does not hold. To solve or resume, "
-            "build the problem again with that term"
+            f"{self.term.text} was Python code, which a stored run does not hold. To solve or "
+            "resume, build the problem again with that term"
         )
 
-    _value = _gradient = _hessian = _expression = _refuse
-
-    def __repr__(self) -> str:
-        return f"{self._text} [code not stored]"
+    value = gradient = hessian = expression = _refuse
 
 
 def start_arrays(start: State) -> dict[str, Floats]:
@@ -132,7 +143,7 @@ def _describe_code(term: Term, problem: Problem) -> Description:
         "class": type(term).__name__,
         "text": repr(term),
         "weight": float(term.weight),
-        "convexity": float(getattr(term, "_convexity", 0)),
+        "convexity": float(cost_of(term).convexity if isinstance(term, ParticleEnergy) else 0),
         "fingerprint": [value if math.isfinite(value) else None for value in values],
     }
 
@@ -154,7 +165,10 @@ def _probe(term: Term, problem: Problem) -> list[float]:
     points = ring.mean(axis=0) + np.sqrt(outward)[:, None] * (rim - ring.mean(axis=0))
     # The pairs still tell something of a function that is infinite on a part of the domain.
     groups = np.split(np.arange(1000), [*range(2, 40, 2), *range(40, 1000, 80)])
-    return [term._value(points[group], masses[group]) for group in groups]
+    cost = cost_of(term)
+    if not cost.smooth and isinstance(term, cvxjko.DistancePotential):
+        points += term.center  # version 1 samples a subclass of it about its own centre
+    return [cost.value(points[group], masses[group]) for group in groups]
 
 
 def _same_values(was: Description, now: Description) -> bool:

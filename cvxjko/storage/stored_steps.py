@@ -17,18 +17,18 @@ import numpy as np
 
 from cvxjko._validate import frozen
 from cvxjko.errors import InputError
+from cvxjko.flows.definition import State
 from cvxjko.flows.problem import Problem
-from cvxjko.flows.run import State
-from cvxjko.model.grid_density import GridDensity
+from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure
-from cvxjko.model.step import Step
-from cvxjko.solvers.solution import Round, Solution
+from cvxjko.model.step import Step, objective_of
+from cvxjko.solvers.solution import LocalAnswer, Round, Solution, answer_of
 from cvxjko.storage.durable import replacing
 
 _T = TypeVar("_T")
 _CERTIFICATE = (
     *("method", "status", "value", "lower_bound", "rigorous"),
-    *("residual", "scale", "tol", "seconds"),
+    *("residual", "scale", "tol", "seconds", "energy", "transport_cost"),
 )
 _REDO = ". To compute it again, delete it and all later steps, then resume"
 # What NumPy, zipfile and json raise on bytes that are not what was written.
@@ -93,7 +93,7 @@ class StepFiles:
         record = {
             "step": number,
             "time": number * step.tau,
-            **_scalars(solution, (*_CERTIFICATE, "gap", "energy", "transport_cost")),
+            **_scalars(solution, (*_CERTIFICATE, "gap")),
             "history": [_scalars(r, [f.name for f in fields(r)]) for r in solution.history],
             "problem": self.identity,
         }
@@ -104,8 +104,8 @@ class StepFiles:
             "phi": solution.phi,
             "gradient": solution.gradient,
             "areas": solution.cells.areas,
-            "local_phi": solution._local_phi,
-            "local_positions": solution._local_positions,
+            "local_phi": answer_of(solution).phi,
+            "local_positions": answer_of(solution).positions,
         }
         if isinstance(state, GridDensity):
             arrays["next_density"] = state.values
@@ -122,27 +122,29 @@ class StepFiles:
             if "light_points" in arrays or len(arrays["local_phi"]) > len(arrays["points"]):
                 light = Measure(arrays["light_points"], arrays["light_masses"])
             measure = Measure(arrays["points"], arrays["masses"])
+            pixels = isinstance(problem.initial, GridDensity)
+            step = Step(
+                measure,
+                problem.energy,
+                problem.domain,
+                problem.tau,
+                problem.gradient,
+                light,
+                pixels,
+            )
             solution = Solution(
-                Step(
-                    measure,
-                    problem.energy,
-                    problem.domain,
-                    problem.tau,
-                    problem.gradient,
-                    light,
-                    isinstance(problem.initial, GridDensity),
-                ),
+                step,
                 **{name: _restored(record[name]) for name in _CERTIFICATE},
                 history=tuple(
                     Round(**{name: _restored(value) for name, value in entry.items()})
                     for entry in record["history"]
                 ),
-                _local_phi=arrays["local_phi"],
-                _local_positions=arrays["local_positions"],
+                _answer=LocalAnswer(
+                    objective_of(step).sites, arrays["local_phi"], arrays["local_positions"]
+                ),
             )
-            # These are cached properties. Filled in, they need neither cells nor a user's code.
+            # These are cached properties. Filled in, they are the stored bits on any machine.
             vars(solution).update({name: arrays[name] for name in ("phi", "gradient")})
-            vars(solution).update({n: _restored(record[n]) for n in ("energy", "transport_cost")})
             return solution
 
     def state(self, number: int) -> State:
@@ -152,7 +154,7 @@ class StepFiles:
             return start
         with self._opened(number) as (_, arrays):
             if isinstance(start, GridDensity):
-                return GridDensity._on(start.grid, arrays["next_density"])
+                return on_grid(start.grid, arrays["next_density"])
             return Measure(arrays["next_points"], arrays["next_masses"])
 
     @contextmanager

@@ -18,6 +18,8 @@ from typing import Any
 
 import numpy as np
 
+from cvxjko.sweeps.released import released_attributes, released_digest
+
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
@@ -52,6 +54,8 @@ class _Digester:
         self._seen: dict[int, tuple[Any, str]] = {}
 
     def digest(self, value: Any) -> str:
+        if isinstance(value, types.FunctionType) and (known := released_digest(value)):
+            return known
         if id(value) not in self._seen:
             self._seen[id(value)] = value, "a cycle"
             hashed = hashlib.sha256()
@@ -134,5 +138,5 @@ def _object_parts(value: Any) -> Iterator[Any]:
                     name: item
                     for name, item in part.items()
                     if not isinstance(getattr(kind, str(name), None), functools.cached_property)
-                }
+                } | released_attributes(value)
             yield list(part) if isinstance(part, Iterator) else part

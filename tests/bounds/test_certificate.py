@@ -7,9 +7,10 @@ from stress import examine
 
 import cvxjko as jko
 from cvxjko.bounds.lower_bound import lower_bound
+from cvxjko.errors import RefutedBoundError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.steiner import steiner_kinks, steiner_matrix
-from cvxjko.model.objective import Objective
+from cvxjko.model.step import objective_of
 from cvxjko.programs.linearized import LinearizedProgram
 from cvxjko.solvers import ledger
 
@@ -17,17 +18,17 @@ from cvxjko.solvers import ledger
 @pytest.mark.parametrize("name", CASES)
 def test_no_multipliers_give_a_false_bound(name):
     optimum, rng = CASES[name]["optimum"], np.random.default_rng(0)
-    objective = Objective(reference_step(name))
+    objective = objective_of(reference_step(name))
     best = Diagram(objective.sites, objective.local_phi(optimum["phi"]))
-    near = objective.candidate(best, np.array(optimum["gradient"]) - objective.step.domain._origin)
+    near = objective.candidate(best, np.array(optimum["gradient"]) - objective.sites.walls.origin)
     links = objective.rule.links(best)
     program = LinearizedProgram(objective, near, links, objective.scale(near), "quadratic")
-    program.solve()
+    program.solve([], "CLARABEL", {})
     bounds = []
     for noise in (0, 1e-6, 1e-3, 1, 1e3):
         for share in (0, 1e-3, 0.5):
             diagram = best.at(best.phi + share * (objective.reference.phi - best.phi))
-            multipliers = program._multipliers * (1 + noise * rng.normal(size=len(links.planes)))
+            multipliers = program.multipliers * (1 + noise * rng.normal(size=len(links.planes)))
             base = objective.candidate(diagram, near.positions)
             bounds.append(lower_bound(objective, base, links, multipliers, 1e-10).value)
     assert max(bounds) <= optimum["upper"] + 1e-12
@@ -43,7 +44,7 @@ def test_a_bound_above_a_feasible_value_is_an_error(method, monkeypatch):
         return replace(bound, value=bound.value + 1e-3)
 
     monkeypatch.setattr(ledger, "lower_bound", too_high)
-    with pytest.raises(jko.SolveError, match="below its lower bound") as failure:
+    with pytest.raises(RefutedBoundError, match="below its lower bound") as failure:
         jko.solve(reference_step("two-points"), method)
     assert failure.value.solution.lower_bound is None
 

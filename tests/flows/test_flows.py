@@ -6,6 +6,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
 import cvxjko as jko
+from cvxjko.flows import stepping
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.model.objective import Objective
 
 BOX = jko.Domain.box(-1, -1, 1, 1)
 CROWD = jko.QuadraticPotential((1, 0), 2) + jko.GaussianPotential((0, 0), 0.3)
@@ -92,17 +95,13 @@ def test_particles_that_meet_can_go_on(method):
 
 
 def test_a_failed_step_keeps_those_before(monkeypatch):
-    from cvxjko.flows import problem
+    real, calls = stepping.solve_step, []
 
-    real, calls = problem.solve_objective, []
-
-    def failing_third(objective, settings, guess):
+    def failing_third(step, settings, guess):
         calls.append(settings)
-        return real(
-            objective, settings if len(calls) < 3 else type(settings)("newton", 1e-12, 1), guess
-        )
+        return real(step, settings if len(calls) < 3 else type(settings)("newton", 1e-12, 1), guess)
 
-    monkeypatch.setattr(problem, "solve_objective", failing_third)
+    monkeypatch.setattr(stepping, "solve_step", failing_third)
     with pytest.raises(jko.FlowError, match="step 3 of 5") as failure:
         jko.flow(jko.sample_shape("disk", 20), jko.Entropy(), BOX, 0.01, 5, method="newton")
     assert (len(failure.value.run.solutions), len(failure.value.run.measures)) == (2, 3)
@@ -140,16 +139,14 @@ def test_a_grid_flow_keeps_its_mass_and_its_cap(method, gradient, domain, barrie
 
 
 def test_a_failed_warm_start_is_tried_again_cold(monkeypatch):
-    from cvxjko.flows import problem
-
-    def cold_only(objective, settings, guess, real=problem.solve_objective):
+    def cold_only(step, settings, guess, real=stepping.solve_step):
         if guess is not None:
             raise jko.SolveError("a poor guess")
-        return real(objective, settings, guess)
+        return real(step, settings, guess)
 
     arguments = jko.sample_shape("disk", 20), jko.Entropy(), BOX, 0.01, 3, "free", "newton", 1e-10
     expected = jko.flow(*arguments).measures[-1].points
-    monkeypatch.setattr(problem, "solve_objective", cold_only)
+    monkeypatch.setattr(stepping, "solve_step", cold_only)
     assert jko.flow(*arguments).measures[-1].points == pytest.approx(expected, abs=1e-5)
 
 
@@ -245,3 +242,26 @@ def test_a_cell_squeezed_against_a_slanted_wall_keeps_its_mass():
     triangle = jko.Domain([(-2, -2), (2, -2), (-2, 2)])
     run = jko.grid_flow(block, jko.QuadraticPotential((2, 0)), triangle, 0.05, 4)
     assert run.states[-1].total_mass == pytest.approx(run.states[0].total_mass, rel=1e-13)
+
+
+@pytest.mark.parametrize("gradient", ["free", "stencil"])
+def test_a_steps_objective_and_voronoi_cells_are_built_once(gradient, monkeypatch):
+    built = []
+
+    def counted(name, cls):
+        def init(self, *arguments, real=cls.__init__):
+            real(self, *arguments)
+            whole = self.sites.count == len(start)
+            if whole and (name == "objective" or all(self.phi == self.sites.voronoi_phi())):
+                built.append(name)
+
+        monkeypatch.setattr(cls, "__init__", init)
+
+    start = jko.sample_density(lambda x: 3 + x[:, 0], BOX, 40)
+    problem = jko.Problem(start, jko.Entropy(), BOX, 0.1, 3, gradient, "newton")
+    counted("objective", Objective)
+    counted("voronoi", Diagram)
+    run = problem.run()
+    assert run.energies[-1] < run.energies[0]
+    assert all(len(solution.phi) == len(solution.cells) == 40 for solution in run.solutions)
+    assert sorted(built) == ["objective"] * 3 + ["voronoi"] * 3

@@ -268,3 +268,12 @@ def test_newton_never_imports_cvxpy():
         "print('cvxpy' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+
+
+def test_a_term_that_is_changed_after_its_step_was_made_counts():
+    bowl = jko.QuadraticPotential((1, 0))
+    step = jko.Step(jko.Measure([(0, 0)]), bowl, jko.Domain.box(-2, -2, 2, 2), tau=0.5)
+    for weight in (1, 3):
+        bowl.weight = weight
+        expected = np.array([[weight / (1 + weight), 0]])
+        assert jko.solve(step, "newton", 1e-10).gradient == pytest.approx(expected, abs=1e-5)

@@ -9,6 +9,7 @@ from PIL import Image
 from scipy.spatial import KDTree
 
 import cvxjko as jko
+from cvxjko.model.energies.base import cost_of
 from cvxjko.problems.catalogue import bundled_names
 from cvxjko.problems.energy_kinds import KINDS, term_as_data
 from cvxjko.problems.problem_file import problem_name, read_problem_with_rows
@@ -224,7 +225,9 @@ def test_bundled_starts(name):
     if name.startswith("crowd"):
         assert np.count_nonzero(problem.initial.values) == 12 * 26
         x = np.array([[0.3, -0.2]])
-        value = sum(term.weight * term._value(x, np.ones(1)) for term in problem.energy.terms[:2])
+        value = sum(
+            term.weight * cost_of(term).value(x, np.ones(1)) for term in problem.energy.terms[:2]
+        )
         assert value == pytest.approx(1.7**2 + 0.2**2 + 5 * np.exp(-2.5 * 0.13))
 
 

@@ -55,8 +55,8 @@ def test_the_links_multipliers_are_the_slopes_of_the_value():
     step = reference_step("heat")
     program = jko.linearized_program(step, CASES["heat"]["optimum"]["phi"], "quadratic")
     value = program.solve()
-    multipliers, (link, *others) = program._multipliers, program.problem.constraints
-    eased = link.args[0] <= link.args[1] + 1e-5 * program._link_scales
+    multipliers, (link, *others) = program._scaled.multipliers, program.problem.constraints
+    eased = link.args[0] <= link.args[1] + 1e-5 * program._scaled._link_scales
     slope = (
         cp.Problem(program.problem.objective, [eased, *others]).solve(
             cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import cvxjko as jko
-from cvxjko.flows import problem as flows
+from cvxjko.flows import stepping as flows
 from cvxjko.storage.summary import write_summary
 
 FIXTURE = Path(__file__).parents[1] / "data" / "run-v1"
@@ -232,13 +232,13 @@ def test_a_full_disk_at_any_file_loses_nothing(tmp_path, monkeypatch, unbroken, 
 
 
 def test_a_failed_step_carries_the_stored_run(tmp_path, monkeypatch, unbroken):
-    def solve(*arguments, real=flows.solve_objective):
+    def solve(*arguments, real=flows.solve_step):
         if len(jko.load(tmp_path).solutions) == 2:
             raise jko.SolveError("stuck")
         return real(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(flows, "solve_objective", solve)
+        patch.setattr(flows, "solve_step", solve)
         with pytest.raises(jko.FlowError, match="step 3 of 3") as caught:
             jko.record(SMALL, tmp_path)
     np.testing.assert_array_equal(caught.value.run.energies, unbroken.energies[:2])

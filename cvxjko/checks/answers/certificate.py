@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats, Ints
-from cvxjko.errors import SolveError
+from cvxjko.errors import RefutedBoundError, RowMessage, SolveError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import dot, norm
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.model.step import Step
+from cvxjko.model.step import Step, objective_of, solvable_objective
 from cvxjko.solvers.capping import under_cap
-from cvxjko.solvers.solution import Solution
-from cvxjko.solvers.solve import checked_settings, methods_for, solve_objective
+from cvxjko.solvers.solution import Solution, answer_of
+from cvxjko.solvers.solve import checked_settings, methods_for, solve_step
 from cvxjko.solvers.start import Guess, improved
 
 _FORGIVEN = 1e-5  # of a cell: an answer that is infeasible by less is mended, then judged
@@ -86,25 +86,21 @@ def certify(
     The bound is true however poor φ is, and tight, because it comes from solving the step.
     An answer that is infeasible by less than 1e-5 of a cell is judged after it is mended.
     """
-    objective, tol = (
-        Objective.for_solving(check.instance(step, "step", Step)),
-        check.positive(tol, "tol"),
-    )
+    objective, tol = solvable_objective(step), check.positive(tol, "tol")
     diagram = Diagram(objective.sites, objective.local_phi(phi))
     if gradient is not None:
-        gradient = check.array(gradient, "gradient", (len(step.measure), 2)) - step.domain._origin
+        gradient = (
+            check.array(gradient, "gradient", (len(step.measure), 2)) - objective.sites.walls.origin
+        )
     with np.errstate(all="ignore"):
         answer, fault, violations = _feasible_answer(objective, diagram, gradient)
     convex = objective.rule.convex
-    reference = _reference(objective, tol, None if convex or fault else answer.diagram.phi)
+    reference = _reference(step, tol, None if convex or fault else answer.diagram.phi)
     residual = math.inf
     if fault is None and reference.lower_bound is not None:
         residual = (answer.value - reference.lower_bound) / reference.scale
         if residual < 0:
-            raise SolveError(
-                "this answer lies below our lower bound, so an energy term is not what it "
-                "claims to be, or is too badly scaled for the conic solver"
-            )
+            raise RefutedBoundError(RefutedBoundError.cause)
     elif fault is None and not convex:  # what our own solver could still gain from this answer
         residual = (
             max(answer.value - reference.value, reference.history[0].residual) / reference.scale
@@ -143,16 +139,16 @@ def _feasible_answer(
         count = len(positions)  # light points have no G in an answer, and take their best
         answer = objective.candidate(diagram, np.r_[positions, answer.positions[count:]])
         distances = norm(answer.positions[:count] - positions)
-        rounding = 1e-15 * np.abs(objective.step.domain.vertices).max()
+        rounding = 1e-15 * np.abs(objective.domain.vertices).max()
         misses = (distances - rounding) / np.sqrt(diagram.areas[:count])
         if misses[row := int(misses.argmax())] > _FORGIVEN:
-            fault = (
-                f"the gradient of row {row} is {distances[row]:.3g} away from what "
-                f'gradient="{objective.step.gradient}" allows in its cell'
-            )
+            rule = f'gradient="{objective.gradient}"'
+            away = f"is {distances[row]:.3g} away from what {rule} allows in its cell"
+            fault = RowMessage("the gradient of", row, away)
             return answer, fault, np.where(misses > _FORGIVEN, misses, 0)
-    fault = None if math.isfinite(answer.value) else "a potential is infinite at G"
-    return answer, fault, shortfall
+    if not math.isfinite(answer.value):
+        return answer, "a potential is infinite at G", shortfall
+    return answer, None, shortfall
 
 
 def _with_best_positions(objective: Objective, answer: Candidate) -> Candidate:
@@ -161,19 +157,19 @@ def _with_best_positions(objective: Objective, answer: Candidate) -> Candidate:
         return improved(objective, answer, rounds=2000)
     from cvxjko.programs.positions import best_positions
 
-    for _ in range(1 if all(term._conic for term in cost.terms) else 8):
+    for _ in range(1 if all(term.conic for term in cost.terms) else 8):
         wish = best_positions(cost, answer.diagram, answer.positions, objective.scale(answer))
         answer = min(objective.candidate(answer.diagram, wish), answer, key=lambda c: c.value)
     return answer
 
 
-def _reference(objective: Objective, tol: float, start: Floats | None) -> Solution:
+def _reference(step: Step, tol: float, start: Floats | None) -> Solution:
     """The best solution that any method finds, tighter than `tol` so that it decides nothing."""
-    aim = min(tol / 20, 1e-9) if objective.rule.convex else tol / 2
+    aim = min(tol / 20, 1e-9) if objective_of(step).rule.convex else tol / 2
     found, failure, guess = [], None, None if start is None else Guess(start)
-    for method in [m for m in ("newton", "scp", "conic") if m in methods_for(objective.step)]:
+    for method in [m for m in ("newton", "scp", "conic") if m in methods_for(step)]:
         try:
-            found.append(solve_objective(objective, checked_settings(method, aim), guess))
+            found.append(solve_step(step, checked_settings(method, aim), guess))
         except SolveError as error:
             failure = error
             if error.solution is not None and error.solution.history:
@@ -187,11 +183,9 @@ def _reference(objective: Objective, tol: float, start: Floats | None) -> Soluti
 
 def _blame(objective: Objective, answer: Candidate, reference: Solution) -> Floats:
     """Each cell's second-order cost of differing from the reference, in G and in area."""
-    cost, roots = objective.area_cost, np.sqrt(reference.cells._diagram.areas)
+    cost, roots = objective.area_cost, np.sqrt(answer_of(reference).diagram.areas)
     slope, bend = cost.root_derivatives(roots)
-    moves = answer.positions - reference._local_positions
-    stiffness = np.maximum(
-        bend - slope / roots, 1e-3 * reference.scale / objective.step.domain.area
-    )
-    transport = objective.masses * dot(moves, moves) / objective.step.tau
+    moves = answer.positions - answer_of(reference).positions
+    stiffness = np.maximum(bend - slope / roots, 1e-3 * reference.scale / objective.domain.area)
+    transport = objective.masses * dot(moves, moves) / objective.tau
     return (transport + stiffness * (np.sqrt(answer.diagram.areas) - roots) ** 2) / 2

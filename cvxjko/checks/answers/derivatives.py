@@ -16,7 +16,7 @@ from cvxjko.checks.answers.entries import Entries, aligned, as_entries, user_ent
 from cvxjko.checks.answers.junctions import Junctions
 from cvxjko.checks.answers.slips import misreadings
 from cvxjko.errors import InputError
-from cvxjko.geometry.cells import Cells, laguerre_cells
+from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.numerics.plane import norm
 
@@ -119,7 +119,7 @@ class _Reference:
 
     @cached_property
     def junctions(self) -> Junctions:
-        return Junctions(self.cells._diagram, float(np.abs(self.phi).max()))
+        return Junctions(diagram_of(self.cells), float(np.abs(self.phi).max()))
 
     def judge(self, theirs: Entries, from_one: bool) -> DerivativeCheck:
         indices, yours, ours, errors = self._compare(theirs, self.ours)
@@ -141,13 +141,13 @@ class _Reference:
         self, theirs: Entries, wanted: Entries, hasty: bool = False
     ) -> tuple[Ints, Floats, Floats, Floats]:
         """Indices, both values and relative errors. If `hasty`, stop at the first sure error."""
-        count, sites = len(self.cells), self.cells._diagram.sites
+        count, sites = len(self.cells), diagram_of(self.cells).sites
         indices, yours, ours = aligned(theirs, wanted, count)
         cell, scales = indices[:, 0].copy(), np.zeros(count)
         np.maximum.at(scales, cell, np.abs(ours))
         # The floor is for empty cells, and for strips, whose Hessian is zero but for rounding.
         natural = (
-            sites.domain.area / count / (sites.radius * sites.domain._radius) ** (self.order - 1)
+            sites.domain.area / count / (sites.radius * sites.walls.radius) ** (self.order - 1)
         )
         scales = np.maximum(scales, 1e-3 * natural)
         errors = (yours - ours) / scales[cell]
@@ -167,7 +167,7 @@ class _Reference:
                     continue
                 if self._compare(theirs, shape.times(factor), True)[3].max(initial=0) <= self.tol:
                     return slip
-        diagram = self.cells._diagram
+        diagram = diagram_of(self.cells)
         inner = diagram.areas > 0
         inner[diagram.owner[diagram.label >= len(self.cells)]] = False
         if inner.any() and not inner[wrong_cells].any():

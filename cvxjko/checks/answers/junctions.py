@@ -57,7 +57,7 @@ class Junctions:
         """A basis of the changes of φ on `points` that are normal to all that keep the vertex."""
         sites = self.diagram.sites
         present = (points[:, None] == members).any(axis=1)
-        walls = sites.domain._normals[members[members >= sites.count] - sites.count]
+        walls = sites.walls.normals[members[members >= sites.count] - sites.count]
         slides = np.eye(2) if not len(walls) else walls[: 2 - len(walls), ::-1].T * [[1], [-1]]
         offsets = sites.points[points[present]] - sites.points[points[present][0]]
         offsets /= np.abs(offsets).max() or 1

@@ -16,8 +16,7 @@ from cvxjko.model.clouds import sample_shape
 from cvxjko.model.energies.base import InternalEnergy
 from cvxjko.model.energies.potentials import QuadraticPotential
 from cvxjko.model.measure import Measure
-from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step
+from cvxjko.model.step import Step, objective_of
 
 
 class _FourthRoot(InternalEnergy):
@@ -47,7 +46,7 @@ def find_counterexamples() -> tuple[Finding, Finding]:
 
 def _spread_second_moment() -> Finding:
     measure = Measure([(2, 0), (0, 1), (0, -1)], [0.8, 0.1, 0.1])
-    objective = Objective(Step(measure, QuadraticPotential(), Domain.box(-1, -1, 1, 1), tau=1))
+    objective = objective_of(Step(measure, QuadraticPotential(), Domain.box(-1, -1, 1, 1), tau=1))
     start, end = (Diagram(objective.sites, objective.local_phi([q, 0, 0])) for q in (1, 0))
     rng = np.random.default_rng(0)
     found = examine(objective, [Segment(start, end, rng)], rng)["spread_potential"]

@@ -39,7 +39,7 @@ class Segment:
         """φ (2, N) and G (2, N, 2) at the two ends, in the user's coordinates."""
         sites = self.diagrams[0].sites
         phi = np.array([sites.to_user(self.diagrams[index].phi) for index in (0, -1)])
-        return phi, self.positions[[0, -1]] + sites.domain._origin
+        return phi, self.positions[[0, -1]] + sites.walls.origin
 
     @cached_property
     def _perimeters(self) -> Floats:
@@ -50,7 +50,7 @@ class Segment:
         """How far rounding may move an edge of each cell."""
         size = max(np.abs(diagram.phi).max() for diagram in self.diagrams)
         sites = self.diagrams[0].sites
-        radius, rates = sites.domain._radius, np.zeros(sites.count)
+        radius, rates = sites.walls.radius, np.zeros(sites.count)
         for diagram in self.diagrams:
             np.maximum.at(rates, diagram.owner, diagram.edges.rate)
         return 64 * EPSILON * (radius + (size + sites.radius * radius) * rates)
@@ -95,7 +95,7 @@ def _reach(diagram: Diagram, planes: HalfPlanes) -> Floats:
 
 def _least(diagram: Diagram, edge_values: Floats) -> Floats:
     """The least over each cell's edges. An empty cell fails by the size of the domain."""
-    least = np.full(len(diagram.areas), -diagram.sites.domain._radius)
+    least = np.full(len(diagram.areas), -diagram.sites.walls.radius)
     starts = run_starts(diagram.owner)
     least[diagram.owner[starts]] = np.minimum.reduceat(edge_values, starts)
     return least
@@ -109,7 +109,7 @@ def _random_positions(diagram: Diagram, rng: np.random.Generator) -> Floats:
 
 def is_full(objective: Objective) -> bool:
     """Whether the mass fills the domain up to the cap."""
-    return bool(objective.area_cost.floors.sum() > (1 - _FULL) * objective.step.domain.area)
+    return bool(objective.area_cost.floors.sum() > (1 - _FULL) * objective.domain.area)
 
 
 def random_segments(
@@ -151,15 +151,15 @@ def dilation(cells: Diagram, factors: tuple[float, float], rng: np.random.Genera
     Cells clear of the walls keep their shape, so Brunn-Minkowski holds with equality. That is
     where a margin is smallest, and where an energy feels McCann's condition and nothing else.
     """
-    flat = cells.sites.centered @ cells.sites.domain._middle
+    flat = cells.sites.centered @ cells.sites.walls.middle
     start, end = (cells.at(flat + factor * (cells.phi - flat)) for factor in factors)
     return Segment(start if is_open(start) else cells, end if is_open(end) else cells, rng)
 
 
 def swollen(objective: Objective) -> Diagram:
     """Cells in which that of the innermost point is large, and still clear of the walls."""
-    sites, domain, base = objective.sites, objective.step.domain, objective.reference
+    sites, walls, base = objective.sites, objective.sites.walls, objective.reference
     inner = sites.centered[norm(sites.centered - sites.centered.mean(axis=0)).argmin()]
-    inradius = (domain._supports - domain._normals @ domain._middle).min()
-    cone = 0.6 * inradius * norm(sites.centered - inner) + sites.centered @ domain._middle
+    inradius = (walls.supports - walls.normals @ walls.middle).min()
+    cone = 0.6 * inradius * norm(sites.centered - inner) + sites.centered @ walls.middle
     return base.at(0.9 * cone + 0.1 * base.phi)

@@ -9,8 +9,7 @@ from cvxjko.checks.convexity.findings import Finding, Tally
 from cvxjko.checks.convexity.segments import EPSILON, Segment
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import cross, rows
-from cvxjko.model.energies.base import ParticleEnergy
-from cvxjko.model.energies.interactions import QuadraticInteraction
+from cvxjko.model.energies.base import cost_of
 from cvxjko.model.energies.potentials import QuadraticPotential
 from cvxjko.model.objective import Objective
 
@@ -23,10 +22,10 @@ class SpreadPotential:
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
-        self.terms = [term for term in objective.position_cost.terms if _is_potential(term)]
+        self.terms = [term for term in objective.position_cost.terms if not term.pairwise]
         self.quantity = "potential energy" if self.terms else "second moment"
-        self.terms = self.terms or [QuadraticPotential()]
-        self.with_transport = sum(term.weight * term._convexity for term in self.terms) < 0
+        self.terms = self.terms or [cost_of(QuadraticPotential())]
+        self.with_transport = sum(term.weight * term.convexity for term in self.terms) < 0
         self.quantity += " + transport cost" * self.with_transport + " of the density"
         claim = f"the {self.quantity} is convex on these segments"
         self.tally = Tally("spread_potential", claim, "it is infinite at the ends", required=False)
@@ -34,9 +33,9 @@ class SpreadPotential:
     def visit(self, segment: Segment) -> None:
         both = np.array([[self._value(d, rule) for d in segment.diagrams] for rule in _RULES])
         finite = both[:, np.isfinite(both).all(axis=0)]
-        domain, masses = self.objective.step.domain, self.objective.masses
+        domain, masses = self.objective.domain, self.objective.masses
         blur = segment.area_rounding.max(axis=0) @ masses / masses.sum()
-        blur += 64 * EPSILON * np.abs(domain.vertices).max() / domain._radius
+        blur += 64 * EPSILON * np.abs(domain.vertices).max() / self.objective.sites.walls.radius
         error = 4 * np.abs(finite[0] - finite[1]) + blur * np.abs(finite[1])
         self.tally.convex(segment, self.quantity, both[1], error.max(initial=0))
 
@@ -49,16 +48,8 @@ class SpreadPotential:
         density = (cost.masses / np.maximum(cells.areas, 1e-300))[cells.owner]
         weights = np.maximum(cross(cells.start - middle, cells.side), 0) * density / 6
         flat = nodes.reshape(-1, 2), weights.repeat(3)
-        value = sum(term.weight * term._value(*flat) for term in self.terms)
+        value = sum(term.weight * term.value(*flat) for term in self.terms)
         if self.with_transport:
             moves = nodes - rows(cost.points, cells.owner)[:, None]
             value += weights @ (moves**2).sum(axis=(1, 2)) / (2 * cost.tau)
         return float(value)
-
-
-def _is_potential(term: ParticleEnergy) -> bool:
-    if term._smooth:
-        return not isinstance(term, QuadraticInteraction)
-    from cvxjko.model.energies.expressions import Interaction  # only such a term has loaded cvxpy
-
-    return not isinstance(term, Interaction)

@@ -22,7 +22,7 @@ from cvxjko.checks.convexity.spread import SpreadPotential
 from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step
+from cvxjko.model.step import Step, objective_of
 
 
 def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityReport:
@@ -37,7 +37,7 @@ def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityRe
     >>> check_convexity(jko.Step(measure, jko.Power(2), jko.Domain.box(-2, -2, 2, 2), 0.1)).passed
     True
     """
-    objective = Objective(check.instance(step, "step", Step))
+    objective = objective_of(step)
     count = check.integer(segments, "segments")
     rng = np.random.default_rng(check.integer(seed, "seed", least=0))
     with np.errstate(all="ignore"):  # an energy may be infinite; the tallies allow for that
@@ -66,7 +66,7 @@ def examine(
         _Internal(objective),
         SpreadPotential(objective),
     ]
-    if objective.step.gradient == "steiner":
+    if objective.gradient == "steiner":
         energies.append(_Steiner(objective))
     for segment in segments:
         inclusion.not_negative(
@@ -90,7 +90,7 @@ class _Potential:
 
     def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
         self.objective, self.rng, cost = objective, rng, objective.position_cost
-        if sum(term.weight * term._convexity for term in cost.terms) < 0:
+        if cost.convexity < 0:
             self.evaluate, self.quantity = cost.value, "potential energy + transport cost"
             claim = "the semi-convex potential plus the transport cost is convex"
         else:
@@ -103,9 +103,9 @@ class _Potential:
         if not self.objective.position_cost.terms:
             return
         values = np.array([self.evaluate(positions) for positions in segment.positions])
-        domain = self.objective.step.domain
+        domain = self.objective.domain
         # Users' functions see positions rounded in their own coordinates. A nudge shows the effect.
-        nudge = 1e-6 * domain._radius
+        nudge = 1e-6 * self.objective.sites.walls.radius
         nudged = segment.positions[::4] + self.rng.normal(0, nudge, segment.positions[::4].shape)
         slope = _largest(np.array([self.evaluate(moved) for moved in nudged]) - values[::4]) / nudge
         rounding = 1e-13 * _largest(values) + 1e3 * EPSILON * np.abs(domain.vertices).max() * slope
@@ -184,7 +184,7 @@ def _shift(objective: Objective, rng: np.random.Generator) -> Finding:
     """The one direction in which the theorem has equality."""
     tally = Tally("shift", "adding a constant to φ changes no cell, and so no energy")
     cells, sites = objective.reference, objective.sites
-    shifted = Diagram(sites, cells.phi + np.pi * sites.radius * sites.domain._radius)
+    shifted = Diagram(sites, cells.phi + np.pi * sites.radius * sites.walls.radius)
     segment = Segment(cells, shifted, rng)
     changes = -np.abs(np.log(segment.areas / cells.areas))
     tally.not_negative(segment, "−|change of log MA|", changes, segment.area_rounding.max(axis=0))
@@ -195,7 +195,8 @@ def _dcp(objective: Objective) -> Finding:
     claim = "cvxpy's rules accept the exact conic program as convex"
     if (obstacle := objective.conic_obstacle()) is not None:
         return Finding("dcp", claim, None, note=f"there is no conic program with {obstacle}")
-    from cvxjko.programs.conic import ConicProgram, first_pairs
+    from cvxjko.programs.conic import ConicProgram
+    from cvxjko.programs.pairs import first_pairs
 
     base = objective.candidate(objective.reference, objective.sites.local)
     try:
@@ -209,10 +210,10 @@ def _mccann_faults(objective: Objective) -> Floats:
     """The densities, of those that a cell can have, at which t² U(1/t²) is not convex."""
     cost = objective.area_cost
     highest = min(1e6 * cost.mean_density, 0.99 * cost.max_density)
-    lowest = min(objective.masses.min() / objective.step.domain.area, highest / 2)
+    lowest = min(objective.masses.min() / objective.domain.area, highest / 2)
     densities = np.geomspace(lowest, highest, 2000)
     below, middle, above = (
-        side**2 * cost._sum("value", densities / side**2) for side in (0.997, 1, 1.003)
+        side**2 * cost.value_at(densities / side**2) for side in (0.997, 1, 1.003)
     )
     return densities[below + above - 2 * middle < -1e-12 * np.abs(middle) - 1e-300]
 

@@ -63,7 +63,7 @@ def cut(polygons: Polygons, excess: Floats, label: Ints, tolerance: float) -> Po
 def _cut_by_labels(polygons: Polygons, labels: Ints, sites: Sites, phi: Floats) -> Polygons:
     planes = sites.half_planes(polygons.owner, labels[polygons.owner])
     excess = dot(planes.normal, polygons.start) - planes.supports(phi)
-    return cut(polygons, excess, planes.label, ROUNDING * sites.domain._radius)
+    return cut(polygons, excess, planes.label, ROUNDING * sites.walls.radius)
 
 
 def cut_by_pairs(
@@ -83,11 +83,11 @@ def cut_by_pairs(
 
 def cut_by_walls(polygons: Polygons, sites: Sites, phi: Floats) -> Polygons:
     """Cut each polygon down to the domain."""
-    domain = sites.domain
+    walls = sites.walls
     finished: list[Polygons] = []
     for _ in range(_WALL_ROUNDS):
-        wall, excess = domain._facing_wall(polygons.start)
-        outside = np.flatnonzero(excess > ROUNDING * domain._radius)
+        wall, excess = walls.facing(polygons.start)
+        outside = np.flatnonzero(excess > ROUNDING * walls.radius)
         if not len(outside):
             return joined([*finished, polygons])
         worst = outside[least_by(polygons.owner[outside], -excess[outside])]
@@ -98,6 +98,6 @@ def cut_by_walls(polygons: Polygons, sites: Sites, phi: Floats) -> Polygons:
         polygons = _cut_by_labels(polygons, labels, sites, phi)
     # These cells meet many walls. It is quicker to cut the domain by their few neighbours.
     owners = polygons.owner[run_starts(polygons.owner)]
-    whole = copies(owners, domain._corners, np.arange(sites.count, sites.labels))
+    whole = copies(owners, walls.corners, np.arange(sites.count, sites.labels))
     real = polygons.take(np.flatnonzero(polygons.label < sites.count))
     return joined([*finished, cut_by_pairs(whole, real.owner, real.label, sites, phi)])

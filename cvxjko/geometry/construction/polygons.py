@@ -71,7 +71,7 @@ def _by_clipping(lifting: Lifting, phi: Floats) -> Polygons:
     of such a polygon, if not its own point, is a missing neighbour.
     """
     sites, lifted = lifting.sites, lifting.scaled()
-    count, radius = sites.count, sites.domain._radius
+    count, radius = sites.count, sites.walls.radius
     triangles = ConvexHull(lifted, qhull_options="QJ").simplices.astype(np.intp)
     owner, other = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
     box = 2 * radius * np.array([(-1.0, -1.0), (1, -1), (1, 1), (-1, 1)])

@@ -49,7 +49,7 @@ class Lifting:
 
     def __init__(self, sites: Sites, phi: Floats) -> None:
         self.sites = sites
-        self.unit = sites.radius * sites.domain._radius
+        self.unit = sites.radius * sites.walls.radius
         self.points: Floats = np.vstack([sites.points, sites.middle + sites.radius * _GHOSTS])
         # Two units above the lowest point a cell is already empty, so clamping changes nothing.
         lowest = phi.min()

@@ -5,14 +5,15 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.walls import Walls
+from cvxjko.model.energies.particle_cost import ParticleCost
 
 
 class Energy:
@@ -35,7 +36,7 @@ class Energy:
 
     def __mul__(self, factor: float) -> Energy:
         factor = check.positive(factor, "an energy's factor")
-        scaled = tuple(term._with(weight=term.weight * factor) for term in self.terms)
+        scaled = tuple(_scaled(term, factor) for term in self.terms)
         return scaled[0] if len(scaled) == 1 else Energy(scaled)
 
     __rmul__ = __mul__
@@ -60,17 +61,8 @@ class Term(Energy):
     def terms(self) -> tuple[Term, ...]:
         return (self,)
 
-    def _with(self, **attributes: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(attributes)
-        return changed
-
-    def _arguments(self) -> dict[str, Any]:
-        """The constructor's arguments that are plain data."""
-        return {name: np.asarray(getattr(self, name)).tolist() for name in self._parameters}
-
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={value}" for name, value in self._arguments().items())
+        arguments = ", ".join(f"{name}={value}" for name, value in arguments_of(self).items())
         return f"{type(self).__name__}({arguments})"
 
 
@@ -113,33 +105,23 @@ class InternalEnergy(Term):
 
 
 class ParticleEnergy(Term):
-    """A term that depends on the particles' positions G, an (N, 2) array.
+    """A term that depends on the particles' positions. Its mathematics is in its `_cost`."""
 
-    A smooth term gives derivatives. A term enters a cvxpy program through `_expression`, or
-    else through its second-order Taylor model.
-    """
-
-    _smooth = True
-    _conic = True  # whether its form in a program is exact
-    _convexity = 0.0  # its Hessian is at least this, per unit mass
-
-    def _value(self, positions: Floats, masses: Floats) -> float:
+    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
         raise NotImplementedError
 
-    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
-        raise NotImplementedError
 
-    def _hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, Floats | None]:
-        """(N, 2, 2) diagonal blocks B and a (2N, k) factor U, for the Hessian B − U Uᵀ."""
-        raise NotImplementedError
+def cost_of(term: ParticleEnergy, walls: Walls | None = None) -> ParticleCost:
+    """The term as a function of positions that are local to the walls, or else the user's own."""
+    return term._cost(*((np.zeros(2), 1.0) if walls is None else (walls.origin, walls.radius)))
 
-    def _expression(self, positions: Any, masses: Floats) -> Any:
-        """The term as a convex scalar of a cvxpy expression, or None to use its Taylor model."""
-        return None
 
-    def _within(self, domain: Domain) -> ParticleEnergy:
-        """The same term, for positions that are local to the domain."""
-        return self
+def arguments_of(term: Term) -> dict[str, Any]:
+    """The constructor's arguments that are plain data."""
+    return {name: np.asarray(getattr(term, name)).tolist() for name in term._parameters}
 
-    def _check(self, samples: Floats, count: int) -> None:
-        """Refuse a term that is unfit for `count` particles in the region of `samples`."""
+
+def _scaled(term: Term, factor: float) -> Term:
+    scaled = copy.copy(term)
+    scaled.weight = term.weight * factor
+    return scaled

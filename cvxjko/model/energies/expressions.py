@@ -16,24 +16,25 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_INTERACTING_POINTS, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Domain
 from cvxjko.model.energies.base import ParticleEnergy
+from cvxjko.model.energies.particle_cost import ParticleCost
 
 
 class _ExpressionEnergy(ParticleEnergy):
-    _smooth = False
-
     def __init__(self, f: Callable[[Any], Any], weight: float = 1) -> None:
         super().__init__(weight)
         self.f = f
-        self._origin = np.zeros(2)
-        self._apply(cp.Variable((3, 2)))
+        self._apply(cp.Variable((3, 2)), 1.0)
 
-    def _apply(self, arguments: Any) -> Any:
+    def _values(self, arguments: Any, length: float) -> Any:
+        """f at arguments of about that `length`."""
+        return self.f(arguments)
+
+    def _apply(self, arguments: Any, length: float) -> Any:
         """f, checked to be one convex value for each row of its argument and of nothing else."""
         name, count = f"the f of {type(self).__name__}", arguments.shape[0]
         try:
-            values = self.f(arguments)
+            values = self._values(arguments, length)
         except Exception as error:
             raise InputError(
                 f"{name} failed on a ({count}, 2) cvxpy expression: {error}"
@@ -54,17 +55,34 @@ class _ExpressionEnergy(ParticleEnergy):
             raise InputError(f"{name} has a cvxpy Parameter with no value")
         return values
 
-    def _value(self, positions: Floats, masses: Floats) -> float:
-        total = self._expression(cp.Constant(positions), masses)
+
+class _ExpressionCost(ParticleCost):
+    """A cost that is known only as `form(positions, masses)`, a cvxpy expression."""
+
+    smooth = False
+
+    def __init__(self, term: _ExpressionEnergy, form: Callable[[Any, Floats], Any]) -> None:
+        super().__init__(term)
+        self._form, self.pairwise = form, isinstance(term, Interaction)
+
+    def expression(self, positions: Any, masses: Floats) -> Any:
+        return self._form(positions, masses)
+
+    def check(self, samples: Floats, count: int) -> None:
+        if self.pairwise:
+            require_at_most(count, MAX_INTERACTING_POINTS, "points in an all-pairs Interaction")
+
+    def value(self, positions: Floats, masses: Floats) -> float:
+        total = self.expression(cp.Constant(positions), masses)
         with np.errstate(all="ignore"):
             # An atom such as 1/x evaluates outside its domain too, where cvxpy means +∞.
             inside = all(np.max(limit.violation()) <= 0 for limit in total.domain)
             value = float(total.value)
         return value if inside and math.isfinite(value) else math.inf
 
-    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
+    def gradient(self, positions: Floats, masses: Floats) -> Floats:
         variable = cp.Variable(positions.shape, value=positions)
-        gradient = self._expression(variable, masses).grad.get(variable)
+        gradient = self.expression(variable, masses).grad.get(variable)
         if gradient is None:
             return np.zeros_like(positions)
         return sparse.csc_array(gradient).toarray().reshape(positions.shape, order="F")
@@ -76,23 +94,23 @@ class Potential(_ExpressionEnergy):
     For example `Potential(lambda x: cp.norm(x, 2, axis=1))`.
     """
 
-    def _expression(self, positions: Any, masses: Floats) -> Any:
-        return masses @ self._apply(positions + np.tile(self._origin, (len(masses), 1)))
+    def _expression(self, positions: Any, masses: Floats, shift: Floats, length: float) -> Any:
+        return masses @ self._apply(positions + np.tile(shift, (len(masses), 1)), length)
 
-    def _within(self, domain: Domain) -> Potential:
-        return self._with(_origin=self._origin + domain._origin)
+    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+        return _ExpressionCost(self, partial(self._expression, shift=origin, length=radius))
 
 
 class Interaction(_ExpressionEnergy):
     """Σ_p Σ_q μ_p μ_q W(G_p − G_q), where W = weight · f as in `Potential`. It costs O(N²)."""
 
-    def _expression(self, positions: Any, masses: Floats) -> Any:
+    def _expression(self, positions: Any, masses: Floats, length: float = 1) -> Any:
         identity, ones = sparse.eye_array(len(masses)), np.ones((len(masses), 1))
         differences = sparse.csr_array(sparse.kron(identity, ones) - sparse.kron(ones, identity))
-        return np.outer(masses, masses).ravel() @ self._apply(differences @ positions)
+        return np.outer(masses, masses).ravel() @ self._apply(differences @ positions, length)
 
-    def _check(self, samples: Floats, count: int) -> None:
-        require_at_most(count, MAX_INTERACTING_POINTS, "points in an all-pairs Interaction")
+    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+        return _ExpressionCost(self, partial(self._expression, length=radius))
 
 
 def _norm_power(power: float, length: float, vectors: Any) -> Any:
@@ -118,10 +136,13 @@ class DistancePotential(Potential):
         self.center, self.power = check.array(center, "center", (2,)), _convex_power(power)
         super().__init__(partial(_norm_power, self.power, 1.0), weight)
 
-    def _within(self, domain: Domain) -> DistancePotential:
-        offset = domain._origin - self.center
-        length = domain._radius + float(np.hypot(*offset))
-        return self._with(_origin=offset, f=partial(_norm_power, self.power, length))
+    def _values(self, arguments: Any, length: float) -> Any:
+        return _norm_power(self.power, length, arguments)
+
+    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+        shift = origin - self.center
+        length = radius + float(np.hypot(*shift))
+        return _ExpressionCost(self, partial(self._expression, shift=shift, length=length))
 
 
 class DistanceInteraction(Interaction):
@@ -133,5 +154,5 @@ class DistanceInteraction(Interaction):
         self.power = _convex_power(power)
         super().__init__(partial(_norm_power, self.power, 1.0), weight)
 
-    def _within(self, domain: Domain) -> DistanceInteraction:
-        return self._with(f=partial(_norm_power, self.power, domain._radius))
+    def _values(self, arguments: Any, length: float) -> Any:
+        return _norm_power(self.power, length, arguments)

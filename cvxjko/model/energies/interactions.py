@@ -9,23 +9,31 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.geometry.numerics.plane import dot
 from cvxjko.model.energies.base import ParticleEnergy
+from cvxjko.model.energies.particle_cost import ParticleCost
 
 
 class QuadraticInteraction(ParticleEnergy):
     """W(z) = weight · |z|². Over all ordered pairs it sums to 2 M Σ μ_p |G_p − mean|²."""
 
-    def _value(self, positions: Floats, masses: Floats) -> float:
+    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+        return _VarianceCost(self)
+
+
+class _VarianceCost(ParticleCost):
+    pairwise = True
+
+    def value(self, positions: Floats, masses: Floats) -> float:
         offsets = positions - masses @ positions / masses.sum()
         return float(2 * masses.sum() * masses @ dot(offsets, offsets))
 
-    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
+    def gradient(self, positions: Floats, masses: Floats) -> Floats:
         return 4 * masses[:, None] * (masses.sum() * positions - masses @ positions)
 
-    def _hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
+    def hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
         blocks = 4 * masses.sum() * masses[:, None, None] * np.eye(2)
         return blocks, np.kron(2 * masses[:, None], np.eye(2))
 
-    def _expression(self, positions: Any, masses: Floats) -> Any:
+    def expression(self, positions: Any, masses: Floats) -> Any:
         import cvxpy as cp
 
         # The mean is the best centre, so a free centre keeps the program sparse.

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.numerics.plane import dot
 from cvxjko.model.energies.base import ParticleEnergy
+from cvxjko.model.energies.particle_cost import ParticleCost
 
 Field = Callable[[Floats], ArrayLike]
 
@@ -21,23 +21,30 @@ class QuadraticPotential(ParticleEnergy):
     """V(x) = weight · |x − center|²."""
 
     _parameters = ("center", "weight")
-    _convexity = 2.0
 
     def __init__(self, center: ArrayLike = (0, 0), weight: float = 1) -> None:
         super().__init__(weight)
         self.center = check.array(center, "center", (2,))
 
-    def _value(self, positions: Floats, masses: Floats) -> float:
+    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+        return _QuadraticCost(self, origin)
+
+
+class _QuadraticCost(ParticleCost):
+    convexity = 2.0
+
+    def __init__(self, term: QuadraticPotential, origin: Floats) -> None:
+        super().__init__(term)
+        self.center = term.center - origin
+
+    def value(self, positions: Floats, masses: Floats) -> float:
         return float(masses @ dot(positions - self.center, positions - self.center))
 
-    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
+    def gradient(self, positions: Floats, masses: Floats) -> Floats:
         return 2 * masses[:, None] * (positions - self.center)
 
-    def _hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
+    def hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
         return 2 * masses[:, None, None] * np.eye(2), None
-
-    def _within(self, domain: Domain) -> QuadraticPotential:
-        return self._with(center=self.center - domain._origin)
 
 
 class GaussianPotential(ParticleEnergy):
@@ -47,32 +54,39 @@ class GaussianPotential(ParticleEnergy):
     """
 
     _parameters = ("center", "width", "weight")
-    _conic = False
 
     def __init__(self, center: ArrayLike = (0, 0), width: float = 1, weight: float = 1) -> None:
         super().__init__(weight)
         self.center = check.array(center, "center", (2,))
         self.width = check.positive(width, "width")
-        self._convexity = -1 / self.width**2
+
+    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+        return _GaussianCost(self, origin)
+
+
+class _GaussianCost(ParticleCost):
+    conic = False
+
+    def __init__(self, term: GaussianPotential, origin: Floats) -> None:
+        super().__init__(term)
+        self.center, self.width = term.center - origin, term.width
+        self.convexity = -1 / term.width**2
 
     def _hill(self, positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
         offset = (positions - self.center) / self.width
         return offset, masses * np.exp(-dot(offset, offset) / 2)
 
-    def _value(self, positions: Floats, masses: Floats) -> float:
+    def value(self, positions: Floats, masses: Floats) -> float:
         return float(self._hill(positions, masses)[1].sum())
 
-    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
+    def gradient(self, positions: Floats, masses: Floats) -> Floats:
         offset, height = self._hill(positions, masses)
         return -offset * height[:, None] / self.width
 
-    def _hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
+    def hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
         offset, height = self._hill(positions, masses)
         shape = offset[:, :, None] * offset[:, None, :] - np.eye(2)
         return shape * height[:, None, None] / self.width**2, None
-
-    def _within(self, domain: Domain) -> GaussianPotential:
-        return self._with(center=self.center - domain._origin)
 
 
 class SmoothPotential(ParticleEnergy):
@@ -84,7 +98,6 @@ class SmoothPotential(ParticleEnergy):
     """
 
     _parameters = ("semiconvexity", "weight")
-    _conic = False
 
     def __init__(
         self,
@@ -100,37 +113,43 @@ class SmoothPotential(ParticleEnergy):
             if not callable(field):
                 raise InputError(f"{name} must be a function of (K, 2) points, not {field!r}")
         self.semiconvexity = check.number(semiconvexity, "semiconvexity")
-        self._convexity = -self.semiconvexity
-        self._origin = np.zeros(2)
+
+    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+        return _SmoothCost(self, self._fields, origin)
+
+
+class _SmoothCost(ParticleCost):
+    conic = False
+
+    def __init__(self, term: SmoothPotential, fields: dict[str, Field], origin: Floats) -> None:
+        super().__init__(term)
+        self._fields, self.origin, self.convexity = fields, origin, -term.semiconvexity
 
     def _call(self, name: str, positions: Floats) -> Floats:
         shape = (len(positions), 2, 2)[: 1 + list(self._fields).index(name)]
-        found = self._fields[name](positions + self._origin)
+        found = self._fields[name](positions + self.origin)
         return check.array(found, f"the potential's {name}", shape)
 
-    def _value(self, positions: Floats, masses: Floats) -> float:
+    def value(self, positions: Floats, masses: Floats) -> float:
         return float(masses @ self._call("value", positions))
 
-    def _gradient(self, positions: Floats, masses: Floats) -> Floats:
+    def gradient(self, positions: Floats, masses: Floats) -> Floats:
         return masses[:, None] * self._call("gradient", positions)
 
-    def _hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
+    def hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
         blocks = self._call("hessian", positions)
         lowest = np.linalg.eigvalsh(blocks)[:, 0]
-        if lowest.min() < self._convexity - 1e-9 * np.abs(blocks).max():
-            place = tuple((positions[lowest.argmin()] + self._origin).tolist())
+        if lowest.min() < self.convexity - 1e-9 * np.abs(blocks).max():
+            place = tuple((positions[lowest.argmin()] + self.origin).tolist())
             raise InputError(
-                f"semiconvexity = {self.semiconvexity:g} is too small: the potential's Hessian "
-                f"has the eigenvalue {lowest.min():.6g} at {place}"
+                f"semiconvexity = {self.term.semiconvexity:g} is too small: the potential's "
+                f"Hessian has the eigenvalue {lowest.min():.6g} at {place}"
             )
         return masses[:, None, None] * blocks, None
 
-    def _within(self, domain: Domain) -> SmoothPotential:
-        return self._with(_origin=self._origin + domain._origin)
-
-    def _check(self, samples: Floats, count: int) -> None:
-        self._hessian(samples, np.ones(len(samples)))
-        step = max(1e-6 * np.ptp(samples, axis=0).min(), 1e-12 * np.abs(self._origin).max())
+    def check(self, samples: Floats, count: int) -> None:
+        self.hessian(samples, np.ones(len(samples)))
+        step = max(1e-6 * np.ptp(samples, axis=0).min(), 1e-12 * np.abs(self.origin).max())
         for lower, name in (("value", "gradient"), ("gradient", "hessian")):
             differences = [
                 self._call(lower, samples + shift) - self._call(lower, samples - shift)

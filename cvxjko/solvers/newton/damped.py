@@ -52,6 +52,6 @@ def minimize_damped(ledger: Ledger) -> None:
 def _floor_hinges(ledger: Ledger, diagram: Diagram) -> Hinges:
     """Kinks too steep ever to be crossed, which keep the linearized areas above their floors."""
     objective, areas = ledger.objective, diagram.areas
-    steep = 1e3 * (ledger.scale + objective.masses.sum() * areas.sum() / objective.step.tau)
+    steep = 1e3 * (ledger.scale + objective.masses.sum() * areas.sum() / objective.tau)
     room = objective.area_cost.shrinkage_limits(areas, 0)
     return Hinges(np.full(len(areas), steep), room, scale_rows(diagram.basis_jacobian, 1 / areas))

@@ -56,19 +56,26 @@ def newton_solver(stiffness: Gram, hessian: Hessian, links: Links, weights: Floa
     return solve_tied
 
 
-def _free_solver(stiffness: Gram, hessian: Hessian, links: Links, weights: Floats) -> NewtonSolver:
-    blocks, factor = hessian
-    count, size = len(blocks), stiffness.factor.shape[1]
-    owner, normal, supports = links.planes.owner, links.planes.normal, links.phi_matrix
-    # Diagonalize each G_p's 2 × 2 block. Summing along its axes keeps the soft one's digits.
+def _particles(
+    blocks: Floats, links: Links, weights: Floats
+) -> tuple[Floats, Floats, sparse.csr_array]:
+    """Each G_p's principal axes, its compliance along them, and its coupling to φ.
+
+    Summing along the axes keeps the soft one's digits.
+    """
+    owner, normal, count = links.planes.owner, links.planes.normal, len(blocks)
     outer = weights[:, None, None] * normal[:, :, None] * normal[:, None, :]
     axes = _principal_axes(blocks + sum_by(owner, outer, count))
     along = np.stack([dot(rows(axis, owner), normal) for axis in axes])
     pinning = np.stack([np.bincount(owner, weights * a * a, count) for a in along])
-    compliance = 1 / (_along(blocks, axes) + pinning).ravel()
-    coupling = (
-        sparse.vstack([by_cell(owner, weights * a, count) for a in along], format="csr") @ supports
-    )
+    pulls = sparse.vstack([by_cell(owner, weights * a, count) for a in along], format="csr")
+    return axes, 1 / (_along(blocks, axes) + pinning).ravel(), pulls @ links.phi_matrix
+
+
+def _free_solver(stiffness: Gram, hessian: Hessian, links: Links, weights: Floats) -> NewtonSolver:
+    blocks, factor = hessian
+    size, supports = stiffness.factor.shape[1], links.phi_matrix
+    axes, compliance, coupling = _particles(blocks, links, weights)
     solve_phi = factorize(stiffness.plus(supports, weights).plus(coupling, -compliance).assemble())
     response = scale_rows(coupling, compliance)
 

@@ -69,7 +69,7 @@ def _looming(diagram: Diagram, positions: Floats) -> Ints:
 
 def _natural_slacks(objective: Objective, diagram: Diagram, links: Links, barrier: float) -> Floats:
     """The slack at which a pair's barrier is as stiff as its particle's transport cost."""
-    natural = np.sqrt(barrier * objective.step.tau / objective.masses[links.planes.owner])
+    natural = np.sqrt(barrier * objective.tau / objective.masses[links.planes.owner])
     return np.minimum(natural, diagram.spreads(links.planes))
 
 
@@ -90,7 +90,7 @@ def _balanced_slacks(
     pushes = np.maximum(
         -dot(touching, rows(np.linalg.solve(span, forces[:, :, None])[:, :, 0], owner)), 0
     )
-    compliance = objective.step.tau / objective.masses[owner]
+    compliance = objective.tau / objective.masses[owner]
     free = slacks - compliance * pushes  # the slack that the particle would have if let go
     larger = (np.abs(free) + np.sqrt(free**2 + 4 * barrier * compliance)) / 2
     return np.where(free > 0, larger, barrier * compliance / larger)

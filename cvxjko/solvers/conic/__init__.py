@@ -1,0 +1,1 @@
+"""`method="conic"`: the exact cone program."""

@@ -1,0 +1,1 @@
+"""`method="scp"`: the sequential convex program."""
