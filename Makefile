@@ -27,6 +27,7 @@ accuracy: $(VENV)/.base
 
 stress: $(VENV)/.base
 	$(BIN)/python benchmarks/stress.py
+	$(ONE_THREAD) $(BIN)/python benchmarks/random_models.py
 
 clean:
 	rm -rf $(VENV) build *.egg-info

@@ -72,6 +72,32 @@ def cold_steps() -> None:
         report(f"Cold step, m = {m}, spread of the three values", f"{np.ptp(values):.0e}", "1e-6")
 
 
+def typed_steps() -> None:
+    for m in (1, 2):
+        step, answers = patch_step(2900, m), []
+
+        def typed(step: jko.Step = step, answers: list = answers) -> None:
+            cells, problem = jko.formulate(step)
+            answers.append(cells.solve(problem))
+
+        ours = best_time(typed, 2)
+        conic = best_time(lambda m=m: jko.solve(patch_step(2900, m), "conic"), 2)
+        difference = abs(answers[0].value - jko.solve(step, "newton", tol=1e-9).value)
+        measured = f"{ours / conic:.2f} of conic ({ours:.1f} s), {difference:.0e} from Newton"
+        report(f"Cold step, m = {m}, typed", measured, "1.5, 1e-6")
+
+
+def given_areas() -> None:
+    rng = np.random.default_rng(0)
+    points, areas = rng.uniform(-2, 2, (10_000, 2)), 10 ** rng.uniform(0, 2, 10_000)
+    areas *= BOX.area / areas.sum()
+    unit = best_time(lambda: Delaunay(points), 15)
+    seconds = best_time(lambda: jko.cells_with_areas(points, areas, BOX), 2)
+    error = np.abs(jko.cells_with_areas(points, areas, BOX).areas / areas - 1).max()
+    measured = f"{seconds / unit:.0f} D, {seconds:.1f} s, areas to {error:.0e}"
+    report("Given areas over two decades, N = 10,000", measured, "1e-9")
+
+
 def warm_steps() -> None:
     for m in (1, 2):
         step = patch_step(2900, m)
@@ -156,7 +182,7 @@ def growth() -> None:
 
 if __name__ == "__main__":
     print("| Work | Measured | Target |\n|---|---|---|")
-    for part in (cells, cold_steps, warm_steps, against_fipy):
+    for part in (cells, given_areas, cold_steps, typed_steps, warm_steps, against_fipy):
         part()
     if sys.platform == "linux":
         growth()

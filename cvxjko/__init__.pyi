@@ -18,6 +18,7 @@ from cvxjko.flows.problem import flow as flow
 from cvxjko.flows.problem import grid_flow as grid_flow
 from cvxjko.flows.run import Run as Run
 from cvxjko.geometry.cells import Cells as Cells
+from cvxjko.geometry.cells import cells_with_areas as cells_with_areas
 from cvxjko.geometry.cells import laguerre_cells as laguerre_cells
 from cvxjko.geometry.cells import phi_from_weights as phi_from_weights
 from cvxjko.geometry.domain import Domain as Domain
@@ -47,6 +48,8 @@ from cvxjko.problems.problem_file import read_problem as read_problem
 from cvxjko.programs.program import Program as Program
 from cvxjko.programs.program import conic_program as conic_program
 from cvxjko.programs.program import linearized_program as linearized_program
+from cvxjko.programs.typed.formulate import formulate as formulate
+from cvxjko.programs.typed.variables import CellVariables as CellVariables
 from cvxjko.readers.densities import read_density as read_density
 from cvxjko.readers.points import read_points as read_points
 from cvxjko.readers.regions import read_domain as read_domain

@@ -7,6 +7,7 @@ MAX_PIXELS = 1024 * 1024
 MAX_SIDES = 10_000
 MAX_FILE_BYTES = 256 * 2**20
 MAX_INTERACTING_POINTS = 1_000
+MAX_WRITTEN_PAIRS = 25_000
 
 
 def require_at_most(count: int, limit: int, what: str) -> None:

@@ -14,7 +14,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 def run(tmp_path):
     def small(name):
         numbers = importlib.import_module(name).main(small=True, out=tmp_path)
-        assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+        assert (tmp_path / f"{name.split('.')[-1]}.png").stat().st_size > 10_000
         return numbers
 
     return small
@@ -66,8 +66,21 @@ def test_aggregation(run):
     assert run("aggregation")["second_moment_ratio"] == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.parametrize(
+    ("name", "error"),
+    [
+        *(("jko_step", 1e-7), ("sequential_by_hand", 1e-7), ("one_dimension", 1e-7)),
+        *(("varying_cap", 4e-3), ("steady_state", 0.012), ("speed_limit", 1e-3)),
+        *(("monopolist", 5e-3), ("abreu", 0.012), ("cournot_nash", 1e-3), ("moment_measure", 0.05)),
+    ],
+)
+def test_a_typed_model_meets_its_known_answer(run, name, error):
+    numbers = run(f"modelling.{name}")
+    assert numbers["computed"] == pytest.approx(numbers["known"], abs=error)
+
+
 def test_the_index_lists_every_example():
     listed = set(
-        re.findall(r"\]\((\w+\.py)\)", (EXAMPLES / "README.md").read_text(encoding="utf-8"))
+        re.findall(r"\]\(([\w/]+\.py)\)", (EXAMPLES / "README.md").read_text(encoding="utf-8"))
     )
-    assert listed == {path.name for path in EXAMPLES.glob("*.py")}
+    assert listed == {path.relative_to(EXAMPLES).as_posix() for path in EXAMPLES.rglob("*.py")}

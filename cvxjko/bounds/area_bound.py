@@ -15,8 +15,8 @@ _INNER_ITERATIONS = 60
 
 def least_area_cost(
     cost: AreaCost, areas: Floats, pressures: Floats, total: float, accuracy: float
-) -> float:
-    """The sum at the best κ that is found, called `level` here. It is concave in κ."""
+) -> tuple[float, float]:
+    """The sum at the best κ that is found, and that κ, called `level` here. It is concave in κ."""
     roots = np.sqrt(areas)
     tilts = 2 * roots * pressures
     first = np.where(areas > cost.floors, roots, cost.root_floors * (1 + 1e-9))
@@ -24,13 +24,13 @@ def least_area_cost(
     # The softest cells move furthest for a wrong κ, so they have the most say in it.
     say = areas / (bends + 2 * own + 1e-9 * (own.max() + pressures.max()) + 1e-300)
     level = max(float((say / say.sum()) @ (own - pressures)), 0.1 * accuracy / total)
-    low, high, best, trial_roots = 0.0, math.inf, -math.inf, first
+    low, high, best, trial_roots = 0.0, math.inf, (-math.inf, level), first
     for _ in range(40):
         value, trial_roots, stiffness = _cell_minima(
             cost, roots, tilts, level, trial_roots, total, accuracy
         )
         value += level * (areas.sum() - total)
-        best = max(best, value)
+        best = max(best, (value, level))
         slope = float(trial_roots @ trial_roots - total)
         low, high = (level, high) if slope > 0 else (low, level)
         newton = level + slope / max(float((4 * trial_roots**2 / stiffness).sum()), 1e-300)

@@ -29,10 +29,11 @@ from cvxjko.model.rules import Links
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """A lower bound, and the pressures π + κ that gave it, less their least."""
+    """A lower bound, and the multipliers that gave it: `pressures` π, and their `level` κ."""
 
     value: float
     pressures: Floats
+    level: float
 
 
 def lower_bound(
@@ -53,17 +54,18 @@ def lower_bound(
     leftover = np.abs(transposed @ pressures + push) @ objective.sites.basis_ranges
 
     forces = (links.position_matrix.T @ multipliers).reshape(-1, 2)
+    in_cells, level = least_area_cost(
+        objective.area_cost, diagram.areas, pressures, objective.domain.area, accuracy
+    )
     parts = [
         _least_position_cost(objective, base, forces, links.are_equations),
         -float(multipliers @ links.slacks(diagram.phi, base.positions)),
-        least_area_cost(
-            objective.area_cost, diagram.areas, pressures, objective.domain.area, accuracy
-        ),
+        in_cells,
         objective.stretch_cost.value(diagram.phi),
         -float(leftover),
     ]
     value = sum(parts) - ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
-    return Bound(value if math.isfinite(value) else -math.inf, pressures)
+    return Bound(value if math.isfinite(value) else -math.inf, pressures, level)
 
 
 def _least_position_cost(

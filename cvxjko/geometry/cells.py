@@ -11,12 +11,14 @@ from scipy import sparse
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError
+from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.dual import AreaHessian, DualTriangulation, area_hessian, dual_triangulation
 from cvxjko.geometry.numerics.plane import dot, rows
+from cvxjko.geometry.openings import open_cells
 from cvxjko.geometry.sites import Sites
+from cvxjko.geometry.transport import transported
 
 
 def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> Cells:
@@ -38,7 +40,39 @@ def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> 
     sites = Sites(points, check.instance(domain, "domain", Domain))
     if phi is None:
         return Cells(Diagram(sites, sites.voronoi_phi()))
-    return Cells(Diagram(sites, sites.to_local(check.array(phi, "phi", (len(points),)))))
+    phi = check.array(phi, "phi", (len(points),))
+    return Cells(Diagram(sites, sites.to_local(phi)), phi=phi)
+
+
+def cells_with_areas(
+    points: ArrayLike, areas: ArrayLike, domain: Domain, *, tol: float = 1e-9
+) -> Cells:
+    """The Laguerre cells of (N, 2) distinct points that have the given (N,) positive areas.
+
+    This is semi-discrete optimal transport, from the uniform density on the domain. The areas
+    must add up to the domain's, and each is met to `tol` of itself, or `SolveError` is raised.
+
+    >>> cells_with_areas([(0, 0), (1, 0)], [0.25, 0.75], Domain.box(0, 0, 1, 1)).centroids[:, 0]
+    array([0.125, 0.625])
+    """
+    voronoi, tol = diagram_of(laguerre_cells(points, None, domain)), check.positive(tol, "tol")
+    areas = check.array(areas, "areas", (voronoi.sites.count,))
+    if areas.min() <= 0:
+        raise InputError(f"areas must be positive, but row {areas.argmin()} has {areas.min():g}")
+    if abs(areas.sum() / domain.area - 1) > tol / 2:
+        raise InputError(
+            f"the areas add up to {areas.sum():.12g}, but the cells fill the domain, whose area "
+            f"is {domain.area:.12g}. For shares of it, pass areas * domain.area / areas.sum()"
+        )
+    found = transported(open_cells(voronoi), areas * (domain.area / areas.sum()), tol / 2)
+    errors = np.abs(found.areas / areas - 1)
+    if errors.max() > tol:
+        raise SolveError(
+            f"the area of row {errors.argmax()} is off by {errors.max():.1e} of itself: rounding "
+            "allows no better for points so close or cells so small. Merge such points, or pass "
+            f"tol={10 ** np.ceil(np.log10(4 * errors.max())):g}"
+        )
+    return Cells(found)
 
 
 def phi_from_weights(points: ArrayLike, weights: ArrayLike) -> Floats:
@@ -55,16 +89,21 @@ class Cells:
     """The Laguerre cells of N points in a domain, from `laguerre_cells` or a solution.
 
     An empty cell keeps its index. Its area is 0, and its own point stands in for its centroid
-    and its Steiner point.
+    and its Steiner point. `phi` is a φ that gives these cells.
     """
 
-    def __init__(self, diagram: Diagram, count: int | None = None) -> None:
+    def __init__(
+        self, diagram: Diagram, count: int | None = None, phi: Floats | None = None
+    ) -> None:
         # Points past `count` are a step's vacuum points, whose cells users see as empty space.
         self._diagram, self._origin = diagram, diagram.sites.walls.origin
         self._count = diagram.sites.count if count is None else count
         self.domain: Domain = diagram.sites.domain
         self.points: Floats = self._shown(diagram.sites.points)
         self.areas: Floats = self._shown(diagram.areas)
+        self.phi: Floats = self._shown(
+            diagram.sites.to_user(diagram.phi) if phi is None else phi.copy()
+        )
 
     def _shown(self, values: Floats) -> Floats:
         return check.frozen(values[: self._count])

@@ -150,10 +150,13 @@ class Diagram:
 
     def clearances(self, planes: HalfPlanes) -> Floats:
         """How far each half-plane's line stays from its cell. Needs no cell to be empty."""
-        counts = np.bincount(self.owner)[planes.owner]
-        vertices = rows(self.start, ranges(run_starts(self.owner)[planes.owner], counts))
-        heights = dot(np.repeat(planes.normal, counts, axis=0), vertices)
-        touching = np.maximum.reduceat(heights, np.cumsum(counts) - counts)
+        starts, sizes = run_starts(self.owner)[planes.owner], np.bincount(self.owner)[planes.owner]
+        touching = np.empty(len(planes))
+        for batch in np.array_split(np.arange(len(planes)), 1 + sizes.sum() // 2**22):
+            counts = sizes[batch]
+            vertices = rows(self.start, ranges(starts[batch], counts))
+            heights = dot(np.repeat(planes.normal[batch], counts, axis=0), vertices)
+            touching[batch] = np.maximum.reduceat(heights, np.cumsum(counts) - counts)
         return np.maximum(planes.supports(self.phi) - touching, 0)
 
     def rival_keys(self, reach: float) -> Ints:

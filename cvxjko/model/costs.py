@@ -131,7 +131,7 @@ class PositionCost:
         return gradient
 
     def subgradient(self, positions: Floats) -> Floats:
-        """The gradient of the whole cost, with cvxpy's choice where a term has a kink."""
+        """The gradient of the whole cost, with the mean slope where a term has a kink."""
         gradient = self.gradient(positions)
         for term in self.rough_terms:
             gradient += term.weight * term.gradient(positions, self.masses)

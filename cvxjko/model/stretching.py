@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats
-from cvxjko.geometry.numerics.matrices import Gram
+from cvxjko.geometry.numerics.matrices import Gram, scale_rows
 from cvxjko.model.rules import Links
 
 
@@ -38,6 +38,12 @@ class StretchCost:
     def gradient(self, phi: Floats) -> Floats:
         """Along `Sites.basis`."""
         return (self.hessian.weights * self._moves(phi)) @ self.hessian.factor
+
+    def as_squares(self) -> tuple[sparse.csr_array, Floats]:
+        """K and k, for the value ‖K φ + k‖²."""
+        roots = np.sqrt(self.hessian.weights / 2)
+        offset = self._moves(np.zeros(self._edges.sites.count))
+        return scale_rows(self._relative @ self._edges.phi_matrix, roots), roots * offset
 
     def added_to(self, other: Gram) -> Gram:
         return other.plus(*self.hessian)

@@ -39,6 +39,16 @@ def require_kind(value: Any, name: str, *kinds: type) -> None:
         raise InputError(f"{name} must be a {wanted}, not {type(value).__name__}")
 
 
+def cells_of(source: Any) -> Cells:
+    """The cells themselves, or those of a solution or of a typed problem's answer."""
+    cells = getattr(source, "cells", source)
+    if not isinstance(cells, Cells):
+        raise InputError(
+            f"source must be a Cells or a Solution or an Answer, not {type(source).__name__}"
+        )
+    return cells
+
+
 def literal(label: object) -> str:
     """A user's label, with its dollar signs kept from starting mathtext."""
     return str(label).replace("$", r"\$")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -12,17 +14,17 @@ from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.plotting import canvas
 from cvxjko.solvers.solution import Solution
 
+if TYPE_CHECKING:
+    from cvxjko.programs.typed.answer import Answer
+
 _WALL_DISTANCE = 0.3  # from a wall to its node, as a share of the domain's radius
 
 
-def _cells_of(source: Cells | Solution) -> Cells:
-    canvas.require_kind(source, "source", Cells, Solution)
-    return source.cells if isinstance(source, Solution) else source
-
-
-def cells(source: Cells | Solution, ax: Axes | None = None, *, points: bool = True) -> Axes:
+def cells(
+    source: Cells | Solution | Answer, ax: Axes | None = None, *, points: bool = True
+) -> Axes:
     """The cells' outlines inside the domain's walls, with their `points`. A vacuum is white."""
-    found = _cells_of(source)
+    found = canvas.cells_of(source)
     ax = canvas.axes_or_new(ax)
     collection, _ = canvas.cell_collection(
         found, facecolors="#e6eef7", edgecolors=canvas.BLUE, lw=canvas.line_width(len(found))
@@ -37,13 +39,13 @@ def cells(source: Cells | Solution, ax: Axes | None = None, *, points: bool = Tr
 
 
 def dual_triangulation(
-    source: Cells | Solution, ax: Axes | None = None, *, walls: bool = True
+    source: Cells | Solution | Answer, ax: Axes | None = None, *, walls: bool = True
 ) -> Axes:
     """A node for each cell, at its centroid, joined to the cells and the `walls` that it touches.
 
     The triangulation is abstract, so a wall is a node too: a red square outside that wall.
     """
-    found = _cells_of(source)
+    found = canvas.cells_of(source)
     count, domain = len(found), found.domain
     edges = found.dual_triangulation().edges
     nodes = np.r_[found.centroids, _wall_nodes(domain)]

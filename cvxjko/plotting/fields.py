@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.patches import Polygon
+from numpy.typing import ArrayLike
 
+from cvxjko import _validate as check
 from cvxjko._validate import Floats
+from cvxjko.errors import InputError
 from cvxjko.flows.run import Run
 from cvxjko.flows.vacuum import light_ring
 from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
@@ -18,6 +22,9 @@ from cvxjko.model.grid_density import GridDensity
 from cvxjko.plotting import canvas
 from cvxjko.plotting.scale import Scale
 from cvxjko.solvers.solution import Solution
+
+if TYPE_CHECKING:
+    from cvxjko.programs.typed.answer import Answer
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,13 @@ class Field:
         if isinstance(source, Solution):
             return cls(source.cells, source.densities)
         return cls(source.grid, source.values)
+
+    @classmethod
+    def weighed(cls, cells: Cells, masses: ArrayLike) -> Field:
+        masses = check.array(masses, "masses", (len(cells),))
+        if masses.min() < 0 or not masses[cells.areas > 0].any():
+            raise InputError("masses must not be negative, nor zero in every cell that has an area")
+        return cls(cells, np.divide(masses, cells.areas, out=0 * masses, where=cells.areas > 0))
 
     @classmethod
     def at(cls, run: Run, step: int) -> Field | None:
@@ -83,7 +97,7 @@ class Field:
 
 
 def density(
-    source: Solution | GridDensity,
+    source: Solution | GridDensity | Cells | Answer,
     ax: Axes | None = None,
     *,
     log: bool = False,
@@ -91,14 +105,23 @@ def density(
     vmax: float | None = None,
     cmap: str | Colormap = "viridis",
     colorbar: bool = True,
+    masses: ArrayLike | None = None,
 ) -> Axes:
     """Colour a solution's cells by mass over area, or a grid's pixels by their values.
 
+    Bare `Cells`, and the answer of a typed problem, need their (N,) `masses`.
     A vacuum has density zero. The scale runs from zero to the greatest density; with `log`, it
     spans at most four decades unless `vmin` says otherwise.
     """
-    canvas.require_kind(source, "source", Solution, GridDensity)
-    field = Field.of(source)
+    if masses is not None:
+        field = Field.weighed(canvas.cells_of(source), masses)
+    elif isinstance(source, Solution | GridDensity):
+        field = Field.of(source)
+    else:
+        raise InputError(
+            "source must be a Solution or a GridDensity, or else cells with masses=..., not "
+            + type(source).__name__
+        )
     scale = Scale.spanning(field.extremes()[None], log, vmin, vmax, cmap)
     ax = canvas.axes_or_new(ax)
     field.paint(ax, scale)

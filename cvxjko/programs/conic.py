@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -10,13 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.errors import InputError, SolveError
+from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.matrices import scale_rows
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import distinct
 from cvxjko.programs.cones import AreaCones
-from cvxjko.programs.pairs import missing_pairs
+from cvxjko.programs.pairs import judged_pairs, missing_pairs, next_pairs
 from cvxjko.programs.positions import quadratic
 from cvxjko.programs.scaled import ScaledProgram
 
@@ -43,6 +42,7 @@ class ConicProgram(ScaledProgram):
         super().__init__(objective, base, objective.rule.links(base.diagram, pairs), scale)
         self._stretch = cp.Variable(objective.sites.count, name="stretch")  # √(area / base area)
         self._write(pairs)
+        self.generates_pairs = not self.has_all_pairs
 
     def _write(self, pairs: Ints) -> None:
         objective, diagram = self.objective, self.base.diagram
@@ -58,8 +58,7 @@ class ConicProgram(ScaledProgram):
             [
                 self._link_constraint(),
                 self._stretch >= self._least_stretch(),
-                cones.supports[cones.side] <= supports,
-                *cones.constraints(self._stretch),
+                *cones.constraints(supports, self._stretch, np.ones(sites.count)),
             ],
         )
 
@@ -88,32 +87,18 @@ class ConicProgram(ScaledProgram):
     def missing_pairs(self, diagram: Diagram) -> Ints:
         return missing_pairs(self.pairs, diagram, self.positions.value, self.base.diagram)
 
-    def is_exact(self, diagram: Diagram) -> bool:
-        missing = self.missing_pairs(diagram)
-        if not len(missing):
-            return True
-        planes, areas = diagram.sites.from_keys(missing), self.base.diagram.areas
-        shortfall = (self._stretch.value**2 - diagram.areas / areas)[planes.owner]
-        outside = -planes.slacks(diagram.phi, self.positions.value) / np.sqrt(areas[planes.owner])
-        return bool(
-            shortfall.max() < _EXACT and (self.links.are_equations or outside.max() < _EXACT)
-        )
+    def _judged(self) -> tuple[Diagram, Ints, bool]:
+        found, reference = self.diagram(), self.base.diagram
+        positions = None if self.links.are_equations else self.positions.value
+        areas = self._stretch.value**2 * reference.areas
+        missing, violation = judged_pairs(self.pairs, reference, found, positions, areas)
+        return found, missing, violation < _EXACT or not len(missing)
 
-    def solve(self, extra: list[cp.Constraint], solver: str, options: Mapping[str, Any]) -> float:
-        """Adds neighbours to `problem` until its answer is exact."""
-        for _ in range(30):
-            value = super().solve(extra, solver, options)
-            if self.is_exact(diagram := self.diagram()):
-                return value
-            self._write(np.r_[self.pairs, self.missing_pairs(diagram), diagram.rival_keys(0.1)])
-        raise SolveError("the conic program still lacked neighbours after 30 rounds")
-
-    def checked_diagram(self) -> Diagram:
+    def is_exact(self) -> bool:
         if self._stretch.value is None:
             raise InputError("the program has no solution yet, or its constraints are infeasible")
-        if not self.is_exact(diagram := self.diagram()):
-            raise SolveError(
-                "this answer has neighbours that the program lacks, so it solves only a "
-                "relaxation. Pass your constraints to the program's solve(), which adds them"
-            )
-        return diagram
+        return self._judged()[2]
+
+    def add_missing_pairs(self) -> None:
+        found, missing, _ = self._judged()
+        self._write(next_pairs(found, np.r_[self.pairs, missing], prune=False))

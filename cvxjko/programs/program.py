@@ -9,7 +9,7 @@ import cvxpy as cp
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
-from cvxjko.errors import InputError
+from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import fitted_phi, is_open
@@ -17,7 +17,10 @@ from cvxjko.model.step import Step, solvable_objective
 from cvxjko.programs.conic import ConicProgram
 from cvxjko.programs.linearized import MODELS, RIVAL_REACH, LinearizedProgram, default_model
 from cvxjko.programs.pairs import first_pairs
+from cvxjko.programs.publishing import publish, publish_failure
 from cvxjko.programs.scaled import ScaledProgram
+
+_MOST_ROUNDS = 30
 
 
 class Program:
@@ -25,19 +28,14 @@ class Program:
 
     `phi` (N,) and `gradient` (N, 2) are affine cvxpy expressions, for use in constraints of your
     own. The variables behind them are changes from a base point, scaled by the cells' sizes.
+    You may set `problem` to one with another objective or more constraints.
     """
 
     def __init__(self, scaled: ScaledProgram) -> None:
         self._scaled = scaled
+        self.problem: cp.Problem = scaled.problem
         self.phi, self.gradient = scaled.phi, scaled.gradient
-
-    @property
-    def problem(self) -> cp.Problem:
-        return self._scaled.problem
-
-    @problem.setter
-    def problem(self, problem: cp.Problem) -> None:
-        self._scaled.problem = problem
+        self._written: list[set[int]] = []  # the ids of its own constraints, each time
 
     def solve(
         self, constraints: Iterable[Any] = (), solver: str = "CLARABEL", **options: Any
@@ -47,11 +45,51 @@ class Program:
         No certificate covers your constraints, so a solver that falls short raises `SolveError`.
         """
         solver = check.choice(str(solver).upper(), "solver", cp.installed_solvers())
-        return self._scaled.solve(_checked_constraints(constraints), solver, options)
+        extra, given = _checked_constraints(constraints), self.problem
+        if not (isinstance(given, cp.Problem) and given.is_dcp()):
+            raise InputError("program.problem must be a cvxpy Problem that is convex (DCP)")
+        for _ in range(_MOST_ROUNDS):
+            self._renew_own_constraints()
+            whole = cp.Problem(self.problem.objective, self.problem.constraints + extra)
+            try:
+                self._scaled.run(solver, 1e-9, options, gap=1e-9, worst=1e-6, instead=whole)
+            except SolveError:
+                publish_failure(self.problem, self._scaled.status)
+                raise
+            if self._scaled.is_exact():
+                publish(given)
+                publish(self.problem)
+                return self._scaled.value
+            self._scaled.add_missing_pairs()
+        publish_failure(self.problem, None)
+        raise SolveError(f"the conic program still lacked neighbours after {_MOST_ROUNDS} rounds")
+
+    def _renew_own_constraints(self) -> None:
+        """Put the program's latest pairs in place of any that it wrote into `problem` before."""
+        latest, held = self._scaled.problem.constraints, self.problem.constraints
+        if not self._scaled.generates_pairs:
+            return
+        ids = {each.id for each in held}
+        if (own := {each.id for each in latest}) not in self._written:
+            self._written.append(own)
+        if not any(earlier <= ids for earlier in self._written):
+            raise InputError(
+                "program.problem lacks some of the program's own constraints, which more "
+                "neighbours may have to join. Keep them all, or write your model with formulate"
+            )
+        if not own <= ids:
+            users = [each for each in held if not any(each.id in old for old in self._written)]
+            self.problem = cp.Problem(self.problem.objective, latest + users)
 
     def cells(self) -> Cells:
         """The exact cells of the current value of `phi`."""
-        return Cells(self._scaled.checked_diagram(), self._scaled.objective.shown)
+        scaled = self._scaled
+        if not scaled.is_exact():
+            raise SolveError(
+                "this answer has neighbours that the program lacks, so it solves only a "
+                "relaxation. Pass your constraints to the program's solve(), which adds them"
+            )
+        return Cells(scaled.diagram(), scaled.objective.shown, self.phi.value)
 
     def __repr__(self) -> str:
         return repr(self._scaled)
@@ -95,10 +133,11 @@ def conic_program(step: Step) -> Program:
     base = min(
         (objective.candidate(d, objective.sites.local) for d in options), key=lambda c: c.value
     )
-    program = ConicProgram(objective, base, first_pairs(base.diagram), objective.scale(base))
-    if not program.has_all_pairs:
-        program.solve([], "CLARABEL", {})
-    return Program(program)
+    scaled = ConicProgram(objective, base, first_pairs(base.diagram), objective.scale(base))
+    program = Program(scaled)
+    if not scaled.has_all_pairs:
+        program.solve()
+    return program
 
 
 def _checked_constraints(constraints: Iterable[Any]) -> list[cp.Constraint]:

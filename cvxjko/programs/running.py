@@ -26,7 +26,7 @@ def run(
     none does, `worst` is the least accuracy to accept.
     """
     failure = ""
-    for attempt in _attempts(solver, accuracy, max(gap, accuracy), worst):
+    for attempt in attempts(solver, accuracy, max(gap, accuracy), worst):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # cvxpy's doubts: the status tells
@@ -54,9 +54,7 @@ def _accepted(solver: str, worst: float | None) -> list[str]:
     return [cp.OPTIMAL, cp.OPTIMAL_INACCURATE] if solver == "CLARABEL" else [cp.OPTIMAL]
 
 
-def _attempts(
-    solver: str, accuracy: float, gap: float, worst: float | None
-) -> list[dict[str, Any]]:
+def attempts(solver: str, accuracy: float, gap: float, worst: float | None) -> list[dict[str, Any]]:
     if solver in ("SCS", "OSQP"):
         enough = accuracy if worst is None else worst
         limit = "max_iters" if solver == "SCS" else "max_iter"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -16,6 +16,7 @@ from cvxjko.geometry.numerics.matrices import scale_rows
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
 from cvxjko.programs.positions import Positions, quadratic
+from cvxjko.programs.publishing import rescaled, scale_duals, sense
 from cvxjko.programs.running import run
 from cvxjko.programs.scaling import phi_scaling
 
@@ -27,6 +28,7 @@ class ScaledProgram:
     """
 
     problem: cp.Problem
+    generates_pairs = False  # whether an answer may call for more constraints
 
     def __init__(self, objective: Objective, base: Candidate, links: Links, scale: float) -> None:
         self.objective, self.base, self.links = objective, base, links
@@ -39,7 +41,10 @@ class ScaledProgram:
         self.positions = Positions(base.positions, frames)
         self._position_cost = self.positions.cost(objective.position_cost) + self._stretch_cost()
         shown = objective.shown
+        # The basis holds one point's φ still. This frees it for constraints that set the constant.
+        self._constant = cp.Variable(name="constant", value=0.0)
         self.phi = sites.to_user(diagram.phi)[:shown] + self._linear(sites.basis[:shown])
+        self.phi += sites.radius * sites.walls.radius * self._constant
         self.gradient = (self.positions.expression + np.tile(sites.walls.origin, (sites.count, 1)))[
             :shown
         ]
@@ -71,28 +76,32 @@ class ScaledProgram:
         solver: str,
         accuracy: float,
         options: Mapping[str, Any],
-        extra: Iterable[Any] = (),
         gap: float = 0,
         worst: float | None = None,
+        instead: cp.Problem | None = None,
     ) -> float:
-        scaled = cp.Minimize(self.problem.objective.expr / self._unit)
-        self._solved = cp.Problem(scaled, [*self.problem.constraints, *extra])
-        seconds = run(
-            self._solved, solver, accuracy, options, gap * self.objective.sites.count, worst
-        )
-        for constraint in self._solved.constraints:  # back to the step's units
-            for dual in constraint.dual_variables:
-                dual.value = None if dual.value is None else dual.value * self._unit
+        """Solve `problem`, or another in its variables `instead`. Returns the solver's seconds."""
+        problem = self.problem if instead is None else instead
+        self._constant.value = 0.0
+        self._solved = cp.Problem(rescaled(problem.objective, self._unit), problem.constraints)
+        self._signed_unit = sense(problem.objective) * self._unit
+        gap *= self.objective.sites.count
+        seconds = run(self._solved, solver, accuracy, options, gap, worst)
+        scale_duals(problem.constraints, self._unit)
         return seconds
+
+    @property
+    def status(self) -> str | None:
+        return self._solved.status
 
     @property
     def is_accurate(self) -> bool:
         """Whether the solver says that it met the accuracy that it was given."""
-        return self._solved.status == cp.OPTIMAL
+        return self.status == cp.OPTIMAL
 
     @property
     def value(self) -> float:
-        return float(self._solved.solution.opt_val * self._unit)
+        return float(self._solved.solution.opt_val * self._signed_unit)
 
     @property
     def basis_change(self) -> Floats:
@@ -107,14 +116,13 @@ class ScaledProgram:
         """The multipliers of the links after `run`, in the step's units."""
         return self._link_scales * self._linked.dual_value
 
-    def solve(self, extra: list[cp.Constraint], solver: str, options: Mapping[str, Any]) -> float:
-        """The value with `extra` constraints. No certificate covers it, so it must be accurate."""
-        self.run(solver, 1e-9, options, extra, gap=1e-9, worst=1e-6)
-        return self.value
+    def add_missing_pairs(self) -> None:
+        """Write `problem` again, with the pairs that an answer which is not exact has broken."""
+        raise NotImplementedError
 
-    def checked_diagram(self) -> Diagram:
-        """The cells of an answer that a user may have found with their own call of the solver."""
-        return self.diagram()
+    def is_exact(self) -> bool:
+        """Whether the variables' values hold for all pairs, where the program claims that."""
+        return True
 
     def diagram(self) -> Diagram:
         if self._change.value is None:

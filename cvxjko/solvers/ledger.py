@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.bounds.lower_bound import lower_bound
+from cvxjko.bounds.lower_bound import Bound, lower_bound
 from cvxjko.errors import RefutedBoundError
 from cvxjko.geometry.openings import is_open
 from cvxjko.model.objective import Candidate, Objective
@@ -46,7 +46,8 @@ class Ledger:
         self.objective, self.settings, self.best, self._began = objective, settings, start, began
         self.start = start
         self.bound = -math.inf
-        self.pressures: Floats | None = None
+        self.witness: Bound | None = None  # of the best bound
+        self.cap_pressures: Floats | float = 0.0  # as a method without a bound reports them
         self.expected_gap: float | None = None  # of the start, if it is a good guess
         self.residual = math.inf
         self.solver_seconds = 0.0
@@ -54,8 +55,8 @@ class Ledger:
 
     @property
     def scale(self) -> float:
-        capped = self.objective.area_cost.capped
-        return self.objective.scale(self.best, self.pressures if capped else None)
+        witness = self.witness if self.objective.area_cost.capped else None
+        return self.objective.scale(self.best, None if witness is None else witness.pressures)
 
     @property
     def error(self) -> float:
@@ -98,9 +99,11 @@ class Ledger:
         self, base: Candidate, links: Links, multipliers: Floats, expected_gap: float = 0
     ) -> None:
         accuracy = max(0.02 * self.settings.tol * self.scale, 1e-3 * expected_gap)
-        bound = lower_bound(self.objective, base, links, multipliers, accuracy)
+        self.accept(lower_bound(self.objective, base, links, multipliers, accuracy))
+
+    def accept(self, bound: Bound) -> None:
         if bound.value > self.bound:
-            self.bound, self.pressures = bound.value, bound.pressures
+            self.bound, self.witness = bound.value, bound
         self.offer(self.best)
 
     def record(self, residual: float, step_length: float, links: Links, model: str) -> None:
@@ -118,8 +121,17 @@ class Ledger:
             )
         )
 
+    def _pressures(self) -> Floats:
+        """−F′(a), and where a cap holds a cell open, the greater multiplier of its area."""
+        cost, witness = self.objective.area_cost, self.witness
+        own = cost.pressures(self.best.diagram.areas)
+        if witness is None or not cost.capped:
+            return own + self.cap_pressures
+        return np.maximum(own, witness.pressures + witness.level)
+
     def solution(self, step: Step) -> Solution:
         best, (energy, transport_cost) = self.best, self.objective.parts(self.best)
+        pressures = self._pressures()[: self.objective.shown].copy
         success = "optimal" if self.objective.rule.convex else "stationary"
         return Solution(
             step=step,
@@ -135,7 +147,7 @@ class Ledger:
             history=tuple(self.history),
             energy=energy,
             transport_cost=transport_cost,
-            _answer=LocalAnswer(self.objective.sites, best.diagram.phi, best.positions),
+            _answer=LocalAnswer(self.objective.sites, best.diagram.phi, best.positions, pressures),
         )
 
 

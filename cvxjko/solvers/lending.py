@@ -26,7 +26,6 @@ def lend_bound(ledger: Ledger) -> None:
     own = Ledger(objective, settings, starting_point(objective), began=0)
     with contextlib.suppress(np.linalg.LinAlgError):
         minimize_interior(own)
-    if own.bound > ledger.bound:
-        ledger.bound, ledger.pressures = own.bound, own.pressures
-        ledger.offer(ledger.best)
+    if own.witness is not None:
+        ledger.accept(own.witness)
     ledger.record(ledger.residual, 0, objective.rule.links(ledger.best.diagram), _LENT)

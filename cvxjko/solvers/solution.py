@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -56,6 +57,7 @@ class LocalAnswer:
     sites: Sites
     phi: Floats
     positions: Floats
+    find_pressures: Callable[[], Floats]  # a stored answer has to compute them again
 
     @property
     def user_phi(self) -> Floats:
@@ -125,6 +127,14 @@ class Solution:
     def densities(self) -> Floats:
         """μ_p / a_p, shape (N,)."""
         return self.step.measure.masses / self.cells.areas
+
+    @cached_property
+    def pressures(self) -> Floats:
+        """What a unit of area more would save in each cell, shape (N,).
+
+        It is r U′(r) − U(r) at the cell's density, plus the multiplier of a cap that it has met.
+        """
+        return check.frozen(self._answer.find_pressures())
 
     def pushforward(self) -> Measure:
         """The discrete push-forward: each mass at its G, which is where a flow goes next.

@@ -10,8 +10,8 @@ from cvxjko._validate import Floats
 from cvxjko.errors import SolveError, prefixed
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import dot
-from cvxjko.geometry.openings import cone_phi, fitted_phi, is_open
-from cvxjko.geometry.transport import match_areas
+from cvxjko.geometry.openings import fitted_phi, is_open
+from cvxjko.geometry.transport import match_areas, spreading_phi
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.solvers.capping import raised_areas, with_areas
 
@@ -45,15 +45,14 @@ def starting_point(objective: Objective, guess: Guess | None = None) -> Candidat
 
 
 def _uncrowded(objective: Objective, diagram: Diagram) -> Diagram:
-    cost, sites = objective.area_cost, objective.sites
+    cost = objective.area_cost
     least = objective.masses / _comfortable_density(objective)
     slack = 0.9 * (least - cost.floors) if cost.capped else 0.3 * least
     if (diagram.areas >= least - slack).all():
         return diagram
     options = [diagram]
-    if (diagram.areas < 1e-2 * least).any():  # tight clusters: cones open them all at once
-        apexes = np.argsort(diagram.areas / least)[:: 1 + sites.count // 500]
-        spread = diagram.at(0.1 * diagram.phi + 0.9 * cone_phi(sites, apexes))
+    if (diagram.areas < 1e-2 * least).any():
+        spread = diagram.at(0.1 * diagram.phi + 0.9 * spreading_phi(diagram, least))
         options = sorted([diagram, spread], key=lambda option: -(option.areas / least).min())
     for option in filter(is_open, options):
         targets = raised_areas(option.areas, least, objective.domain.area)

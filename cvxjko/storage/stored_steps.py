@@ -10,20 +10,25 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from cvxjko._validate import frozen
+from cvxjko._validate import Floats, frozen
 from cvxjko.errors import InputError
 from cvxjko.flows.definition import State
 from cvxjko.flows.problem import Problem
+from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step, objective_of
 from cvxjko.solvers.solution import LocalAnswer, Round, Solution, answer_of
+from cvxjko.solvers.solve import checked_settings, solve_step
+from cvxjko.solvers.start import Guess
 from cvxjko.storage.durable import replacing
+from cvxjko.storage.stored_problem import AbsentTerm
 
 _T = TypeVar("_T")
 _CERTIFICATE = (
@@ -55,8 +60,8 @@ def reading(path: Path, remedy: str = "") -> Iterator[None]:
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     # Packed in memory first: on a full disk, older NumPy leaves its archive open and complaining.
     np.savez(packed := io.BytesIO(), **arrays)
-    with replacing(path) as partial:
-        partial.write_bytes(packed.getbuffer())
+    with replacing(path) as draft:
+        draft.write_bytes(packed.getbuffer())
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
@@ -140,7 +145,10 @@ class StepFiles:
                     for entry in record["history"]
                 ),
                 _answer=LocalAnswer(
-                    objective_of(step).sites, arrays["local_phi"], arrays["local_positions"]
+                    objective_of(step).sites,
+                    arrays["local_phi"],
+                    arrays["local_positions"],
+                    partial(_pressures, step, arrays["local_phi"], record["method"], record["tol"]),
                 ),
             )
             # These are cached properties. Filled in, they are the stored bits on any machine.
@@ -167,6 +175,15 @@ class StepFiles:
             if record["problem"] != self.identity:
                 raise ValueError("it is a step of another problem than the one in run.json")
             yield record, arrays
+
+
+def _pressures(step: Step, phi: Floats, method: str, tol: float) -> Floats:
+    """A cap's multipliers are not stored, so they are found by solving again from the answer."""
+    objective = objective_of(step)
+    if objective.area_cost.capped or any(isinstance(t, AbsentTerm) for t in step.energy.terms):
+        return solve_step(step, checked_settings(method, tol), Guess(phi)).pressures
+    areas = Diagram(objective.sites, phi).areas
+    return objective.area_cost.pressures(areas)[: objective.shown]
 
 
 class OnDemand(Sequence[_T]):

@@ -23,7 +23,7 @@ def test_no_multipliers_give_a_false_bound(name):
     near = objective.candidate(best, np.array(optimum["gradient"]) - objective.sites.walls.origin)
     links = objective.rule.links(best)
     program = LinearizedProgram(objective, near, links, objective.scale(near), "quadratic")
-    program.solve([], "CLARABEL", {})
+    program.run("CLARABEL", 1e-9, {}, gap=1e-9)
     bounds = []
     for noise in (0, 1e-6, 1e-3, 1, 1e3):
         for share in (0, 1e-3, 0.5):

@@ -8,6 +8,7 @@ from reference import CASES, reference_step
 from scipy.optimize import minimize
 
 import cvxjko as jko
+from cvxjko.model.energies.base import cost_of
 
 BOX = jko.Domain.box(-1, -1, 1, 1)
 MEASURE = jko.Measure(
@@ -277,3 +278,33 @@ def test_a_term_that_is_changed_after_its_step_was_made_counts():
         bowl.weight = weight
         expected = np.array([[weight / (1 + weight), 0]])
         assert jko.solve(step, "newton", 1e-10).gradient == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("atom", "same"),
+    [
+        (lambda x: cp.norm(x, "inf", axis=1), lambda x: cp.max(cp.abs(x), axis=1)),
+        (lambda x: cp.cummax(x, axis=1)[:, 1], lambda x: cp.maximum(x[:, 0], x[:, 1])),
+    ],
+)
+@pytest.mark.parametrize("gradient", ["free", "steiner"])
+def test_an_atom_needs_no_derivative(atom, same, gradient):
+    measure, box = jko.sample_shape("disk", 12), jko.Domain.box(-2, -2, 2, 2)
+    one, other = (
+        jko.solve(jko.Step(measure, jko.Entropy() + jko.Potential(f), box, 0.05, gradient)).value
+        for f in (atom, same)
+    )
+    assert one == pytest.approx(other, abs=1e-6)
+
+
+def test_an_interaction_sums_over_all_ordered_pairs():
+    rng = np.random.default_rng(0)
+    x, masses = rng.normal(size=(7, 2)), rng.random(7)
+    z = x[:, None] - x
+    lopsided = cost_of(jko.Interaction(lambda z: cp.exp(z[:, 0] + 2 * z[:, 1])))
+    pairs = np.outer(masses, masses) * np.exp(z @ (1, 2))
+    assert lopsided.value(x, masses) == pytest.approx(pairs.sum(), rel=1e-13)
+    slopes = np.outer(pairs.sum(axis=1) - pairs.sum(axis=0), (1, 2))
+    assert lopsided.gradient(x, masses) == pytest.approx(slopes, rel=1e-6)
+    even = cost_of(jko.DistanceInteraction(1.5)).value(x, masses)
+    assert even == pytest.approx(masses @ np.linalg.norm(z, axis=2) ** 1.5 @ masses, rel=1e-13)

@@ -255,3 +255,11 @@ def test_example_satisfies_eulers_formula(tmp_path):
     numbers = example["main"](small=True, out=tmp_path)
     assert numbers["nodes"] - numbers["edges"] + numbers["triangles"] == 1
     assert (tmp_path / "cells_and_dual.png").exists()
+
+
+def test_cells_with_masses_are_drawn_as_a_density():
+    cells = jko.cells_with_areas([(0, 0), (1, 0)], [0.25, 0.75], jko.Domain.box(0, 0, 1, 1))
+    (collection,) = plotting.density(cells, masses=[1, 6]).collections
+    assert collection.get_array().tolist() == pytest.approx([4, 8])
+    with pytest.raises(jko.InputError, match="masses="):
+        plotting.density(cells)

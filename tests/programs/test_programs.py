@@ -126,3 +126,51 @@ def test_the_stencil_of_a_grid_is_central_differences():
     along_y, along_x = np.gradient(solution.phi.reshape(8, 8), 1 / 8)
     expected = np.stack([along_x, along_y], axis=-1)[1:-1, 1:-1]
     assert solution.gradient.reshape(8, 8, 2)[1:-1, 1:-1] == pytest.approx(expected, abs=1e-12)
+
+
+def pulled(count):
+    measure = jko.sample_shape("disk", count, radius=0.5)
+    energy = jko.Entropy() + jko.QuadraticPotential((1, 0))
+    return jko.Step(measure, energy, jko.Domain.box(-1, -1, 1, 1), 0.1)
+
+
+@pytest.mark.parametrize(
+    "make", [jko.conic_program, lambda s: jko.linearized_program(s, voronoi(s))]
+)
+def test_a_constraint_on_phi_means_what_it_says(make):
+    program = make(pulled(12))
+    free = program.solve()
+    for reading, level in ((cp.sum(program.phi), 0), (program.phi[3], 5), (program.phi[0], -1)):
+        assert program.solve([reading == level]) == pytest.approx(free, abs=1e-7)
+        assert reading.value == pytest.approx(level, abs=1e-7)
+        assert (program.problem.status, program.problem.value) == ("optimal", pytest.approx(free))
+    with pytest.raises(jko.SolveError):
+        program.solve([program.gradient >= 2])
+    assert (program.problem.status, program.problem.value) == ("infeasible", np.inf)
+
+
+def test_an_edited_problem_is_honoured_or_refused():
+    step = pulled(70)
+    program, masses = jko.conic_program(step), step.measure.masses
+    original, G = program.problem, program.gradient
+    valley = jko.Potential(lambda x: 20 * cp.square(x[:, 1]))
+    cells, typed = jko.formulate(
+        jko.Step(step.measure, step.energy + valley, step.domain, step.tau)
+    )
+    known = cells.solve(cp.Problem(typed.objective, [cells.gradient[:, 0] <= 0.1])).value
+    cost = original.objective.expr + 20 * masses @ cp.square(G[:, 1])
+    # The second edit starts from constraints that the first solve has since outgrown.
+    for sign, objective in ((1, cp.Minimize(cost)), (-1, cp.Maximize(-cost))):
+        program.problem = edited = cp.Problem(objective, [*original.constraints, G[:, 0] <= 0.1])
+        assert sign * program.solve() == pytest.approx(known, abs=1e-6)
+        assert sign * edited.value == sign * program.problem.value == pytest.approx(known, abs=1e-6)
+    program.problem = cp.Problem(original.objective, original.constraints[1:])
+    with pytest.raises(jko.InputError, match="lacks some of the program's own"):
+        program.solve()
+
+
+def test_conic_copes_with_a_many_sided_domain():
+    measure = jko.sample_shape("disk", 3, radius=0.9)
+    step = jko.Step(measure, jko.Entropy(), jko.Domain.disk(sides=1500), 0.01)
+    solution = jko.solve(step, "conic")
+    assert solution.value == pytest.approx(jko.solve(step, "newton").value, abs=1e-6)

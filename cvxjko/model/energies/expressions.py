@@ -55,22 +55,52 @@ class _ExpressionEnergy(ParticleEnergy):
             raise InputError(f"{name} has a cvxpy Parameter with no value")
         return values
 
+    def _layout(self, masses: Floats) -> tuple[sparse.csr_array, Floats]:
+        """The matrix that makes f's arguments of the positions, and the weight of each."""
+        raise NotImplementedError
+
+    def _expression(
+        self, positions: Any, masses: Floats, shift: ArrayLike = (0, 0), length: float = 1
+    ) -> Any:
+        matrix, weights = self._layout(masses)
+        arguments = matrix @ positions + np.tile(shift, (len(weights), 1))
+        return weights @ self._apply(arguments, length)
+
+    def _slopes(self, positions: Floats, masses: Floats, shift: Floats, length: float) -> Floats:
+        """By central differences, since not every atom knows its own derivative."""
+        matrix, weights = self._layout(masses)
+        arguments, step = matrix @ positions + shift, 1e-7 * length + 1e-12 * np.abs(shift).max()
+        with np.errstate(all="ignore"):
+            ahead, behind = (
+                np.stack([self._apply(cp.Constant(arguments + h), length).value for h in way], 1)
+                for way in (step * np.eye(2), -step * np.eye(2))
+            )
+            slopes = (ahead - behind) / (2 * step)
+        return matrix.T @ (weights[:, None] * np.where(np.isfinite(slopes), slopes, 0))
+
+    def _cost_at(self, shift: Floats, length: float) -> ParticleCost:
+        frame: dict[str, Any] = {"shift": shift, "length": length}
+        return _ExpressionCost(
+            self, partial(self._expression, **frame), partial(self._slopes, **frame)
+        )
+
 
 class _ExpressionCost(ParticleCost):
-    """A cost that is known only as `form(positions, masses)`, a cvxpy expression."""
+    """A cost that is known as a cvxpy expression."""
 
     smooth = False
 
-    def __init__(self, term: _ExpressionEnergy, form: Callable[[Any, Floats], Any]) -> None:
+    def __init__(
+        self, term: _ExpressionEnergy, form: Callable[..., Any], slopes: Callable[..., Floats]
+    ) -> None:
         super().__init__(term)
-        self._form, self.pairwise = form, isinstance(term, Interaction)
+        self._form, self._slopes, self.pairwise = form, slopes, isinstance(term, Interaction)
 
     def expression(self, positions: Any, masses: Floats) -> Any:
         return self._form(positions, masses)
 
-    def check(self, samples: Floats, count: int) -> None:
-        if self.pairwise:
-            require_at_most(count, MAX_INTERACTING_POINTS, "points in an all-pairs Interaction")
+    def gradient(self, positions: Floats, masses: Floats) -> Floats:
+        return self._slopes(positions, masses)
 
     def value(self, positions: Floats, masses: Floats) -> float:
         total = self.expression(cp.Constant(positions), masses)
@@ -80,12 +110,9 @@ class _ExpressionCost(ParticleCost):
             value = float(total.value)
         return value if inside and math.isfinite(value) else math.inf
 
-    def gradient(self, positions: Floats, masses: Floats) -> Floats:
-        variable = cp.Variable(positions.shape, value=positions)
-        gradient = self.expression(variable, masses).grad.get(variable)
-        if gradient is None:
-            return np.zeros_like(positions)
-        return sparse.csc_array(gradient).toarray().reshape(positions.shape, order="F")
+    def check(self, samples: Floats, count: int) -> None:
+        if self.pairwise:
+            require_at_most(count, MAX_INTERACTING_POINTS, "points in an all-pairs Interaction")
 
 
 class Potential(_ExpressionEnergy):
@@ -94,23 +121,36 @@ class Potential(_ExpressionEnergy):
     For example `Potential(lambda x: cp.norm(x, 2, axis=1))`.
     """
 
-    def _expression(self, positions: Any, masses: Floats, shift: Floats, length: float) -> Any:
-        return masses @ self._apply(positions + np.tile(shift, (len(masses), 1)), length)
+    def _layout(self, masses: Floats) -> tuple[sparse.csr_array, Floats]:
+        return sparse.eye_array(len(masses), format="csr"), masses
 
     def _cost(self, origin: Floats, radius: float) -> ParticleCost:
-        return _ExpressionCost(self, partial(self._expression, shift=origin, length=radius))
+        return self._cost_at(origin, radius)
 
 
 class Interaction(_ExpressionEnergy):
     """Σ_p Σ_q μ_p μ_q W(G_p − G_q), where W = weight · f as in `Potential`. It costs O(N²)."""
 
-    def _expression(self, positions: Any, masses: Floats, length: float = 1) -> Any:
-        identity, ones = sparse.eye_array(len(masses)), np.ones((len(masses), 1))
-        differences = sparse.csr_array(sparse.kron(identity, ones) - sparse.kron(ones, identity))
-        return np.outer(masses, masses).ravel() @ self._apply(differences @ positions, length)
+    def _layout(self, masses: Floats) -> tuple[sparse.csr_array, Floats]:
+        return pair_differences(self, masses)
 
     def _cost(self, origin: Floats, radius: float) -> ParticleCost:
-        return _ExpressionCost(self, partial(self._expression, length=radius))
+        return self._cost_at(np.zeros(2), radius)
+
+
+def pair_differences(term: Interaction, masses: Floats) -> tuple[sparse.csr_array, Floats]:
+    """The matrix whose rows give each G_p − G_q, and the weights μ_p μ_q.
+
+    The first row stands for every p = q. An even W needs each pair only once.
+    """
+    first, second = np.triu_indices(len(masses), 1)
+    even = isinstance(term, DistanceInteraction)
+    if not even:
+        first, second = np.r_[first, second], np.r_[second, first]
+    weights = np.r_[masses @ masses, (2 if even else 1) * masses[first] * masses[second]]
+    places = np.tile(np.arange(1, len(weights)), 2), np.r_[first, second]
+    signs = np.repeat([1.0, -1.0], len(first))
+    return sparse.csr_array((signs, places), (len(weights), len(masses))), weights
 
 
 def _norm_power(power: float, length: float, vectors: Any) -> Any:
@@ -141,8 +181,7 @@ class DistancePotential(Potential):
 
     def _cost(self, origin: Floats, radius: float) -> ParticleCost:
         shift = origin - self.center
-        length = radius + float(np.hypot(*shift))
-        return _ExpressionCost(self, partial(self._expression, shift=shift, length=length))
+        return self._cost_at(shift, radius + float(np.hypot(*shift)))
 
 
 class DistanceInteraction(Interaction):

@@ -41,10 +41,17 @@ class Power(InternalEnergy):
 
         if self.m == 1:
             return self.value(density) - cp.multiply(2 * density, cp.log(stretch))
-        exponent = 2 - 2 * self.m
-        # A simple fraction is exactly a few second-order cones, which solve more reliably.
-        simple = abs(Fraction(exponent).limit_denominator(16) - exponent) < 1e-14
-        return cp.multiply(self.value(density), cp.power(stretch, exponent, approx=simple))
+        return cp.multiply(self.value(density), root_power(stretch, self.m))
+
+
+def root_power(stretch: Any, m: float) -> Any:
+    """stretch^(2 − 2m), in cvxpy."""
+    import cvxpy as cp
+
+    exponent = 2 - 2 * m
+    # A simple fraction is exactly a few second-order cones, which solve more reliably.
+    simple = abs(Fraction(exponent).limit_denominator(16) - exponent) < 1e-14
+    return cp.power(stretch, exponent, approx=simple)
 
 
 class Entropy(Power):

@@ -41,7 +41,7 @@ def minimize_damped(ledger: Ledger) -> None:
         change, multipliers, decrease, most = minimize_hinged(
             matrix.assemble(), factor, gradient, hinges, negligible
         )
-        cap_pressures = multipliers[: len(areas)] / areas
+        ledger.cap_pressures = cap_pressures = multipliers[: len(areas)] / areas
         search = line_search(objective, base, change, base.positions, decrease)
         base, probes = search.reached, search.probes(probes)
         stalls = 0 if search.length else stalls + 1

@@ -29,6 +29,8 @@ def minimize_sequential(ledger: Ledger) -> None:
         ledger.offer(search.reached)
         if objective.rule.convex:
             ledger.certify(search.reached, program.links, program.multipliers, 1e-3 * decrease)
+        else:
+            ledger.cap_pressures = program.cap_pressures
         ledger.record(control.residual(program), search.length, program.links, control.model)
 
         if control.bound_lags(program, search):

@@ -1,0 +1,1 @@
+"""Cells as plain cvxpy variables, for problems that users type."""
