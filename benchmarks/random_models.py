@@ -69,21 +69,23 @@ def random_model(seed: int, most: int = 60) -> tuple[jko.CellVariables, cp.Probl
     return cells, cp.Problem(objective, constraints)
 
 
-def all_pairs(cells: jko.CellVariables, problem: cp.Problem) -> cp.Problem:
-    """Solved by cvxpy alone, as accurately as any of a few settings allows."""
-    constraints, gauge = problem.constraints + cells.constraints, []
-    for accuracy, fraction in ((1e-10, 0.9), (1e-10, 0.9), (1e-9, 0.8), (1e-8, 0.95), (1e-8, 0.7)):
-        whole = cp.Problem(problem.objective, constraints + gauge)
+def all_pairs(cells: jko.CellVariables, problem: cp.Problem) -> tuple[str | None, float]:
+    """The status and the value by cvxpy alone, as accurately as any of a few settings allows."""
+    constraints, gauge, count = problem.constraints + cells.constraints, [], len(cells.points)
+    outcome: tuple[str | None, float] = None, np.nan
+    for accuracy, fraction in ((1e-9, 0.9), (1e-9, 0.9), (1e-9, 0.8), (1e-8, 0.95), (1e-8, 0.7)):
+        whole = cp.Problem(count * problem.objective, constraints + gauge)
         tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
         try:
             whole.solve(cp.CLARABEL, warm_start=False, max_step_fraction=fraction, **tolerances)
         except cp.SolverError:
             continue
+        outcome = whole.status, whole.value / count
         if whole.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             break
         if cells.phi.value is not None:  # a free constant in φ costs the solver digits
             gauge = [cells.phi[0] == cells.phi.value[0]]
-    return whole
+    return outcome
 
 
 def examine(seed: int, most: int = 60) -> tuple[str, float]:
@@ -95,8 +97,8 @@ def examine(seed: int, most: int = 60) -> tuple[str, float]:
             value = cells.solve(problem).value
         except jko.SolveError:
             value = None
-        whole = all_pairs(cells, problem)
-    status = str(whole.status).removesuffix("_inaccurate")
+        ending, known = all_pairs(cells, problem)
+    status = str(ending).removesuffix("_inaccurate")
     if problem.status == cp.OPTIMAL_INACCURATE:
         return "clear error: inaccurate", 0
     if status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
@@ -105,10 +107,10 @@ def examine(seed: int, most: int = 60) -> tuple[str, float]:
         return "WRONG status", 0
     if value is None:
         return f"clear error: {status}, as with all pairs", 0
-    difference = abs(value - whole.solution.opt_val)
+    difference = abs(value - known)
     if difference <= 1e-6:
         return "same value", difference
-    return "WRONG value" if whole.status == cp.OPTIMAL else "all pairs was inaccurate", difference
+    return "WRONG value" if ending == cp.OPTIMAL else "all pairs was inaccurate", difference
 
 
 def main() -> int:

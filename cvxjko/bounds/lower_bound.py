@@ -21,7 +21,7 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.bounds.area_bound import ROUNDING, least_area_cost
-from cvxjko.geometry.numerics.plane import norm
+from cvxjko.bounds.position_bound import least_position_cost, tangent_below
 from cvxjko.geometry.transport import laplace_solver
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
@@ -43,8 +43,10 @@ def lower_bound(
     diagram, cost = base.diagram, objective.position_cost
     if not links.are_equations:
         multipliers = np.maximum(multipliers, 0)
-    elif not cost.rough_terms:
-        multipliers = -cost.gradient(base.positions).ravel()
+    forces = (links.position_matrix.T @ multipliers).reshape(-1, 2)
+    tangent = tangent_below(cost, base.positions, forces)
+    if links.are_equations and not cost.rough_terms:
+        forces, multipliers = -tangent.slopes, -tangent.slopes.ravel()
     push = links.phi_matrix.T @ multipliers - objective.stretch_cost.gradient(diagram.phi)
     solve, transposed = laplace_solver(diagram), diagram.basis_jacobian.T
     pressures = solve(-push)
@@ -53,12 +55,11 @@ def lower_bound(
     pressures -= pressures.min()
     leftover = np.abs(transposed @ pressures + push) @ objective.sites.basis_ranges
 
-    forces = (links.position_matrix.T @ multipliers).reshape(-1, 2)
     in_cells, level = least_area_cost(
         objective.area_cost, diagram.areas, pressures, objective.domain.area, accuracy
     )
     parts = [
-        _least_position_cost(objective, base, forces, links.are_equations),
+        least_position_cost(objective, base, tangent, forces, links.are_equations),
         -float(multipliers @ links.slacks(diagram.phi, base.positions)),
         in_cells,
         objective.stretch_cost.value(diagram.phi),
@@ -66,24 +67,3 @@ def lower_bound(
     ]
     value = sum(parts) - ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
     return Bound(value if math.isfinite(value) else -math.inf, pressures, level)
-
-
-def _least_position_cost(
-    objective: Objective, base: Candidate, forces: Floats, unconfined: bool
-) -> float:
-    """A lower bound on cost(G) + ⟨forces, G − positions⟩, from the cost's strong convexity."""
-    cost, positions = objective.position_cost, base.positions
-    slopes = cost.gradient(positions) + forces
-    smooth_value = cost.value(positions, cost.smooth_terms)
-    reach = None if unconfined else 2 * objective.sites.walls.radius
-    if cost.rough_terms:
-        from cvxjko.bounds.rough_bound import least_rough_cost
-
-        return smooth_value + least_rough_cost(
-            cost, positions, slopes, reach, objective.scale(base)
-        )
-    if reach is None:
-        return smooth_value  # the multipliers of equations were chosen to cancel the slopes
-    steepness = norm(slopes)
-    distance = np.minimum(steepness / np.maximum(cost.moduli, 1e-300), reach)
-    return smooth_value - float(distance @ (steepness - cost.moduli * distance / 2))

@@ -57,12 +57,8 @@ def _probed_values(
         smooth = (moves * (slopes + cost.moduli[:, None] * moves / 2)).sum()
         return float(smooth) + cost.energy(positions, cost.rough_terms)
 
-    downhill = -(
-        slopes
-        + cost.moduli[:, None] * (found - base)
-        + cost.subgradient(found)
-        - cost.gradient(found)
-    )
+    rough = sum(term.weight * term.gradient(found, cost.masses) for term in cost.rough_terms)
+    downhill = -(slopes + cost.moduli[:, None] * (found - base) + rough)
     moves = downhill * (cost.tau / cost.masses)[:, None]
     start = value(base)
     return start, min(start, *(value(found + length * moves) for length in (0, 1, 0.1, 1e-2, 1e-4)))

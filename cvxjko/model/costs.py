@@ -13,6 +13,7 @@ from cvxjko.errors import InputError
 from cvxjko.geometry.numerics.plane import dot
 from cvxjko.model.energies.base import InternalEnergy
 from cvxjko.model.energies.particle_cost import ParticleCost
+from cvxjko.model.energies.radial import RadialCost
 
 _LEAST_ROOM = 1e-9  # of the domain: what a cap that is exactly full is eased by
 
@@ -100,7 +101,9 @@ class PositionCost:
     ) -> None:
         self.terms, self.points, self.masses, self.tau = terms, points, masses, tau
         self.smooth_terms = [term for term in terms if term.smooth]
-        self.rough_terms = [term for term in terms if not term.smooth]
+        self.radial_terms = [term for term in terms if isinstance(term, RadialCost)]
+        # Only a conic solver can minimize these.
+        self.rough_terms = [t for t in terms if not (t.smooth or isinstance(t, RadialCost))]
         self.convexity = convexity = sum(term.weight * term.convexity for term in terms)
         if 1 + tau * convexity < -1e-12:
             raise InputError(
@@ -133,7 +136,7 @@ class PositionCost:
     def subgradient(self, positions: Floats) -> Floats:
         """The gradient of the whole cost, with the mean slope where a term has a kink."""
         gradient = self.gradient(positions)
-        for term in self.rough_terms:
+        for term in (*self.radial_terms, *self.rough_terms):
             gradient += term.weight * term.gradient(positions, self.masses)
         return gradient
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxjko._validate import Floats, Ints
+from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import is_open
 from cvxjko.model.objective import Candidate, Objective
@@ -18,12 +18,11 @@ from cvxjko.solvers.start import improved
 class Search:
     """Where a search ended, and after what share of the step.
 
-    `met` holds the neighbours on the way, and `blocker` the nearest open cells that were refused.
+    `blocker` holds the nearest open cells that were refused.
     """
 
     reached: Candidate
     length: float
-    met: Ints
     blocker: Diagram | None
 
     def probes(self, earlier: list[Diagram]) -> list[Diagram]:
@@ -36,11 +35,9 @@ def line_search(
 ) -> Search:
     """Halve the step (`change` of φ along the basis) until it gains part of `decrease`."""
     rounding = 1e-14 * (abs(base.value) + objective.scale(base))
-    met, blocker = [base.diagram.edges.keys], None
+    blocker = None
     for length in 0.5 ** np.arange(14):
         diagram = base.diagram.at(base.diagram.phi + objective.sites.basis @ (length * change))
-        if length > 0.2:
-            met.append(diagram.edges.keys)
         wish = base.positions + length * (positions - base.positions)
         trial = _tried(objective, diagram, wish)
         poor = not trial.value <= base.value - 0.5 * length * decrease + rounding
@@ -57,9 +54,9 @@ def line_search(
             np.isfinite(trial.value)
             and not trial.value > base.value - 0.05 * length * decrease + rounding
         ):
-            return Search(trial, length, np.concatenate(met), blocker)
+            return Search(trial, length, blocker)
         blocker = diagram if is_open(diagram) else blocker
-    return Search(base, 0.0, np.concatenate(met), blocker)
+    return Search(base, 0.0, blocker)
 
 
 def _tried(objective: Objective, diagram: Diagram, wish: Floats) -> Candidate:

@@ -89,8 +89,11 @@ def require_solvable(step: Step, method: str) -> None:
 def _obstacle(objective: Objective, method: str) -> str | None:
     if method == "conic":
         return objective.conic_obstacle()
-    if method == "newton" and (rough := objective.position_cost.rough_terms):
-        return f"{rough[0]}, which has no derivatives"
+    cost = objective.position_cost
+    if method == "newton" and cost.rough_terms:
+        return f"{cost.rough_terms[0]}, which has no derivatives"
+    if method == "newton" and cost.radial_terms and not objective.rule.convex:
+        return f'{cost.radial_terms[0]} with gradient="{objective.gradient}"'
     return None
 
 
@@ -120,19 +123,34 @@ def solve_step(step: Step, settings: Settings, guess: Guess | None) -> Solution:
 
 def _shortfall(step: Step, ledger: Ledger, failure: Exception | None) -> SolveError:
     settings, objective = ledger.settings, ledger.objective
-    cause = "it stopped making progress" if failure is None else str(failure)
+    cause, remedies = "it stopped making progress" if failure is None else str(failure), []
     if len(ledger.history) >= settings.max_rounds:
         cause = f"it reached max_rounds = {settings.max_rounds}"
-    what = "certified gap" if objective.rule.convex else "residual"
-    others = [f'method="{other}"' for other in methods_for(step) if other != settings.method]
+        remedies.append("a larger max_rounds")
+    if _newton_succeeds(step, settings):
+        remedies.append('method="newton", which solves this step')
     if objective.position_cost.rough_terms:
-        others.append("units in which your cvxpy terms are of size 1")
+        remedies.append("units in which your cvxpy terms are of size 1")
+    if ledger.error < 1e-2:
+        remedies.append(f"tol={10 ** math.ceil(math.log10(10 * ledger.error)):g}")
+    what = "certified gap" if objective.rule.convex else "residual"
     kind = RefutedBoundError if isinstance(failure, RefutedBoundError) else SolveError
     return kind(
         f"{settings.method} left a {what} of {ledger.error:.2g} of the scale, above tol = "
-        f"{settings.tol:g}: {cause}. Try {', '.join([*others, 'a shorter tau'])} or a larger tol",
+        f"{settings.tol:g}: {cause}. Try {', or '.join(remedies or ['a shorter tau'])}",
         ledger.solution(step),
     )
+
+
+def _newton_succeeds(step: Step, settings: Settings) -> bool:
+    """Another method is advised only once it has worked. Newton's is cheap enough to try."""
+    if settings.method == "newton" or "newton" not in methods_for(step):
+        return False
+    try:
+        solve_step(step, checked_settings("newton", settings.tol), None)
+    except SolveError:
+        return False
+    return True
 
 
 def _run(ledger: Ledger) -> None:

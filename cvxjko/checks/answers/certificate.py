@@ -153,7 +153,7 @@ def _feasible_answer(
 
 def _with_best_positions(objective: Objective, answer: Candidate) -> Candidate:
     cost = objective.position_cost
-    if not cost.rough_terms or not objective.rule.leaves_choice:
+    if cost.smooth_terms == list(cost.terms) or not objective.rule.leaves_choice:
         return improved(objective, answer, rounds=2000)
     from cvxjko.programs.positions import best_positions
 

@@ -18,6 +18,7 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.model.energies.base import ParticleEnergy
 from cvxjko.model.energies.particle_cost import ParticleCost
+from cvxjko.model.energies.radial import RadialCost
 
 
 class _ExpressionEnergy(ParticleEnergy):
@@ -181,7 +182,8 @@ class DistancePotential(Potential):
 
     def _cost(self, origin: Floats, radius: float) -> ParticleCost:
         shift = origin - self.center
-        return self._cost_at(shift, radius + float(np.hypot(*shift)))
+        length = radius + float(np.hypot(*shift))
+        return RadialCost(self, -shift, partial(self._expression, shift=shift, length=length))
 
 
 class DistanceInteraction(Interaction):

@@ -14,22 +14,20 @@ class InteriorControl:
     was so short that the next one should only re-centre.
     """
 
-    # Shares of the gap that the tolerance allows.
+    # Shares of the gap that the tolerance allows:
     SPARE = 0.1  # what keeping cells above their rounding may cost
     LOWEST_BARRIER = 0.01  # lower gains nothing
-    RAISED_BARRIER = 0.08  # after stalls: the system is better conditioned there
 
     BLOCKED_STEP = 0.1
     NO_STEP = 1e-4
     FULL_STEP = 0.99
     STALLED_GAP = 0.9  # an iteration near the end has stalled if it leaves this much of the gap
     SETTLING = 0.2  # of a stall: short steps there are usually nearly empty cells that settle
-    STALLS_TO_RAISE = 3
     MOST_STALLS = 10
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self.scale = ledger, ledger.scale
-        self._barrier, self._stalls = self.LOWEST_BARRIER, 0.0
+        self._stalls = 0.0
         self.blocked = self.close = False
 
     def goes_on(self) -> bool:
@@ -43,7 +41,7 @@ class InteriorControl:
 
     @property
     def least_gap(self) -> float:
-        return self._barrier * self._ledger.settings.tol * self.scale
+        return self.LOWEST_BARRIER * self._ledger.settings.tol * self.scale
 
     def estimated_gap(self, iterate: Iterate, direction: Direction, length: float) -> float:
         """The barrier's share, and what the step left of the model's decrease."""
@@ -54,8 +52,7 @@ class InteriorControl:
             self.scale = objective.scale(ledger.best, pressures - pressures.min())
         else:
             self.scale = ledger.scale
-        left = max((1 - length) ** 2, min(direction.decrement / self.scale, 1))
-        estimate = iterate.complementarity + left * direction.decrement
+        estimate = iterate.complementarity + direction.decrement * (1 - length) ** 2
         self.close = estimate <= ledger.settings.tol * self.scale
         return estimate
 
@@ -73,6 +70,4 @@ class InteriorControl:
             self._stalls += self.SETTLING if length < self.FULL_STEP else 1
         else:
             self._stalls = 0
-        if self._stalls >= self.STALLS_TO_RAISE:
-            self._barrier = self.RAISED_BARRIER
         self.blocked = length < self.BLOCKED_STEP

@@ -11,6 +11,7 @@ from cvxjko.geometry.numerics.linear import boundary_step
 from cvxjko.model.objective import Objective
 from cvxjko.solvers.newton.elimination import newton_solver
 from cvxjko.solvers.newton.iterate import Iterate
+from cvxjko.solvers.newton.rounding import RoundedCost
 
 _CORRECTORS = 3
 
@@ -40,11 +41,13 @@ class NewtonSystem:
         self.mismatch = iterate.true_slacks(objective) - iterate.slacks
         pressures = (iterate.multipliers[:count] - self.slope) / (2 * self.roots)
         stiffness = iterate.diagram.root_curvature(pressures, self.bend + self.weights[:count])
-        stiffness, cost = objective.stretch_cost.added_to(stiffness), objective.position_cost
+        stiffness = objective.stretch_cost.added_to(stiffness)
+        barrier = iterate.complementarity / len(iterate.slacks)
+        self.cost = RoundedCost(objective.position_cost, iterate.positions, iterate.aims, barrier)
         self.phi_gradient = objective.stretch_cost.gradient(iterate.diagram.phi)
-        self.gradient = cost.gradient(iterate.positions).ravel()
+        self.gradient = self.cost.gradient.ravel()
         self.solve = newton_solver(
-            stiffness, cost.hessian(iterate.positions), iterate.links, self.weights[count:]
+            stiffness, self.cost.hessian, iterate.links, self.weights[count:]
         )
 
     def direction(self, products: Floats, barrier: Floats) -> Direction:
@@ -82,14 +85,11 @@ class NewtonSystem:
         return barriers
 
     def centering(self, least_gap: float) -> Direction:
-        """Keep the barrier as it is, and push cells off their floors if they jam. This descends."""
+        """Keep the barrier as it is. Unlike Mehrotra's direction, this one always descends."""
         barriers = self._barriers(self.iterate.complementarity, least_gap)
-        if (direction := self.direction(barriers, barriers)).decrement > barriers.sum():
-            barriers *= 2
-            direction = self.direction(barriers, barriers)
-        return direction
+        return self.direction(barriers, barriers)
 
-    def mehrotra(self, scale: float, least_gap: float) -> Direction:
+    def mehrotra(self, least_gap: float) -> Direction:
         """Predict with no barrier, then aim at a barrier as small as the prediction got far."""
         slacks = self.iterate.slacks
         multipliers = self.iterate.multipliers
@@ -97,12 +97,7 @@ class NewtonSystem:
         guess = self.direction(0 * slacks, 0 * slacks)
         primal, dual = (min(1, reach) for reach in self.reaches(guess))
         then = (slacks + primal * guess.slacks) @ (multipliers + dual * guess.multipliers)
-        # A barrier that falls well ahead of Newton's progress lets cells collapse.
-        paced = min(now, 0.1 * guess.decrement * min(1, guess.decrement / scale) ** 0.5)
-        # Far from the optimum neighbours change a lot, and a gentler fall keeps the steps long.
-        gentle = now > 3e-3 * scale and not self.iterate.links.are_equations
-        fallen = now * min(float(then) / now, 1) ** (2 if gentle else 3)
-        barrier = self._barriers(max(fallen, paced), least_gap)
+        barrier = self._barriers(now * min(float(then) / now, 1) ** 3, least_gap)
         products = barrier - guess.slacks * guess.multipliers * np.sqrt(primal * dual)
         best = self.direction(products, barrier)
         for _ in range(_CORRECTORS):

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from cvxjko._validate import Floats
 from cvxjko.model.objective import Candidate
 from cvxjko.solvers.capping import under_cap
 from cvxjko.solvers.ledger import Ledger
@@ -28,21 +29,27 @@ def minimize_interior(ledger: Ledger) -> None:
         if control.blocked:
             direction = system.centering(control.least_gap)
         else:
-            direction = system.mehrotra(control.scale, control.least_gap)
+            direction = system.mehrotra(control.least_gap)
         iterate, length = advanced(system, direction, control.scale, strict=control.blocked)
+        forces = system.cost.forces_after(length * direction.positions, iterate.positions)
         del system  # its factorization is most of the memory
 
         candidate = objective.candidate(iterate.diagram, iterate.positions)
         ledger.offer(candidate)
         estimate = control.estimated_gap(iterate, direction, length)
         if control.wants_bound:
-            _certify(ledger, iterate, candidate, estimate, mend=control.close)
+            _certify(ledger, iterate, candidate, forces, estimate, mend=control.close)
         ledger.record(estimate, length, iterate.links, "interior point")
         control.adapt(length)
 
 
 def _certify(
-    ledger: Ledger, iterate: Iterate, candidate: Candidate, estimate: float, mend: bool
+    ledger: Ledger,
+    iterate: Iterate,
+    candidate: Candidate,
+    forces: Floats,
+    estimate: float,
+    mend: bool,
 ) -> None:
     objective = ledger.objective
     if mend and not math.isfinite(candidate.value):  # over the cap, by little more than rounding
@@ -51,4 +58,5 @@ def _certify(
     ledger.offer(improved(objective, candidate, rounds=1))
     # The multipliers balance the iterate's own G, feasible or not.
     base = replace(candidate, positions=iterate.positions)
-    ledger.certify(base, iterate.links, iterate.multipliers[objective.sites.count :], estimate)
+    links, of_pairs = iterate.links, iterate.multipliers[objective.sites.count :]
+    ledger.certify(base, links, forces.ravel() if links.are_equations else of_pairs, estimate)

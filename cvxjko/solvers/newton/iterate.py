@@ -11,6 +11,7 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import dot, norm, rows, sum_by
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
+from cvxjko.solvers.newton.rounding import first_aims
 
 _COLD_BARRIER = 0.1  # of the energy at stake in each cell
 _PAIR_FACTOR = 4  # a higher barrier keeps pairs from jamming the first steps
@@ -19,13 +20,17 @@ _FAR = 3  # spreads of its cell: a former neighbour whose slack is larger is dro
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """`slacks` and `multipliers` hold the cells' t − floor first, and then the pairs."""
+    """`slacks` and `multipliers` hold the cells' t − floor first, and then the pairs.
+
+    `aims` belong to the `RoundedCost`.
+    """
 
     diagram: Diagram
     positions: Floats
     links: Links
     slacks: Floats
     multipliers: Floats
+    aims: Floats
 
     @property
     def complementarity(self) -> float:
@@ -42,7 +47,7 @@ class Iterate:
 def first_iterate(objective: Objective, start: Candidate, expected_gap: float | None) -> Iterate:
     """An iterate near the central path, with a barrier that suits how good the start is."""
     diagram, cost = start.diagram, objective.position_cost
-    roots, forces = np.sqrt(diagram.areas), cost.gradient(start.positions)
+    roots, forces = np.sqrt(diagram.areas), cost.subgradient(start.positions)
     links = objective.rule.links(diagram, _looming(diagram, start.positions))
     pull = norm(forces)
     at_stake = objective.scale(start) + pull @ np.minimum(roots, pull * cost.tau / cost.masses)
@@ -58,7 +63,8 @@ def first_iterate(objective: Objective, start: Candidate, expected_gap: float | 
         else:
             pairs = _balanced_slacks(objective, diagram, links, pairs, forces, barrier)
         slacks = np.r_[slacks, pairs]
-    return Iterate(diagram, start.positions, links, slacks, barrier / slacks)
+    aims = first_aims(cost, start.positions)
+    return Iterate(diagram, start.positions, links, slacks, barrier / slacks, aims)
 
 
 def _looming(diagram: Diagram, positions: Floats) -> Ints:

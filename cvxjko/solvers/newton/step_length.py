@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.geometry.numerics.linear import boundary_step
 from cvxjko.model.objective import Objective
 from cvxjko.solvers.newton.directions import Direction, NewtonSystem
 from cvxjko.solvers.newton.iterate import Iterate, relinked
@@ -21,29 +20,26 @@ def advanced(
     # Going ever closer to the boundary is what makes the last steps superlinear.
     caution = 1 - np.clip(iterate.complementarity / scale, 1e-4, 0.02)
     longest, dual_length = (min(1, caution * reach) for reach in system.reaches(direction))
-    t = iterate.slacks[:count] + objective.area_cost.root_floors
-    length = longest = min(longest, 0.8 * boundary_step(t, direction.slacks[:count]))
+    length = longest
     multipliers = np.maximum(
         iterate.multipliers, np.abs(iterate.multipliers + direction.multipliers)
     )
     prices = 2 * (multipliers + np.pad(np.abs(system.slope), (0, len(multipliers) - count)))
-    merit = _merit(objective, iterate, direction.barrier, prices)
+    merit = _merit(system, iterate, direction.barrier, prices)
     # Mehrotra's direction need not descend, so the merit may rise by part of the barrier.
     allowed = (
         merit + (0 if strict else 0.5) * iterate.complementarity + 1e-13 * (abs(merit) + scale)
     )
     for _ in range(30):
         moved = _moved(objective, iterate, direction, length)
-        if moved is not None and _merit(objective, moved, direction.barrier, prices) <= allowed:
+        if moved is not None and _merit(system, moved, direction.barrier, prices) <= allowed:
             break
         length *= 0.6
     else:
         return iterate, 0.0
     multipliers = iterate.multipliers + dual_length * length / longest * direction.multipliers
-    # A cell that shrank more than foreseen must not lose the multiplier that holds it open.
-    least = (0.5 if length < longest else 0.01) * (moved.slacks @ multipliers) / len(multipliers)
-    multipliers[:count] = np.maximum(multipliers[:count], least / moved.slacks[:count])
-    return relinked(objective, replace(moved, multipliers=multipliers)), length
+    aims = system.cost.aims_after(length * direction.positions)
+    return relinked(objective, replace(moved, multipliers=multipliers, aims=aims)), length
 
 
 def _moved(
@@ -64,14 +60,14 @@ def _moved(
     return replace(iterate, diagram=diagram, positions=positions, slacks=slacks)
 
 
-def _merit(objective: Objective, iterate: Iterate, barrier: Floats, prices: Floats) -> float:
+def _merit(system: NewtonSystem, iterate: Iterate, barrier: Floats, prices: Floats) -> float:
     """The objective with its barrier, and a price on what the slacks overstate."""
-    count, diagram = objective.sites.count, iterate.diagram
+    objective, count, diagram = system.objective, len(system.roots), iterate.diagram
     overstated = iterate.slacks - iterate.true_slacks(objective)
     overstated[:count] -= diagram.area_rounding / np.sqrt(diagram.areas)
     t = iterate.slacks[:count] + objective.area_cost.root_floors
     return float(
-        objective.position_cost.value(iterate.positions)
+        system.cost.value(iterate.positions)
         + objective.stretch_cost.value(diagram.phi)
         + objective.area_cost.values(t * t).sum()
         - barrier @ np.log(iterate.slacks)

@@ -49,7 +49,7 @@ class SequentialControl:
     @property
     def accuracy(self) -> float:
         """Far from the optimum the model is rough anyway, and the solver may stop early."""
-        left = max(self._progress**1.5, self._ledger.settings.tol * 0.1**self._stalls)
+        left = max(self._progress**1.5, self._ledger.settings.tol)
         return min(max(self.SPARE_DIGITS * left, self.TIGHTEST), self.LOOSEST)
 
     def residual(self, program: LinearizedProgram) -> float:
@@ -81,5 +81,5 @@ class SequentialControl:
         self._stalls = self._stalls + 1 if self._stalled else 0
         self._short_steps += search.length < self.SHORT_STEP
         self._progress = min(program.decrease / self._scale, self._ledger.error, 1)
-        near = self._progress < self.TAYLOR_RANGE or (self._stalled and self.model != "quadratic")
+        near = self._progress < self.TAYLOR_RANGE
         self.model = "quadratic" if near else default_model(self._ledger.objective)

@@ -39,8 +39,8 @@ class Linearization:
         )
 
     def after(self, program: LinearizedProgram, search: Search) -> Linearization:
-        """At the end of the search, with the pairs so far and those that it met."""
-        base, pairs = search.reached, np.r_[program.links.planes.keys, search.met]
+        """At the end of the search, with the pairs so far and the likeliest next ones."""
+        base, pairs = search.reached, program.links.planes.keys
         diagram = base.diagram
         if search.length == 1:
             planes = diagram.sites.from_keys(pairs)
