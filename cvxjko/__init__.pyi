@@ -25,9 +25,11 @@ from cvxjko.geometry.domain import Domain as Domain
 from cvxjko.geometry.dual import AreaHessian as AreaHessian
 from cvxjko.geometry.dual import DualTriangulation as DualTriangulation
 from cvxjko.geometry.grid import Grid as Grid
-from cvxjko.model.clouds import sample_shape as sample_shape
 from cvxjko.model.energies.base import Energy as Energy
 from cvxjko.model.energies.base import InternalEnergy as InternalEnergy
+from cvxjko.model.energies.explicit import LogInteraction as LogInteraction
+from cvxjko.model.energies.explicit import NonconvexInteraction as NonconvexInteraction
+from cvxjko.model.energies.explicit import NonconvexPotential as NonconvexPotential
 from cvxjko.model.energies.expressions import DistanceInteraction as DistanceInteraction
 from cvxjko.model.energies.expressions import DistancePotential as DistancePotential
 from cvxjko.model.energies.expressions import Interaction as Interaction
@@ -42,7 +44,8 @@ from cvxjko.model.energies.potentials import QuadraticPotential as QuadraticPote
 from cvxjko.model.energies.potentials import SmoothPotential as SmoothPotential
 from cvxjko.model.grid_density import GridDensity as GridDensity
 from cvxjko.model.measure import Measure as Measure
-from cvxjko.model.sampling import sample_density as sample_density
+from cvxjko.model.starts.sampling import sample_density as sample_density
+from cvxjko.model.starts.shapes import sample_shape as sample_shape
 from cvxjko.model.step import Step as Step
 from cvxjko.problems.problem_file import read_problem as read_problem
 from cvxjko.programs.program import Program as Program

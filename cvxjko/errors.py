@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from typing import Any
 
 
@@ -10,7 +12,7 @@ class InputError(ValueError):
 
 
 class InputNotice(UserWarning):
-    """Input was accepted after a change that the user should know of, such as merged rows."""
+    """Something that the user should know of, such as merged rows or a flow that is poor."""
 
 
 class SolveError(RuntimeError):
@@ -58,3 +60,11 @@ def prefixed(prefix: str, message: str) -> str:
         before, row, after = message.parts
         return RowMessage(f"{prefix}: {before}", row, after)
     return f"{prefix}: {message}"
+
+
+def notify(message: str) -> None:
+    """Give an `InputNotice`, as coming from the user's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("cvxjko."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, InputNotice, stacklevel=level)

@@ -18,11 +18,11 @@ from cvxjko.checks.l1_distance import l1_distance
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.numerics.plane import dot
-from cvxjko.model.clouds import sample_shape, sunflower
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.internal import Entropy, Power
 from cvxjko.model.energies.potentials import QuadraticPotential
 from cvxjko.model.measure import Measure
+from cvxjko.model.starts.shapes import SPACINGS, even_sunflower, sample_shape, sunflower
 
 __all__ = [
     "Barenblatt",
@@ -134,9 +134,13 @@ class Barenblatt:
         """∫ |x|² ρ."""
         return self.mass * self.radius(time) ** 2 / (self._power + 1)
 
-    def measure(self, count: int, time: float) -> Measure:
-        """`count` equal masses on a sunflower spiral."""
-        radius = self.radius(time)
+    def measure(self, count: int, time: float, spacing: str = "mass") -> Measure:
+        """`count` points on a sunflower spiral. `spacing` is as in `sample_density`."""
+        radius, power = self.radius(time), self._power
+        if check.choice(spacing, "spacing", SPACINGS) == "even":
+            return even_sunflower(
+                count, (0, 0), radius, self.mass, lambda r: 1 - (1 - (r / radius) ** 2) ** power
+            )
         points = sunflower(
             count, (0, 0), lambda share: radius * np.sqrt(-np.expm1(np.log1p(-share) / self._power))
         )

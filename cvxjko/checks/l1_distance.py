@@ -5,13 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from cvxjko import _validate as check
-from cvxjko._validate import Floats
+from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.geometry.cells import diagram_of
-from cvxjko.geometry.domain import walls_of
 from cvxjko.geometry.numerics.plane import cross, norm
-from cvxjko.model.grid_density import DensityFunction, evaluate_density
-from cvxjko.solvers.solution import Solution
+from cvxjko.model.grid_density import DensityFunction, as_function, evaluate_density
+from cvxjko.solvers.solution import Solution, density_of
 
 _CORNERS = np.eye(3)
 _MIDPOINTS = (1 - _CORNERS) / 2
@@ -23,36 +21,36 @@ _ACCURACY = 1e-3  # of the distance, summed over triangles whose errors then mos
 _MAX_REFINED = 200_000
 
 
-def l1_distance(solution: Solution, density: DensityFunction) -> float:
+def l1_distance(solution: Solution, density: DensityFunction | str, sloped: bool = False) -> float:
     """∫ |solution.density − density| over the whole domain, empty space included.
 
-    `density` is a function of (K, 2) points. The result has about four correct digits.
+    `density` is a function of (K, 2) points, or a formula. `sloped` is as in `Solution.density`.
+    The result has about four correct digits.
     """
-    diagram = diagram_of(check.instance(solution, "solution", Solution).cells)
-    if not callable(density):
+    ours = density_of(check.instance(solution, "solution", Solution), sloped)
+    if (function := as_function(density)) is None:
         raise InputError(f"density must be a function of (K, 2) points, not {density!r}")
-    domain = solution.step.domain
+    walls = ours.diagram.sites.walls
 
-    def integrals(triangles: Floats, levels: Floats) -> Floats:
-        nodes = (_NODES @ triangles).reshape(-1, 2) + walls_of(domain).origin
-        errors = np.abs(evaluate_density(density, nodes).reshape(len(levels), -1) - levels[:, None])
+    def integrals(triangles: Floats, cells: Ints) -> Floats:
+        nodes = _NODES @ triangles
+        theirs = evaluate_density(function, nodes.reshape(-1, 2) + walls.origin)
+        errors = np.abs(theirs.reshape(len(cells), -1) - ours.at(cells[:, None], nodes))
         a, b, c = triangles.transpose(1, 0, 2)
         return errors @ _WEIGHTS * np.abs(cross(b - a, c - a)) / 2
 
-    levels = np.pad(solution.densities, (0, diagram.sites.count - len(solution.densities)))
-    fans = [diagram.centroids[diagram.owner], diagram.start, diagram.start + diagram.side]
-    triangles, levels = np.stack(fans, axis=1), levels[diagram.owner]
-    coarse, settled = integrals(triangles, levels), 0.0
+    triangles, cells = ours.fans(), ours.diagram.owner
+    coarse, settled = integrals(triangles, cells), 0.0
     allowed = (_ACCURACY * coarse.sum() + 1e-13 * solution.step.measure.total_mass) / max(
         len(coarse), 20_000
     )
     for _ in range(16):
-        wide = norm(np.ptp(triangles, axis=1)) > walls_of(domain).radius / 16
-        triangles, levels = (_QUARTERS @ triangles[:, None]).reshape(-1, 3, 2), levels.repeat(4)
-        fine = integrals(triangles, levels)
+        wide = norm(np.ptp(triangles, axis=1)) > walls.radius / 16
+        triangles, cells = (_QUARTERS @ triangles[:, None]).reshape(-1, 3, 2), cells.repeat(4)
+        fine = integrals(triangles, cells)
         unsettled = (wide | (np.abs(fine.reshape(-1, 4).sum(axis=1) - coarse) > allowed)).repeat(4)
         settled += fine[~unsettled].sum()
-        triangles, levels, coarse = triangles[unsettled], levels[unsettled], fine[unsettled]
+        triangles, cells, coarse = triangles[unsettled], cells[unsettled], fine[unsettled]
         if not 0 < len(coarse) <= _MAX_REFINED:
             break
     return float(settled + coarse.sum())

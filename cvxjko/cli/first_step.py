@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from cvxjko.errors import RowMessage
+from cvxjko.errors import InputError, RowMessage
 
 if TYPE_CHECKING:
     from cvxjko._validate import Ints
@@ -25,13 +25,17 @@ class FirstStep:
         """The first step with the user's own points only: no light points hold the vacuum."""
         import numpy as np
 
-        from cvxjko.model.measure import Measure
+        from cvxjko.flows.definition import caveat_of, measure_of
         from cvxjko.model.step import Step
         from cvxjko.problems.problem_file import read_problem_with_rows
 
         problem, rows = read_problem_with_rows(source)
-        initial = problem.initial
-        measure = initial if isinstance(initial, Measure) else initial.measure()
+        if caveat_of(problem):
+            raise InputError(
+                "this problem has a drift or a term that is not convex, so it is no single convex "
+                "step. Leave those out here; `cvxjko run` takes them, as a flow"
+            )
+        measure = measure_of(problem.initial)
         step = Step(measure, problem.energy, problem.domain, problem.tau, problem.gradient)
         if rows is None:
             return cls(step, None, np.arange(len(measure)))

@@ -19,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", metavar="LIST", help="such as 0,5,last; step 0 is the start")
     parser.add_argument("--gif", action="store_true", help="also animate the whole run")
     parser.add_argument("--log", action="store_true", help="colour densities on a log scale")
+    parser.add_argument("--sloped", action="store_true", help="draw a plane on each cell")
     parser.add_argument("--vmax", type=float, help="the density at the top of the colour scale")
     parser.add_argument("--format", choices=("png", "pdf", "svg"), default="png")
     parser.add_argument("--out", metavar="DIR", type=Path, help="default: pictures/ in the run")
@@ -43,7 +44,7 @@ def execute(arguments: argparse.Namespace) -> Report:
     steps = None if arguments.steps is None else _steps(arguments.steps)
     pictures = None if arguments.pictures is None else _items(arguments.pictures)
     run, out = load(arguments.folder), arguments.out or arguments.folder / "pictures"
-    colors = {"log": arguments.log, "vmax": arguments.vmax}
+    colors = {"log": arguments.log, "vmax": arguments.vmax, "sloped": arguments.sloped}
     try:
         files = save_pictures(run, out, pictures, steps, arguments.format, **colors)
     except (FileExistsError, NotADirectoryError, PermissionError) as error:

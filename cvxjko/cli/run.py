@@ -67,8 +67,8 @@ def _finish(run: Run, folder: Path) -> Report:
 
 
 def _results(totals: dict[str, Any]) -> dict[str, str]:
-    steps = "{steps_done} of {steps_planned}, to t = {final_time:g} ({gradient}, {method})"
-    lines = {"steps": steps}
+    steps = "{steps_done} of {steps_planned}, to t = {final_time:g} ({gradient}, {method}"
+    lines = {"steps": steps + (", order {order})" if "order" in totals else ")")}
     if totals["max_gap"] is not None:
         lines["certified gap"] = (
             "{max_gap:.2e} at most in any step ({max_relative_gap:.1e} of the scale, tol {tol:g})"
@@ -76,6 +76,8 @@ def _results(totals: dict[str, Any]) -> dict[str, str]:
         )
     if totals["max_residual"] is not None:
         lines["residual"] = "{max_residual:.2e} at most in any step (not convex, so no bound)"
+    if "caveat" in totals:
+        lines["note"] = "{caveat}"
     if totals["steps_done"]:
         lines |= {"final energy": "{final_energy:.9g}", "solve time": "{seconds:.2f} s"}
     return {name: line.format(**totals) for name, line in lines.items()}

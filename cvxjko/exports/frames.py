@@ -12,7 +12,8 @@ import shapely
 from numpy.typing import NDArray
 
 from cvxjko._validate import Bools, Floats
-from cvxjko.flows.definition import State
+from cvxjko.flows.departure import State
+from cvxjko.flows.meeting import rows_in_step
 from cvxjko.flows.run import Run
 from cvxjko.geometry.grid import Grid
 from cvxjko.model.grid_density import GridDensity
@@ -48,8 +49,14 @@ class Frame:
         x, y = state.points.T
         columns = {"particle": np.arange(len(state)), "x": x, "y": y, "mass": state.masses}
         if (solution := self.solution) is not None:
-            areas = solution.cells.areas
-            columns |= {"area": areas, "density": solution.densities, "phi": solution.phi}
+            # Particles that have met share one cell, in proportion to their masses.
+            rows = rows_in_step(state, solution)
+            areas = solution.cells.areas[rows] * (state.masses / solution.step.measure.masses[rows])
+            columns |= {
+                "area": areas,
+                "density": solution.densities[rows],
+                "phi": solution.phi[rows],
+            }
         return columns
 
     @property
@@ -61,9 +68,9 @@ class Frame:
         """Each row's pixel or cell, counter-clockwise; empty where it has none."""
         if self.pixels is not None:
             return self.pixels
-        if self.solution is None:
+        if self.solution is None or isinstance(self.state, GridDensity):
             return np.full(len(self.points), shapely.Polygon())
-        return np.array(self.solution.cells.polygons())
+        return np.array(self.solution.cells.polygons())[rows_in_step(self.state, self.solution)]
 
 
 def frames(run: Run, with_shapes: bool) -> Iterator[Frame]:

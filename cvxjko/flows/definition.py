@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from cvxjko import _validate as check
 from cvxjko.errors import InputError
-from cvxjko.flows.vacuum import light_ring, occupied_pixels
-from cvxjko.geometry.domain import Domain
+from cvxjko.flows.departure import Scheme, State
+from cvxjko.flows.forcing import Drift, Forcing, checked_drift
+from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.model.step import Step, objective_of
+from cvxjko.model.step import Step
 from cvxjko.solvers.solve import checked_settings
 
-State = Measure | GridDensity
+_SMOOTHING = 0.02  # less lets chequers through, and more slows an uneven cloud
+# Particles have met when they are closer than this share of the starting cloud's size. Under a
+# pressure they part again, so they are joined only where φ could not tell them apart.
+_MEETING, _MEETING_UNDER_PRESSURE = 2e-5, 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,9 @@ class Definition:
     vacuum: bool | None = None
     solver: str = "CLARABEL"
     max_rounds: int | None = None
+    order: int = 1
+    drift: Drift | None = None
+    scheme: int | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.gradient, str) and self.gradient == "auto":
@@ -47,17 +56,50 @@ class Definition:
         if not isinstance(self.vacuum, bool | None):
             raise InputError(f"vacuum must be true or false, not {self.vacuum!r}")
         checked_settings(self.method, self.tol, self.max_rounds, self.solver)
-        measure = self.initial if isinstance(self.initial, Measure) else self.initial.measure()
-        Step(measure, self.energy, self.domain, self.tau, self.gradient)
+        check.instance(self.energy, "energy", Energy)
+        check.instance(self.domain, "domain", Domain)
+        object.__setattr__(self, "drift", checked_drift(self.drift))
+        if check.integer(self.order, "order") > 2:
+            raise InputError(f"order must be 1 or 2, not {self.order}")
+        if self.order == 2 and isinstance(self.initial, GridDensity):
+            raise InputError(
+                "order = 2 needs particles, whose paths it follows. Turn the density into some "
+                "with sample_density, or in a problem file with count"
+            )
+        if self.scheme is not None and check.integer(self.scheme, "scheme") > 2:
+            raise InputError(f"scheme must be 1 or 2, not {self.scheme}")
+        convex = Forcing(self.energy, self.drift, self.domain).convex
+        Step(measure_of(self.initial), convex, self.domain, self.tau, self.gradient)
 
     def step(self, state: State | None = None) -> Step:
-        """The step that leaves a state; by default, the flow's first step."""
-        state = self.initial if state is None else state
-        settings = self.energy, self.domain, self.tau, self.gradient
-        if isinstance(state, GridDensity):
-            measure, light = occupied_pixels(state)
-            return Step(measure, *settings, light, pixels=True)
-        bare = Step(state, *settings)
-        wanted = self.gradient == "stencil" if self.vacuum is None else self.vacuum
-        light = light_ring(objective_of(bare).voronoi, state.masses) if wanted else None
-        return bare if light is None else Step(state, *settings, light)
+        """The step that leaves a state, as a flow's first one does; by default, that first step."""
+        return scheme_of(self).departure([self.initial if state is None else state], 0).step
+
+
+def measure_of(state: State) -> Measure:
+    return state if isinstance(state, Measure) else state.measure()
+
+
+def scheme_of(problem: Definition) -> Scheme:
+    forcing = Forcing(problem.energy, problem.drift, problem.domain)
+    stencil, latest = problem.gradient == "stencil", problem.scheme != 1
+    particles, radius = isinstance(problem.initial, Measure), walls_of(problem.domain).radius
+    size = min(radius, np.ptp(measure_of(problem.initial).points, axis=0).max() or radius)
+    return Scheme(
+        forcing,
+        problem.domain,
+        problem.tau,
+        problem.gradient,
+        problem.order,
+        vacuum=particles and (stencil if problem.vacuum is None else problem.vacuum),
+        finds_gaps=latest,
+        smoothing=_SMOOTHING if particles and stencil and latest else 0,
+        meeting=size * (_MEETING_UNDER_PRESSURE if forcing.has_pressure else _MEETING),
+    )
+
+
+def caveat_of(problem: Definition) -> str | None:
+    """What the certificates are for, if not for plain JKO steps."""
+    if not Forcing(problem.energy, problem.drift, problem.domain):
+        return None
+    return "the certificate is for the convex step that is left once the explicit forces have acted"

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from cvxjko.errors import FlowError
-from cvxjko.flows.definition import Definition, State
+from cvxjko.flows.definition import Definition
+from cvxjko.flows.departure import State
+from cvxjko.flows.forcing import Drift
 from cvxjko.flows.run import Run
 from cvxjko.flows.stepping import advance
 from cvxjko.geometry.domain import Domain
@@ -22,7 +24,8 @@ class Problem(Definition):
     """Everything that defines a flow: what a problem file holds. See `flow` for the fields.
 
     From a `Measure` the particles move. From a `GridDensity` the flow stays on its grid.
-    The "auto" gradient is "free" for particles and "stencil" on a grid.
+    The "auto" gradient is "free" for particles and "stencil" on a grid. `scheme=1` builds the
+    steps as runs of format version 1 did: with no smoothing, and no light points in narrow gaps.
     """
 
     def run(self, progress: bool = False) -> Run[Problem]:
@@ -30,7 +33,7 @@ class Problem(Definition):
         states: list[State] = [self.initial]
         solutions: list[Solution] = []
         try:
-            for solution, state in advance(self, self.initial, [], 0, progress):
+            for solution, state in advance(self, [self.initial], [], 0, progress):
                 solutions.append(solution)
                 states.append(state)
         except FlowError as error:
@@ -53,6 +56,8 @@ def flow(
     solver: str = "CLARABEL",
     max_rounds: int | None = None,
     progress: bool = False,
+    order: int = 1,
+    drift: Drift | None = None,
 ) -> Run[Problem]:
     """Take `steps` JKO steps of length `tau`, moving the particles to G after each.
 
@@ -60,15 +65,16 @@ def flow(
     `vacuum` holds empty space with light points, so that no particle is thrown into it; by
     default it is on for the "stencil" rule only. `progress` draws a bar on standard error.
     A step that fails raises `FlowError`, which carries the steps done.
+
+    `order=2` is of second order in `tau`. `drift(points, time)` gives (K, 2) velocities, or is two
+    formulas in `x`, `y` and `t`. It is taken explicitly, as are the terms that are not convex.
     """
-    problem = Problem(
-        measure, energy, domain, tau, steps, gradient, method, tol, vacuum, solver, max_rounds
-    )
-    return problem.run(progress)
+    settings = gradient, method, tol, vacuum, solver, max_rounds, order, drift
+    return Problem(measure, energy, domain, tau, steps, *settings).run(progress)
 
 
 def grid_flow(
-    density: GridDensity | ArrayLike | DensityFunction,
+    density: GridDensity | ArrayLike | DensityFunction | str,
     energy: Energy,
     domain: Domain,
     tau: float,
@@ -81,6 +87,7 @@ def grid_flow(
     solver: str = "CLARABEL",
     max_rounds: int | None = None,
     progress: bool = False,
+    drift: Drift | None = None,
 ) -> Run[Problem]:
     """A flow on a fixed grid, as in the paper's crowd model; `run.states` holds the densities.
 
@@ -89,7 +96,5 @@ def grid_flow(
     the pixels that it overlaps.
     """
     start = density if isinstance(density, GridDensity) else GridDensity(density, domain, shape)
-    problem = Problem(
-        start, energy, domain, tau, steps, gradient, method, tol, None, solver, max_rounds
-    )
-    return problem.run(progress)
+    settings = gradient, method, tol, None, solver, max_rounds
+    return Problem(start, energy, domain, tau, steps, *settings, drift=drift).run(progress)

@@ -9,7 +9,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.flows.definition import Definition, State
+from cvxjko.flows.definition import Definition
+from cvxjko.flows.departure import State
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.solvers.solution import Solution
@@ -42,7 +43,7 @@ class Run(Generic[_Problem]):
 
     @property
     def energies(self) -> Floats:
-        """The energy after each step."""
+        """The energy after each step, its explicit terms included."""
         return np.array([solution.energy for solution in self.solutions])
 
     @property
@@ -65,7 +66,8 @@ class Run(Generic[_Problem]):
         problem, done = self.problem, len(self.solutions)
         lines = [
             f"Run({done} of {problem.steps} steps, tau={problem.tau:g}, "
-            f"gradient={problem.gradient!r}, method={problem.method!r})",
+            f"gradient={problem.gradient!r}, method={problem.method!r}"
+            + (", order=2)" if problem.order == 2 else ")"),
             f"  start    {problem.initial}",
             f"  energy   {problem.energy}",
         ]
@@ -78,4 +80,5 @@ class Run(Generic[_Problem]):
                 if gaps is None
                 else f"  largest certified gap {gaps.max():.2e}"
             )
+            lines += [f"  {caveat}" for caveat in [self.solutions[-1].caveat] if caveat]
         return "\n".join(lines)

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from tqdm.auto import tqdm
 
 from cvxjko.errors import FlowError, InputError, SolveError
-from cvxjko.flows.definition import Definition, State
+from cvxjko.flows.blow_up import require_no_blow_up
+from cvxjko.flows.definition import Definition, caveat_of, measure_of, scheme_of
+from cvxjko.flows.departure import State
+from cvxjko.flows.notices import Watch
 from cvxjko.flows.warm import carried_over
-from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.step import Step, objective_of
 from cvxjko.solvers.ledger import Settings
 from cvxjko.solvers.solution import Solution
@@ -18,31 +21,45 @@ from cvxjko.solvers.solve import checked_settings, solve_step
 
 
 def advance(
-    problem: Definition, state: State, past: Sequence[Solution], done: int, progress: bool
+    problem: Definition,
+    states: Sequence[State],
+    past: Sequence[Solution],
+    done: int,
+    progress: bool,
 ) -> Iterator[tuple[Solution, State]]:
-    """Each remaining step's solution, and the state after it. The last two `past` steps warm it up.
+    """Each remaining step's solution, and the state after it, given the last two of each.
 
     A step depends on these arguments alone, so a resumed flow ends where an unbroken one does.
     """
     settings = checked_settings(problem.method, problem.tol, problem.max_rounds, problem.solver)
+    scheme, caveat, watch = scheme_of(problem), caveat_of(problem), Watch(problem)
     with tqdm(total=problem.steps, initial=done, unit="step", disable=not progress) as bar:
         for number in range(done + 1, problem.steps + 1):
             try:
-                solution = _solved(problem.step(state), settings, past[-2:])
-                state, past = _after(solution, state), [*past[-1:], solution]
+                require_no_blow_up(problem, past[-1] if past else None)
+                departure = scheme.departure(states, number - 1)
+                watch.before(departure)
+                solution = _solved(departure.step, settings, past)
+                state = departure.arrival(solution)
+                if scheme.forcing:
+                    energy = solution.energy + scheme.forcing.energy(measure_of(state))
+                    solution = replace(solution, energy=energy, caveat=caveat)
             except (SolveError, InputError) as error:
                 if number == 1 and isinstance(error, InputError):
                     raise
                 message = f"step {number} of {problem.steps} failed: {error}"
                 raise FlowError(message, getattr(error, "solution", None)) from error
+            states, past = [states[-1], state], [*past[-1:], solution]
             yield solution, state
-            quality = (
-                f"residual {solution.residual:.1e}"
-                if solution.gap is None
-                else f"gap {solution.gap:.1e}"
-            )
-            bar.set_postfix_str(quality, refresh=False)
+            watch.after(solution, state, number)
+            bar.set_postfix_str(_quality(solution), refresh=False)
             bar.update()
+
+
+def _quality(solution: Solution) -> str:
+    return (
+        f"residual {solution.residual:.1e}" if solution.gap is None else f"gap {solution.gap:.1e}"
+    )
 
 
 def _solved(step: Step, settings: Settings, past: Sequence[Solution]) -> Solution:
@@ -55,9 +72,3 @@ def _solved(step: Step, settings: Settings, past: Sequence[Solution]) -> Solutio
         return solve_step(step, settings, None)
     finally:
         objective.forget_cells()
-
-
-def _after(solution: Solution, state: State) -> State:
-    if isinstance(state, GridDensity):
-        return on_grid(state.grid, solution.pixel_density(state.grid))
-    return solution.pushforward()

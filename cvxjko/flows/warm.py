@@ -21,6 +21,8 @@ def carried_over(past: Sequence[Solution], objective: Objective) -> Guess | None
     if not past or objective.pixels:
         return None
     last, new = past[-1], objective.sites
+    if any(len(each.step.measure) != objective.shown for each in past):  # particles have met
+        return None
     answer, count = answer_of(last), len(last.step.measure)
     old = answer.sites
     # The displacement is the gradient of φ − |p|²/2. A light point takes its nearest particle's.
@@ -29,7 +31,7 @@ def carried_over(past: Sequence[Solution], objective: Objective) -> Guess | None
     moves = (answer.positions - old.local)[source]
     # A particle slows down as it goes, so its potential gains less than the full slope.
     offsets = new.points - old.points[source] - 0.25 * moves
-    phi = new.voronoi_phi() + potential + dot(moves, offsets)
+    phi = new.voronoi_phi() + (potential + dot(moves, offsets)) * (objective.tau / last.step.tau)
     if len(past) < 2 or new.count > count or any(each.step.light_points for each in past):
         return Guess(phi)
     areas, before = last.cells.areas, past[-2].cells.areas

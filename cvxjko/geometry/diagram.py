@@ -11,7 +11,7 @@ from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.construction.clipping import ROUNDING
 from cvxjko.geometry.construction.polygons import cell_polygons
 from cvxjko.geometry.construction.triangulation import Triangulation
-from cvxjko.geometry.numerics.matrices import Gram, by_cell
+from cvxjko.geometry.numerics.matrices import Gram, by_cell, stack_rows
 from cvxjko.geometry.numerics.plane import (
     cross,
     cyclic_next,
@@ -183,9 +183,7 @@ class Diagram:
         """
         sine, cosine = self.turns
         supports = self.edges.basis_matrix
-        stacked = sparse.vstack(
-            [supports, supports - supports[self.following], self.basis_jacobian], format="csr"
-        )
+        stacked = stack_rows([supports, supports - supports[self.following], self.basis_jacobian])
         weight, half_tangent = weights[self.owner], half_tangents(sine, cosine)
         diagonal = np.r_[
             weight * (half_tangent + half_tangent[self.preceding]), -weight / sine, squares

@@ -55,6 +55,8 @@ class Sites:
         """For each point, the first point of its tight cluster."""
         _, near = self.tree.query(self.centered, k=4, distance_upper_bound=_TIGHT * self.radius)
         point, rank = np.nonzero(near < self.count)
+        if len(point) == self.count:  # each found only itself
+            return point
         links = np.ones(len(point)), (point, near[point, rank])
         graph = sparse.csr_array(links, (self.count, self.count))
         cluster = connected_components(graph, directed=False)[1]

@@ -13,7 +13,7 @@ class Walls:
     """The sides of a convex ring: wall k is ⟨normals[k], y⟩ ≤ supports[k].
 
     Everything but `origin` is local, that is, measured from `origin`, so that a far-away domain
-    loses no digits.
+    loses no digits. No wall is nearer to `middle` than `clear_radius`.
     """
 
     def __init__(self, vertices: Floats) -> None:
@@ -24,6 +24,11 @@ class Walls:
         self.supports: Floats = np.einsum("ij,ij->i", self.normals, self.corners)
         self.radius = float(np.hypot(*self.corners.T).max())
         self.middle: Floats = self.corners.mean(axis=0)
+        self.clear_radius = float((self.supports - self.normals @ self.middle).min())
+        spokes = self.corners - self.middle
+        angles = np.arctan2(spokes[:, 1], spokes[:, 0])
+        self._order = np.argsort(angles)
+        self._angles = angles[self._order]
 
     @cached_property
     def samples(self) -> Floats:
@@ -36,9 +41,7 @@ class Walls:
 
     def facing(self, local: Floats) -> tuple[Ints, Floats]:
         """The wall met on the way from the middle to each point, and how far past it that is."""
-        spokes, rays = self.corners - self.middle, local - self.middle
-        angles = np.arctan2(spokes[:, 1], spokes[:, 0])
-        order = np.argsort(angles)
-        wall = order[np.searchsorted(angles[order], np.arctan2(rays[:, 1], rays[:, 0])) - 1]
+        rays = local - self.middle
+        wall = self._order[np.searchsorted(self._angles, np.arctan2(rays[:, 1], rays[:, 0])) - 1]
         normals = self.normals.take(wall, axis=0)
         return wall, np.einsum("ij,ij->i", normals, local) - self.supports[wall]

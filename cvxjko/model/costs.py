@@ -65,6 +65,10 @@ class AreaCost:
     def pressure_at(self, density: Floats) -> Floats:
         return np.maximum(self._sum("pressure", density), 0)
 
+    def diffusivity_at(self, density: Floats) -> Floats:
+        """r U″(r), the pressure's slope."""
+        return density * self._sum("second_derivative", density)
+
     def pressures(self, areas: Floats) -> Floats:
         """−F′(a)."""
         return self.pressure_at(self.masses / areas)

@@ -12,37 +12,42 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.grid import Grid, pixels_of
+from cvxjko.model.first_forms import with_first_form
+from cvxjko.model.formulas.formula import Formula
 from cvxjko.model.measure import Measure
 
 DensityFunction = Callable[[Floats], ArrayLike]
+_SAMPLES_ACROSS = 1000
 
 
 class GridDensity:
     """Non-negative `values`, shape (ny, nx), on the pixels of a `Grid` over the domain.
 
-    `density` is such an array, with row 0 at the bottom, or a function of (K, 2) points, which
-    is read at the centres of `shape` pixels. Pixels outside the domain are set to zero.
+    `density` is such an array, with row 0 at the bottom; or a function of (K, 2) points, or a
+    formula in `x` and `y`, which is averaged over each of `shape` pixels. Pixels outside the domain
+    are set to zero.
     """
 
     def __init__(
         self,
-        density: ArrayLike | DensityFunction,
+        density: ArrayLike | DensityFunction | str,
         domain: Domain,
         shape: int | tuple[int, int] | None = None,
     ) -> None:
-        if callable(density):
+        if (function := as_function(density)) is not None:
             if shape is None:
                 raise InputError("a density function needs a shape, such as shape=(50, 50)")
             self.grid = Grid(domain, shape)
             inside, values = self.grid.areas > 0, np.zeros(self.grid.shape)
-            values[inside] = evaluate_density(density, pixels_of(self.grid).points[inside])
+            values[inside] = evaluate_density(function, pixels_of(self.grid).points[inside])
+            with_first_form(self, on_grid(self.grid, values))
+            values = _pixel_means(function, self.grid, values)
         else:
             if shape is None:
                 # The size is checked against the limit before the array is copied.
-                known = isinstance(density, np.ndarray) and density.ndim == 2
-                ny, nx = np.shape(
-                    density if known else check.array(density, "density", (None, None))
-                )
+                if not (isinstance(density, np.ndarray) and density.ndim == 2):
+                    density = check.array(density, "density", (None, None))
+                ny, nx = density.shape
                 shape = (ny, nx)
             self.grid = Grid(domain, shape)
             values = check.array(density, "density", self.grid.shape)
@@ -82,6 +87,33 @@ def on_grid(grid: Grid, values: Floats) -> GridDensity:
     return density
 
 
+def _pixel_means(function: DensityFunction, grid: Grid, at_centers: Floats) -> Floats:
+    """The midpoint rule on a finer grid, a row of pixels at a time."""
+    pixels, (ny, nx) = pixels_of(grid), grid.shape
+    fine = int(np.clip(_SAMPLES_ACROSS / np.sqrt(ny * nx), 2, 200))
+    offsets = ((np.indices((fine, fine)).reshape(2, -1).T + 0.5) / fine - 0.5) * pixels.pitch
+    means = at_centers.copy()
+    for row in np.flatnonzero(grid.areas.any(axis=1)):
+        points = grid.centers[row, :, None] + offsets
+        inside = grid.domain.contains(points.reshape(-1, 2)).reshape(nx, -1)
+        if not inside.any():
+            continue
+        values, counts = np.zeros(inside.shape), inside.sum(axis=1)
+        values[inside] = evaluate_density(function, points[inside])
+        # Rounding must not lift a mean above its terms, which may be at a cap.
+        found = np.minimum(values.sum(axis=1) / np.maximum(counts, 1), values.max(axis=1))
+        means[row] = np.where(counts > 0, found, at_centers[row])
+    return means
+
+
+def as_function(density: object) -> DensityFunction | None:
+    """A density that is a function or a formula, as a function."""
+    if not isinstance(density, str):
+        return density if callable(density) else None
+    formula = Formula(density, ("x", "y"), comparisons=True)
+    return lambda points: formula.value(*points.T)
+
+
 def evaluate_density(density: DensityFunction, points: Floats) -> Floats:
     """A user's density at (K, 2) points, checked."""
     try:
@@ -89,6 +121,9 @@ def evaluate_density(density: DensityFunction, points: Floats) -> Floats:
     except TypeError as error:
         raise InputError(f"density must be a function of one (K, 2) array: {error}") from error
     found = np.full(len(points), found) if np.ndim(found) == 0 else found
+    usual = isinstance(found, np.ndarray) and (found.dtype, found.shape) == (float, (len(points),))
+    if usual and len(bad := np.flatnonzero(~np.isfinite(found))):
+        raise InputError(f"density must be finite, but is not at {tuple(points[bad[0]].tolist())}")
     values = check.array(found, "what density(points) returns", (len(points),))
     if (values < 0).any():
         raise InputError(f"density is negative at {tuple(points[values.argmin()].tolist())}")

@@ -21,7 +21,7 @@ from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, c
 from cvxjko.model.energies.mccann import require_mccann
 from cvxjko.model.measure import Measure
 from cvxjko.model.rules import RULES, Rule, StencilRule
-from cvxjko.model.stretching import NoStretchCost, StretchCost
+from cvxjko.model.stretching import NoStretchCost, StretchCost, of_edges, of_pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +48,11 @@ class Objective:
         gradient: str,
         light_points: Measure | None,
         pixels: bool,
+        smoothing: float,
+        targets: Floats | None,
     ) -> None:
         self.domain, self.tau, self.gradient, self.pixels = domain, tau, gradient, pixels
-        self.shown = len(measure)
+        self.shown, self.smoothing = len(measure), smoothing
         if (light := light_points) is not None:
             measure = Measure(
                 np.r_[measure.points, light.points], np.r_[measure.masses, light.masses]
@@ -61,7 +63,10 @@ class Objective:
         internal = [term for term in terms if isinstance(term, InternalEnergy)]
         moving = [cost_of(term, walls) for term in terms if isinstance(term, ParticleEnergy)]
         self.area_cost = AreaCost(internal, self.masses, domain.area)
-        self.position_cost = PositionCost(moving, self.sites.local, self.masses, tau)
+        wishes = self.sites.local
+        if targets is not None:
+            wishes = np.r_[targets - walls.origin, wishes[self.shown :]]
+        self.position_cost = PositionCost(moving, wishes, self.masses, tau)
         for cost in moving:
             cost.check(walls.samples, len(measure))
 
@@ -93,10 +98,16 @@ class Objective:
 
     @cached_property
     def stretch_cost(self) -> StretchCost:
-        if not self.pixels:
+        if not self.is_stretched:
             return NoStretchCost()
         stencil = self.rule if isinstance(self.rule, StencilRule) else StencilRule(self.reference)
-        return StretchCost(stencil.links(self.reference), self.reference.phi, self.masses, self.tau)
+        links, rates = stencil.links(self.reference), self.masses / self.tau
+        rows = of_pixels(links, rates) if self.pixels else of_edges(links, self.smoothing * rates)
+        return StretchCost(links.planes, self.reference.phi, rows)
+
+    @property
+    def is_stretched(self) -> bool:
+        return self.pixels or self.smoothing > 0
 
     def conic_obstacle(self) -> str | None:
         """What keeps the step from being one exact cone program, if anything does."""

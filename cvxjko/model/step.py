@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
 from cvxjko import _validate as check
+from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
 from cvxjko.model.energies.base import Energy
+from cvxjko.model.energies.explicit import ExplicitTerm
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES
@@ -29,7 +31,10 @@ class Step:
     and a φ that you pass in is followed by theirs (`Solution.light_phi`).
 
     With `pixels`, as in a flow on a grid, each point stands for its whole Voronoi cell, and the
-    transport cost also counts stretching that cell.
+    transport cost also counts stretching that cell. With `smoothing`, as in a stencil flow of
+    particles, it counts that much of each edge's move beyond the mean move of its two cells.
+
+    With (N, 2) `targets`, the transport cost is measured from them in place of the points.
     """
 
     measure: Measure
@@ -39,6 +44,8 @@ class Step:
     gradient: str = "free"
     light_points: Measure | None = None
     pixels: bool = False
+    smoothing: float = 0
+    targets: Floats | None = None
 
     def __post_init__(self) -> None:
         check.instance(self.measure, "measure", Measure)
@@ -50,13 +57,25 @@ class Step:
             check.instance(self.light_points, "light_points", Measure)
         if not isinstance(self.pixels, bool):
             raise InputError(f"pixels must be true or false, not {self.pixels!r}")
+        object.__setattr__(self, "smoothing", check.number(self.smoothing, "smoothing"))
+        if self.smoothing < 0 or (self.smoothing and self.pixels):
+            raise InputError("smoothing must not be negative, and must be 0 for pixels")
+        if self.targets is not None:
+            targets = check.array(self.targets, "targets", self.measure.points.shape)
+            object.__setattr__(self, "targets", targets)
+        for term in self.energy.terms:
+            if isinstance(term, ExplicitTerm):
+                raise InputError(
+                    f"a Step is convex, and {term} need not be. Use flow, which takes it "
+                    "explicitly: run.solutions then holds the convex steps"
+                )
         objective_of(self)  # refuses a step that is too long, or too full
 
     @cached_property
     def _built(self) -> tuple[Objective, list[Any]]:
         """The objective, and what the terms held when it was built."""
-        arguments = self.tau, self.gradient, self.light_points, self.pixels
-        return Objective(self.measure, self.energy, self.domain, *arguments), _contents(self.energy)
+        arguments = (getattr(self, field.name) for field in fields(self))
+        return Objective(*arguments), _contents(self.energy)
 
     def __repr__(self) -> str:
         light = "" if self.light_points is None else f" and {len(self.light_points)} light points"

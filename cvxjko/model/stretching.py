@@ -1,9 +1,8 @@
-"""What it costs to stretch a pixel.
+"""What it costs to move a cell's edges while its G stays.
 
-Central differences do not see a φ that alternates from pixel to pixel. Next to a vacuum nothing
-else holds that mode, and a flow on a grid would grow stripes however short its steps. A pixel's
-mass is spread out, though, so moving its edges apart is transport even when its middle stays. The
-term is μ (δwidth² + δheight²) / (8τ), of order h²: with it, each edge pays for its own move.
+The stencil does not see a φ that alternates from point to point. Where there is no pressure nothing
+else holds that mode, and a flow would grow stripes or chequers however short its steps. A cell's
+mass is spread out, though, so moving its edges is transport even when its middle stays.
 """
 
 from __future__ import annotations
@@ -13,21 +12,38 @@ from scipy import sparse
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.numerics.matrices import Gram, scale_rows
+from cvxjko.geometry.sites import HalfPlanes
 from cvxjko.model.rules import Links
 
 
-class StretchCost:
-    """A convex quadratic in φ: how far each edge moves, beyond the move of its cell."""
+def of_pixels(links: Links, rates: Floats) -> Gram:
+    """Each edge's move beyond its own cell's: μ (δwidth² + δheight²) / (8τ), of order h².
 
-    def __init__(self, links: Links, rest: Floats, masses: Floats, tau: float) -> None:
-        """`links` are the stencil's, and `rest` is the φ at which nothing is stretched."""
-        self._edges, self._rest = links.planes, links.planes.supports(rest)
-        owner = self._edges.owner
-        self._relative = (
-            sparse.eye_array(len(owner), format="csr") - self._edges.normal_matrix @ links.mixing
-        )
-        shares = 2 / np.bincount(owner)[owner]
-        self.hessian = Gram(self._relative @ self._edges.basis_matrix, masses[owner] * shares / tau)
+    Like `of_edges`, it is a form in the moves of the stencil's edges, for `rates` μ/τ.
+    """
+    edges = links.planes
+    relative = sparse.eye_array(len(edges), format="csr") - edges.normal_matrix @ links.mixing
+    return Gram(relative, rates[edges.owner] * 2 / np.bincount(edges.owner)[edges.owner])
+
+
+def of_edges(links: Links, rates: Floats) -> Gram:
+    """Each edge's move beyond the mean of its two cells'. A smooth flow pays only order h⁴."""
+    edges = links.planes
+    inner = np.flatnonzero(edges.owner < edges.other)
+    p, q, normals = edges.owner[inner], edges.other[inner], edges.normal[inner]
+    columns = 2 * np.c_[p, p, q, q] + (0, 1, 0, 1)
+    entries = np.tile(normals / 2, 2).ravel(), columns.ravel(), 4 * np.arange(len(inner) + 1)
+    means = sparse.csr_array(entries, (len(inner), 2 * edges.sites.count)) @ links.mixing
+    relative = sparse.eye_array(len(edges), format="csr")[inner] - means
+    return Gram(relative, rates[p] * rates[q] / (rates[p] + rates[q]))
+
+
+class StretchCost:
+    """Half of a `form` in the moves of `edges` from the φ of `rest`: a convex quadratic in φ."""
+
+    def __init__(self, edges: HalfPlanes, rest: Floats, form: Gram) -> None:
+        self._edges, self._rest, self._relative = edges, edges.supports(rest), form.factor
+        self.hessian = Gram(form.factor @ edges.basis_matrix, form.weights)
 
     def _moves(self, phi: Floats) -> Floats:
         return self._relative @ (self._edges.supports(phi) - self._rest)
@@ -46,7 +62,7 @@ class StretchCost:
         return scale_rows(self._relative @ self._edges.phi_matrix, roots), roots * offset
 
     def added_to(self, other: Gram) -> Gram:
-        return other.plus(*self.hessian)
+        return Gram(other.factor, other.weights, self.hessian)
 
 
 class NoStretchCost(StretchCost):

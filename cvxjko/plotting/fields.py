@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.patches import Polygon
+from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
@@ -18,10 +19,11 @@ from cvxjko.flows.run import Run
 from cvxjko.flows.vacuum import light_ring
 from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
 from cvxjko.geometry.grid import Grid
+from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.plotting import canvas
 from cvxjko.plotting.scale import Scale
-from cvxjko.solvers.solution import Solution
+from cvxjko.solvers.solution import Solution, density_of
 
 if TYPE_CHECKING:
     from cvxjko.programs.typed.answer import Answer
@@ -29,40 +31,46 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Field:
-    """A density that is constant on each cell or pixel, and zero elsewhere."""
+    """Mean densities on cells or pixels, and zero elsewhere. With `planes`, cells are sloped."""
 
     pieces: Cells | Grid
     values: Floats
     estimated: bool = False
+    planes: CellDensity | None = None
 
     @classmethod
-    def of(cls, source: Solution | GridDensity) -> Field:
+    def of(cls, source: Solution | GridDensity, sloped: bool = False) -> Field:
         if isinstance(source, Solution):
-            return cls(source.cells, source.densities)
+            return cls(
+                source.cells, source.densities, False, density_of(source, True) if sloped else None
+            )
         return cls(source.grid, source.values)
 
     @classmethod
-    def weighed(cls, cells: Cells, masses: ArrayLike) -> Field:
+    def weighed(cls, cells: Cells, masses: ArrayLike, sloped: bool) -> Field:
         masses = check.array(masses, "masses", (len(cells),))
         if masses.min() < 0 or not masses[cells.areas > 0].any():
             raise InputError("masses must not be negative, nor zero in every cell that has an area")
-        return cls(cells, np.divide(masses, cells.areas, out=0 * masses, where=cells.areas > 0))
+        means = np.divide(masses, cells.areas, out=0 * masses, where=cells.areas > 0)
+        return cls(
+            cells, means, False, CellDensity(diagram_of(cells), means, True) if sloped else None
+        )
 
     @classmethod
-    def at(cls, run: Run, step: int) -> Field | None:
+    def at(cls, run: Run, step: int, sloped: bool = False) -> Field | None:
         """A run's density after a step. Particles that start outside the domain have none."""
         start, domain = run.problem.initial, run.problem.domain
         if isinstance(start, GridDensity):
             return cls.of(run.states[step])  # type: ignore[arg-type]
         if step:
-            return cls.of(run.solutions[step - 1])
+            return cls.of(run.solutions[step - 1], sloped)
         if not domain.contains(start.points).all():
             return None
         cells = laguerre_cells(start.points, None, domain)
         if (light := light_ring(diagram_of(cells), start.masses)) is not None:
             ringed = laguerre_cells(np.r_[start.points, light.points], None, domain)
             cells = Cells(diagram_of(ringed), len(start))
-        return cls(cells, start.masses / cells.areas, estimated=True)
+        return replace(cls.weighed(cells, start.masses, sloped), estimated=True)
 
     def extremes(self) -> Floats:
         """The least positive density, the top of a good colour scale, and the greatest."""
@@ -94,6 +102,17 @@ class Field:
             )
             collection.set_array(self.values[index])
             ax.add_collection(collection, autolim=False)
+            if self.planes is not None:
+                _shade(ax, self.planes, len(self.values), scale)
+
+
+def _shade(ax: Axes, planes: CellDensity, count: int, scale: Scale) -> None:
+    shown = planes.diagram.owner < count
+    corners = planes.fans()[shown]
+    values = planes.at(planes.diagram.owner[shown, None], corners)
+    x, y = (corners + planes.diagram.sites.walls.origin).reshape(-1, 2).T
+    mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
+    ax.tripcolor(mesh, values.ravel(), shading="gouraud", cmap=scale.cmap, norm=scale.norm)
 
 
 def density(
@@ -106,17 +125,19 @@ def density(
     cmap: str | Colormap = "viridis",
     colorbar: bool = True,
     masses: ArrayLike | None = None,
+    sloped: bool = False,
 ) -> Axes:
     """Colour a solution's cells by mass over area, or a grid's pixels by their values.
 
-    Bare `Cells`, and the answer of a typed problem, need their (N,) `masses`.
+    Bare `Cells`, and the answer of a typed problem, need their (N,) `masses`. If `sloped`, the
+    density is a plane on each cell, as in `Solution.density`; pixels stay flat.
     A vacuum has density zero. The scale runs from zero to the greatest density; with `log`, it
     spans at most four decades unless `vmin` says otherwise.
     """
     if masses is not None:
-        field = Field.weighed(canvas.cells_of(source), masses)
+        field = Field.weighed(canvas.cells_of(source), masses, sloped)
     elif isinstance(source, Solution | GridDensity):
-        field = Field.of(source)
+        field = Field.of(source, sloped)
     else:
         raise InputError(
             "source must be a Solution or a GridDensity, or else cells with masses=..., not "

@@ -44,7 +44,8 @@ PICTURES = ("overview", *series.STYLES, *_HISTORIES, *_OF_ONE_STEP)
 def save_overview(run: Run, path: str | os.PathLike[str]) -> Path:
     """One picture of a run: snapshots of its density, above its energy and its gaps."""
     done = len(check.instance(run, "run", Run).solutions)
-    return _save(_overview(run, series.chosen_steps(None, done, 5)), Path(path))
+    sloped = run.problem.order == 2  # flat cells would hide what the second order gains
+    return _save(_overview(run, series.chosen_steps(None, done, 5), sloped=sloped), Path(path))
 
 
 def save_pictures(

@@ -17,6 +17,7 @@ from PIL import Image
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.flows.meeting import rows_in_step
 from cvxjko.flows.run import Run
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.plotting import canvas
@@ -39,12 +40,14 @@ def snapshots(
     vmin: float | None = None,
     vmax: float | None = None,
     cmap: str | Colormap = "viridis",
+    sloped: bool = False,
 ) -> Figure:
     """A row for each run and a column for each of `steps`, all on one colour scale.
 
     Step 0 is the start and −1 the last; by default, five are spread over the shortest run.
     `labels`, or the keys of a dict of runs, name the rows. `style` is "density" (cells or pixels)
     or "particles" (dots coloured by density). `axes` holds one Axes for each panel, row by row.
+    `sloped` is as in `density`.
     """
     if isinstance(runs, Mapping):
         labels = list(runs) if labels is None else labels
@@ -58,7 +61,7 @@ def snapshots(
     check.choice(style, "style", STYLES)
     columns = chosen_steps(steps, done, 5)
     check.require_at_most(len(rows) * len(columns), _MOST_PANELS, "panels")
-    fields = [[Field.at(run, step) for step in columns] for run in rows]
+    fields = [[Field.at(run, step, sloped) for step in columns] for run in rows]
     scale = _common_scale((field for row in fields for field in row), log, vmin, vmax, cmap)
     if axes is None:
         axes = canvas.new_figure(*sheet_size(rows, len(columns))).subplots(len(rows), len(columns))
@@ -94,6 +97,7 @@ def animate(
     vmin: float | None = None,
     vmax: float | None = None,
     cmap: str | Colormap = "viridis",
+    sloped: bool = False,
 ) -> Path:
     """Write a looping GIF on one colour scale. The options are those of `snapshots`.
 
@@ -106,7 +110,7 @@ def animate(
         raise InputError(f"fps must be between 0.01 and 50, which a GIF can play, not {fps}")
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".gif":
         raise InputError(f"path must be the name of a .gif file, not {path!r}")
-    scale = _common_scale((Field.at(run, step) for step in shown), log, vmin, vmax, cmap)
+    scale = _common_scale((Field.at(run, step, sloped) for step in shown), log, vmin, vmax, cmap)
     view = _view(run, shown)
     size = (5.6, 0.8 + 4 * canvas.slenderness(view))
     panel = Figure(size, layout="compressed").subplots() if ax is None else canvas.axes_or_new(ax)
@@ -119,7 +123,7 @@ def animate(
         for step in shown:
             for artist in set(panel.get_children()) - fixed:
                 artist.remove()
-            _paint(panel, run, step, Field.at(run, step), style, scale)
+            _paint(panel, run, step, Field.at(run, step, sloped), style, scale)
             canvas.frame(panel, view)
             panel.set_title(caption(run, step))
             buffer = io.BytesIO()
@@ -180,7 +184,10 @@ def _paint(
         if style == "density":
             field.paint(ax, scale)
             return
-        colors = {"c": field.values[field.values > 0], "cmap": scale.cmap, "norm": scale.norm}
+        values = field.values[field.values > 0]
+        if step and not isinstance(state, GridDensity):
+            values = values[rows_in_step(state, run.solutions[step - 1])]
+        colors = {"c": values, "cmap": scale.cmap, "norm": scale.norm}
     if isinstance(state, GridDensity):
         points, masses = state.grid.centers[state.values > 0], state.masses[state.values > 0]
     else:

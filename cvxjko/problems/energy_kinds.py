@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxjko
 from cvxjko.model.energies.base import Term, arguments_of
+from cvxjko.model.energies.explicit import ExplicitTerm
 
 # By name, so that cvxpy is imported only for a term that needs it.
 KINDS = {
@@ -19,6 +20,9 @@ KINDS = {
     "distance_potential": "DistancePotential",
     "quadratic_interaction": "QuadraticInteraction",
     "distance_interaction": "DistanceInteraction",
+    "nonconvex_potential": "NonconvexPotential",
+    "nonconvex_interaction": "NonconvexInteraction",
+    "log_interaction": "LogInteraction",
 }
 
 
@@ -29,11 +33,15 @@ def term_class(kind: str) -> type[Term]:
 def term_parameters(kind: str) -> dict[str, bool]:
     """The arguments of a kind of term, and whether each is required."""
     parameters = inspect.signature(term_class(kind)).parameters
-    return {name: parameter.default is parameter.empty for name, parameter in parameters.items()}
+    return {
+        name: each.default is each.empty for name, each in parameters.items() if name != "gradient"
+    }
 
 
 def term_as_data(term: Term) -> dict[str, Any] | None:
     """The kind and arguments that rebuild a term, or None if it is made of a user's code."""
+    if isinstance(term, ExplicitTerm) and callable(getattr(term, "value", None)):
+        return None
     for kind, name in KINDS.items():
         if type(term).__name__ == name and type(term) is term_class(kind):
             return {"kind": kind, **arguments_of(term)}

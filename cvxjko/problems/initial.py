@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 
 import numpy as np
@@ -10,13 +11,14 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Ints
 from cvxjko.errors import InputError, InputNotice
-from cvxjko.flows.definition import State
+from cvxjko.flows.departure import State
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.grid import Grid, pixels_of
-from cvxjko.model.clouds import SHAPES, sample_shape
+from cvxjko.model.first_forms import first_form, with_first_form
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.model.sampling import sample_density
+from cvxjko.model.starts.sampling import sample_density
+from cvxjko.model.starts.shapes import SHAPES, sample_shape
 from cvxjko.problems.toml_tables import Section
 from cvxjko.readers.densities import read_density
 from cvxjko.readers.points import read_point_rows
@@ -30,8 +32,9 @@ _SHAPE_KEYS["barenblatt"] = ("m", "time")
 _SOURCE_KEYS = {
     "file": ("columns", "mass"),
     "points": ("masses", "mass"),
-    "shape": ("count", "mass", *(key for keys in _SHAPE_KEYS.values() for key in keys)),
-    "density": ("invert", "mass", "scale", "count"),
+    "shape": ("count", "mass", "spacing", *(key for keys in _SHAPE_KEYS.values() for key in keys)),
+    "density": ("invert", "mass", "scale", "count", "spacing"),
+    "formula": ("mass", "count", "spacing", "grid"),
     "block": ("grid", "value"),
 }
 _ALL_KEYS = dict.fromkeys([*_SOURCE_KEYS, *(key for keys in _SOURCE_KEYS.values() for key in keys)])
@@ -65,8 +68,12 @@ def _part(part: Section, domain: Domain) -> Start:
     if source == "shape":
         return _shape(part), None
     part.allow((source, *_SOURCE_KEYS[source]))
+    if "spacing" in part and "count" not in part:
+        raise InputError("spacing is for particles: give their count too")
     if source == "density":
         return _density(part, domain), None
+    if source == "formula":
+        return _formula(part, domain), None
     if source == "block":
         return _block(part, domain), None
     rows: Ints | None
@@ -86,22 +93,40 @@ def _mass(part: Section) -> float:
     return check.positive(part.entries.get("mass", 1), "mass, the total,")
 
 
+def _spacing(part: Section) -> str:
+    return part.word("spacing") if "spacing" in part else "mass"
+
+
+def _formula(part: Section, domain: Domain) -> State:
+    text, mass = part.text("formula"), _mass(part) if "mass" in part else None
+    if part.one_of(("count", "grid")) == "count":
+        return sample_density(text, domain, part.whole("count"), mass, spacing=_spacing(part))
+    density = GridDensity(text, domain, part.whole("grid"))
+    return (
+        density if mass is None else GridDensity(density.values * mass / density.total_mass, domain)
+    )
+
+
 def _shape(part: Section) -> Measure:
     shape = check.choice(part.word("shape"), "shape", _SHAPE_KEYS)
-    part.allow(("shape", "count", "mass", *_SHAPE_KEYS[shape]))
+    part.allow(("shape", "count", "mass", "spacing", *_SHAPE_KEYS[shape]))
     count, mass = part.whole("count"), _mass(part)
     if shape != "barenblatt":
-        return sample_shape(shape, count, mass, **part.numerics(_SHAPE_KEYS[shape]))
+        return sample_shape(
+            shape, count, mass, spacing=_spacing(part), **part.numerics(_SHAPE_KEYS[shape])
+        )
     from cvxjko.checks.exact import Barenblatt
 
-    return Barenblatt(part.numeric("m"), mass).measure(count, part.numeric("time"))
+    return Barenblatt(part.numeric("m"), mass).measure(count, part.numeric("time"), _spacing(part))
 
 
 def _density(part: Section, domain: Domain) -> State:
     if "mass" in part and "scale" in part:
         raise InputError("give mass or scale, not both")
     if isinstance(part["density"], str):
-        values = read_density(part.path("density"), invert=part.flag("invert"))
+        if not (path := part.path("density")).exists() and re.search(r"[*^(]", part["density"]):
+            raise InputError(f"{path}: no such file. For a formula, the key is formula")
+        values = read_density(path, invert=part.flag("invert"))
     elif part.flag("invert"):
         raise InputError("invert is for images, but this density is written out in rows")
     else:
@@ -110,7 +135,7 @@ def _density(part: Section, domain: Domain) -> State:
     if "mass" in part:
         factor = _mass(part) / GridDensity(values, domain).total_mass
     if "count" in part:
-        return sample_density(values * factor, domain, part.whole("count"))
+        return sample_density(values * factor, domain, part.whole("count"), spacing=_spacing(part))
     return GridDensity(values * factor, domain)
 
 
@@ -134,6 +159,8 @@ def _block(part: Section, domain: Domain) -> GridDensity:
 def _joined(clouds: list[tuple[Measure, Ints | None]]) -> Start:
     points = np.concatenate([cloud.points for cloud, _ in clouds])
     measure = Measure(points, np.concatenate([cloud.masses for cloud, _ in clouds]), merge=True)
+    if any(first_form(cloud) is not cloud for cloud, _ in clouds):
+        with_first_form(measure, _joined([(first_form(cloud), rows) for cloud, rows in clouds])[0])
     merged = _merged_rows(points, "among the [[initial]] parts")
     if merged is None and all(rows is None for _, rows in clouds):
         return measure, None

@@ -48,7 +48,8 @@ def read_problem_with_rows(source: FilePath) -> tuple[Problem, Ints | None]:
         with blaming("[domain]"):
             domain = _domain(domain_table)
         terms = []
-        for name, table in top.tables("energy").items():
+        drift_alone = "drift" in top and "energy" not in top
+        for name, table in ({} if drift_alone else top.tables("energy")).items():
             with blaming(name):
                 terms.append(_term(table))
         initial, rows = read_initial(parts, domain)
@@ -78,7 +79,9 @@ def _settings(top: Section) -> dict[str, Any]:
     settings = {key: top[key] for key in SETTINGS if key in top}
     settings["tau"] = check.positive(top.numeric("tau"), "tau")
     settings |= top.numerics(["tol"])
-    settings |= {key: top.whole(key) for key in ("steps", "max_rounds") if key in top}
+    settings |= {
+        key: top.whole(key) for key in ("steps", "max_rounds", "order", "scheme") if key in top
+    }
     settings |= {key: top.word(key) for key in ("gradient", "method") if key in top}
     if "solver" in top:
         settings["solver"] = top.word("solver").upper()
@@ -112,6 +115,9 @@ def _term(table: Section) -> Term:
         table.allow(dict.fromkeys(["kind", *(key for k in KINDS for key in term_parameters(k))]))
     kind = check.choice(table.word("kind"), "kind", KINDS)
     parameters = term_parameters(kind)
+    if "value" in parameters and "formula" in table and "value" not in table:
+        raise InputError('the key of a term\'s formula is value, as in value = "x^2"')
     table.allow(("kind", *parameters))
     given = (key for key, required in parameters.items() if required or key in table)
-    return term_class(kind)(**{key: table.numeric(key) for key in given})
+    read: dict[str, Any] = {"value": table.text}  # a formula
+    return term_class(kind)(**{key: read.get(key, table.numeric)(key) for key in given})

@@ -55,12 +55,14 @@ class AreaCones:
         self._heights = heights[leaders]
         self._areas = reference.areas
         self._supports = cp.Variable(len(leaders), name="sigma")  # σ − σ₀
-        self._cones: list[tuple[Ints, cp.Constraint]] = []
+        self._cones: list[tuple[Ints, Any, cp.Constraint]] = []
 
-    def constraints(self, supports: Any, roots: cp.Variable, units: Floats) -> list[cp.Constraint]:
+    def constraints(
+        self, supports: Any, roots: cp.Variable, units: Floats, shown: bool = False
+    ) -> list[cp.Constraint]:
         """roots_p / units_p ≤ √(area / the reference's), for `supports` = s − σ₀ in the frames.
 
-        Cells with equally many sides share one cvxpy constraint.
+        Cells with equally many sides share one cvxpy constraint, which prints well if `shown`.
         """
         sigma, degrees = self._supports, np.bincount(self._owner)
         top, body = self._rows()
@@ -76,17 +78,18 @@ class AreaCones:
                 parts.append(spread + cp.Constant(rest, "r") if rest.any() else spread)
             columns = cp.reshape(cp.hstack(parts), (len(cells), int(degree) - 2), order="F")
             limit = cp.Constant(top.matrix[cells], "L") @ sigma + cp.Constant(top.rest[cells], "l")
-            cone = cp.norm(columns, 2, axis=1) <= limit
-            self._cones.append((cells, cone.set_label(f"t <= sqrt(area), {degree} sides")))
+            # cvxpy prints no label on a cone, but a norm costs the solver a variable more.
+            cone = cp.norm(columns, 2, axis=1) <= limit if shown else cp.SOC(limit, columns, axis=1)
+            self._cones.append((cells, limit, cone.set_label(f"t <= sqrt(area), {degree} sides")))
         sides = sparse.eye_array(sigma.size, format="csr")[self._side]
         within = cp.Constant(sides, "E") @ sigma <= supports
-        return [within.set_label("sides of the cells"), *(cone for _, cone in self._cones)]
+        return [within.set_label("sides of the cells"), *(cone for *_, cone in self._cones)]
 
     def pressures(self) -> Floats:
         """What the solved problem's value would gain from a unit of area more in each cell."""
         pressures = np.zeros(len(self._areas))
-        for cells, cone in self._cones:
-            tops, prices = cone.args[1].value, np.ravel(cone.dual_value)
+        for cells, limit, cone in self._cones:
+            tops, prices = limit.value, np.ravel(cone.dual_variables[0].value)
             pressures[cells] = np.maximum(prices, 0) / (2 * np.maximum(tops, 1e-12))
         return pressures / self._areas
 

@@ -61,7 +61,7 @@ class LinearizedProgram(ScaledProgram):
 
     def _quadratic(self, slopes: Floats, pressures: Floats, bends: Floats) -> Any:
         diagram, scaling = self.base.diagram, self._scaling
-        curvature = scaling.T @ diagram.root_curvature(pressures, bends).assemble() @ scaling
+        curvature = scaling.T @ diagram.root_curvature(pressures, bends).assembled @ scaling
         return quadratic(self._change, scaling.T @ (diagram.basis_jacobian.T @ slopes), curvature)
 
     def _kink_cost(self, probes: Sequence[Diagram]) -> Any:

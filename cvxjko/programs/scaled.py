@@ -54,10 +54,10 @@ class ScaledProgram:
         return (matrix @ self._scaling) @ self._change
 
     def _stretch_cost(self) -> Any:
-        if not self.objective.pixels:
+        if not self.objective.is_stretched:
             return 0.0
         cost, phi, scaling = self.objective.stretch_cost, self.base.diagram.phi, self._scaling
-        curvature = scaling.T @ cost.hessian.assemble() @ scaling
+        curvature = scaling.T @ cost.hessian.assembled @ scaling
         return cost.value(phi) + quadratic(self._change, cost.gradient(phi) @ scaling, curvature)
 
     def _link_constraint(self) -> cp.Constraint:

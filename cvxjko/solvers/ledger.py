@@ -13,7 +13,7 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.bounds.lower_bound import Bound, lower_bound
 from cvxjko.errors import RefutedBoundError
-from cvxjko.geometry.openings import is_open
+from cvxjko.geometry.openings import is_open, kept_apart
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Step
@@ -132,6 +132,7 @@ class Ledger:
     def solution(self, step: Step) -> Solution:
         best, (energy, transport_cost) = self.best, self.objective.parts(self.best)
         pressures = self._pressures()[: self.objective.shown].copy
+        pushed = kept_apart(best.diagram, best.positions)
         success = "optimal" if self.objective.rule.convex else "stationary"
         return Solution(
             step=step,
@@ -147,7 +148,9 @@ class Ledger:
             history=tuple(self.history),
             energy=energy,
             transport_cost=transport_cost,
-            _answer=LocalAnswer(self.objective.sites, best.diagram.phi, best.positions, pressures),
+            _answer=LocalAnswer(
+                self.objective.sites, best.diagram.phi, best.positions, pressures, pushed
+            ),
         )
 
 

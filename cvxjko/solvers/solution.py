@@ -18,8 +18,9 @@ from cvxjko.geometry.locating import locate
 from cvxjko.geometry.numerics.plane import dot
 from cvxjko.geometry.openings import kept_apart
 from cvxjko.geometry.sites import Sites
+from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.measure import Measure
-from cvxjko.model.step import Step
+from cvxjko.model.step import Step, objective_of
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class LocalAnswer:
     phi: Floats
     positions: Floats
     find_pressures: Callable[[], Floats]  # a stored answer has to compute them again
+    pushed: Floats | None = None  # where the masses go, if the solver's own cells have told it
 
     @property
     def user_phi(self) -> Floats:
@@ -79,7 +81,8 @@ class Solution:
     no bound, or if a cvxpy term leaves it resting on the conic solver's tolerance.
 
     `transport_cost` is Σ μ_p |G_p − p|² / (2τ), and on a grid the cost of stretching the pixels.
-    `energy` is the internal, potential and interaction energy after the step.
+    `energy` is the internal, potential and interaction energy after the step. `caveat` says, for
+    a step of a flow that is not a plain JKO step, what it is that the certificate is for.
     """
 
     step: Step
@@ -96,6 +99,7 @@ class Solution:
     energy: float
     transport_cost: float
     _answer: LocalAnswer
+    caveat: str | None = None
 
     @property
     def gap(self) -> float | None:
@@ -141,19 +145,21 @@ class Solution:
 
         A stencil's G is projected into its cell. Particles that would meet are kept a hair apart.
         """
-        diagram, measure = self._answer.diagram, self.step.measure
-        positions = kept_apart(diagram, self._answer.positions)[: len(measure)]
-        return Measure(positions + diagram.sites.walls.origin, measure.masses)
+        answer, measure = self._answer, self.step.measure
+        pushed = answer.pushed
+        if pushed is None:
+            pushed = kept_apart(answer.diagram, answer.positions)
+        return Measure(pushed[: len(measure)] + answer.sites.walls.origin, measure.masses)
 
-    def density(self, points: ArrayLike) -> Floats:
-        """The absolutely continuous push-forward, μ_p / a_p on each cell, at (K, 2) points."""
-        points = check.array(points, "points", (None, 2))
-        diagram, domain = self._answer.diagram, self.step.domain
-        values = np.zeros(diagram.sites.count)
-        values[: len(self.densities)] = self.densities
-        return np.where(
-            domain.contains(points), values[locate(diagram, points - diagram.sites.walls.origin)], 0
-        )
+    def density(self, points: ArrayLike, sloped: bool = False) -> Floats:
+        """The absolutely continuous push-forward, μ_p / a_p on each cell, at (K, 2) points.
+
+        If `sloped`, it is a plane on each cell: of the same mass, and between zero and any cap.
+        """
+        points, diagram = check.array(points, "points", (None, 2)), self._answer.diagram
+        local = points - diagram.sites.walls.origin
+        values = density_of(self, sloped).at(locate(diagram, local), local)
+        return np.where(self.step.domain.contains(points), values, 0)
 
     def pixel_density(self, grid: Grid) -> Floats:
         """The same push-forward, shared exactly among the pixels of a grid: shape (ny, nx)."""
@@ -185,8 +191,14 @@ class Solution:
             f"Solution({self.status}, {len(self.step.measure)} points, {self.method}, "
             f"{len(self.history)} rounds, {self.seconds:.2f} s)\n"
             f"  value        {self.value:.12g}\n  {quality}"
+            + (f"\n  {self.caveat}" if self.caveat else "")
         )
 
 
 def answer_of(solution: Solution) -> LocalAnswer:
     return solution._answer
+
+
+def density_of(solution: Solution, sloped: bool) -> CellDensity:
+    cap = objective_of(solution.step).area_cost.max_density
+    return CellDensity(answer_of(solution).diagram, solution.densities, sloped, cap)

@@ -22,7 +22,7 @@ from cvxjko.storage.durable import remove_partial_files, replacing, sole_writer
 from cvxjko.storage.stored_steps import OnDemand, StepFiles, read_arrays, reading, write_arrays
 from cvxjko.tables.decoding import FilePath
 
-FORMAT, VERSION = "cvxjko-run", 1
+FORMAT, VERSION = "cvxjko-run", 2  # the latest; a run is written in the earliest that holds it
 HEADER, START, STEPS = "run.json", "start.npz", "steps"
 SUMMARY, PICTURE = "summary.json", "density.png"  # left by `cvxjko run`
 _ELSEWHERE = "choose another folder (--out)"
@@ -58,15 +58,20 @@ def record(
     folder = _folder(folder)
     # What can be refused is refused before anything is written.
     require_solvable(problem.step(), problem.method)
-    description = stored_problem.describe(problem)
     _refuse_others_files(folder)
+    if resume and (folder / HEADER).exists():
+        stored = _read_header(folder)["problem"]
+        with reading(folder / HEADER):
+            problem = stored_problem.as_begun(problem, stored)
+    description = stored_problem.describe(problem)
     with sole_writer(folder):
         files = _prepare(folder, problem, description, resume)
         done = files.count()
         # Reading every step finds any damage now. The last two warm up the next one.
         past = list(deque((files.solution(number) for number in range(1, done + 1)), maxlen=2))
+        states = [files.state(number) for number in range(max(done - 1, 0), done + 1)]
         try:
-            for solution, state in advance(problem, files.state(done), past, done, progress):
+            for solution, state in advance(problem, states, past, done, progress):
                 files.write(done + 1, solution, state)
                 done += 1
         except FlowError as error:
@@ -108,7 +113,8 @@ def _prepare(
 ) -> StepFiles:
     """Start a run in a locked folder, or check that the one in it may go on."""
     if not (folder / HEADER).exists():
-        stamp = {"format": FORMAT, "version": VERSION, "libraries": _libraries()}
+        version = stored_problem.version_of(description)
+        stamp = {"format": FORMAT, "version": version, "libraries": _libraries()}
         _write_header(folder, stamp | {"problem": description})
     else:
         header = _read_header(folder)
@@ -152,7 +158,7 @@ def _read_header(folder: Path) -> dict[str, Any]:
             f"{path} has format version {version}, and cvxjko {__version__} reads up to "
             f"{VERSION}: upgrade cvxjko"
         )
-    if version != VERSION or not isinstance(header.get("problem"), dict):
+    if version not in (1, 2) or not isinstance(header.get("problem"), dict):
         raise InputError(f"{path} is damaged (it lacks its version or its problem)")
     return header
 

@@ -4,56 +4,35 @@ from __future__ import annotations
 
 import hashlib
 import json
-import math
-from typing import Any, NoReturn
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-import cvxjko
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError
-from cvxjko.flows.definition import State
+from cvxjko.flows.definition import caveat_of, scheme_of
+from cvxjko.flows.departure import State
 from cvxjko.flows.problem import Problem
 from cvxjko.geometry.domain import Domain
-from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, Term, cost_of
-from cvxjko.model.energies.particle_cost import ParticleCost
+from cvxjko.model.energies.base import Energy, Term
+from cvxjko.model.first_forms import first_form
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.problems.energy_kinds import term_as_data, term_class
 from cvxjko.problems.toml_tables import SETTINGS
+from cvxjko.storage.users_code import (
+    AbsentForce,
+    AbsentTerm,
+    Description,
+    absent_drift,
+    describe_code,
+    describe_drift,
+    same_values,
+)
 
-Description = dict[str, Any]
-
-
-class AbsentTerm(ParticleEnergy):
-    """Stands in a loaded run for a term that was Python code, and refuses to be evaluated."""
-
-    def __init__(self, description: Description) -> None:
-        super().__init__(description["weight"])
-        self.text = str(description["text"])
-        self.convexity = float(description["convexity"])  # it may be what keeps the step convex
-
-    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
-        return _AbsentCost(self)
-
-    def __repr__(self) -> str:
-        return f"{self.text} [code not stored]"
-
-
-class _AbsentCost(ParticleCost):
-    conic = False
-
-    def __init__(self, term: AbsentTerm) -> None:
-        super().__init__(term)
-        self.convexity = term.convexity
-
-    def _refuse(self, positions: Any, masses: Floats) -> NoReturn:
-        raise InputError(
-            f"{self.term.text} was Python code, which a stored run does not hold. To solve or "
-            "resume, build the problem again with that term"
-        )
-
-    value = gradient = hessian = expression = _refuse
+# What format version 2 added, and what each was in version 1.
+_ADDED: Description = {"order": 1, "drift": None, "scheme": 1}
+_FIRST_SETTINGS = [name for name in SETTINGS if name not in _ADDED]
 
 
 def start_arrays(start: State) -> dict[str, Floats]:
@@ -73,15 +52,45 @@ def checksum(arrays: dict[str, Floats]) -> str:
 def describe(problem: Problem) -> Description:
     """Everything but the starting arrays, which a checksum stands for."""
     return {
-        **{name: np.asarray(getattr(problem, name)).tolist() for name in SETTINGS},
+        **{name: np.asarray(getattr(problem, name)).tolist() for name in _FIRST_SETTINGS},
+        **_added_settings(problem),
         "solver": str(problem.solver).upper(),
         "domain": problem.domain.vertices.tolist(),
         "start": {
             "kind": "grid" if isinstance(problem.initial, GridDensity) else "particles",
             "checksum": checksum(start_arrays(problem.initial)),
         },
-        "energy": [term_as_data(t) or _describe_code(t, problem) for t in problem.energy.terms],
+        "energy": [term_as_data(t) or describe_code(t, problem) for t in problem.energy.terms],
     }
+
+
+def _added_settings(problem: Problem) -> Description:
+    """Nothing, for a problem that version 1 describes in full."""
+    scheme = 2 if problem.scheme != 1 and _depends_on_scheme(problem) else 1
+    if (problem.order, scheme) == (1, 1) and not caveat_of(problem):
+        return {}
+    drift: Any = problem.drift
+    if drift is not None:
+        drift = describe_drift(drift, problem) if callable(drift) else list(drift)
+    return {"order": int(problem.order), "drift": drift, "scheme": scheme}
+
+
+def _depends_on_scheme(problem: Problem) -> bool:
+    scheme = scheme_of(problem)
+    return isinstance(problem.initial, Measure) and (scheme.vacuum or scheme.gradient == "stencil")
+
+
+def version_of(description: Description) -> int:
+    return 2 if _ADDED.keys() & description.keys() else 1
+
+
+def as_begun(problem: Problem, stored: Description) -> Problem:
+    """The problem, with what it leaves to us done as in the stored run that it is to resume."""
+    start = first_form(problem.initial)
+    if checksum(start_arrays(start)) != stored["start"]["checksum"]:
+        start = problem.initial
+    first = problem.scheme is None and stored.get("scheme", 1) == 1 and _depends_on_scheme(problem)
+    return replace(problem, initial=start, scheme=1 if first else problem.scheme)
 
 
 def identity(description: Description) -> str:
@@ -98,20 +107,30 @@ def rebuild(description: Description, arrays: dict[str, Floats]) -> Problem:
     else:
         start = Measure(arrays["points"], arrays["masses"])
     terms = tuple(_rebuild_term(**term) for term in description["energy"])
-    settings = {name: description[name] for name in SETTINGS if name != "solver"}
+    settings = {name: (_ADDED | description)[name] for name in SETTINGS if name != "solver"}
+    if isinstance(settings["drift"], dict):
+        settings["drift"] = absent_drift
     problem = Problem(start, terms[0] if len(terms) == 1 else Energy(terms), domain, **settings)
     # Set afterwards, so that a run opens where its solver is not installed.
     object.__setattr__(problem, "solver", description["solver"])
+    if problem.scheme == 2 or not _depends_on_scheme(problem):
+        object.__setattr__(problem, "scheme", None)
     return problem
 
 
 def changes(old: Description, new: Description) -> list[str]:
     """A phrase for each difference that forbids resuming."""
+    old, new = _ADDED | old, _ADDED | new
     found = [
         f"{name} was {old[name]!r} and is now {new[name]!r}"
         for name in SETTINGS
-        if (new[name] < old[name] if name == "steps" else new[name] != old[name])
+        if name != "drift"
+        and (new[name] < old[name] if name == "steps" else new[name] != old[name])
     ]
+    drifts = old["drift"], new["drift"]
+    coded = all(isinstance(drift, dict) for drift in drifts)
+    if not (same_values(*drifts) if coded else drifts[0] == drifts[1]):
+        found.append("the drift differs")
     for key, what in (("domain", "the domain"), ("start", "the initial data")):
         if old[key] != new[key]:
             found.append(f"{what} differs")
@@ -126,52 +145,12 @@ def changes(old: Description, new: Description) -> list[str]:
             f"{key} of {term} was {was[key]!r} and is now {now.get(key)!r}" for key in changed
         ]
         comparable = was["kind"] == "python" and not changed and old["domain"] == new["domain"]
-        if comparable and old["start"] == new["start"] and not _same_values(was, now):
+        if comparable and old["start"] == new["start"] and not same_values(was, now):
             found.append(f"the function of {term}, {now['text']}, gives other values")
     return found
 
 
 def _rebuild_term(kind: str, **arguments: Any) -> Term:
-    return AbsentTerm(arguments) if kind == "python" else term_class(kind)(**arguments)
-
-
-def _describe_code(term: Term, problem: Problem) -> Description:
-    with np.errstate(all="ignore"):
-        values = [float(value) for value in _probe(term, problem)]
-    return {
-        "kind": "python",
-        "class": type(term).__name__,
-        "text": repr(term),
-        "weight": float(term.weight),
-        "convexity": float(cost_of(term).convexity if isinstance(term, ParticleEnergy) else 0),
-        "fingerprint": [value if math.isfinite(value) else None for value in values],
-    }
-
-
-def _probe(term: Term, problem: Problem) -> list[float]:
-    """The term's values on fixed samples. Stored runs depend on these staying as they are."""
-    if isinstance(term, InternalEnergy):
-        mean = problem.initial.total_mass / problem.domain.area
-        highest = min(1e6 * mean, 0.999 * term.max_density)
-        densities = np.geomspace(1e-4 * min(mean, highest), highest, 100)
-        return [term.max_density, *term.value(densities)]
-    assert isinstance(term, ParticleEnergy)
-    # An additive recurrence, since NumPy does not promise to keep its random streams.
-    turn, outward, masses = (np.arange(1, 1001)[:, None] * np.sqrt([2, 3, 5]) % 1).T
-    ring = problem.domain.vertices
-    side, along = np.divmod(turn * len(ring), 1)
-    rim = ring[side.astype(int) - 1]
-    rim = rim + along[:, None] * (ring[side.astype(int)] - rim)
-    points = ring.mean(axis=0) + np.sqrt(outward)[:, None] * (rim - ring.mean(axis=0))
-    # The pairs still tell something of a function that is infinite on a part of the domain.
-    groups = np.split(np.arange(1000), [*range(2, 40, 2), *range(40, 1000, 80)])
-    cost = cost_of(term)
-    if not cost.smooth and isinstance(term, cvxjko.DistancePotential):
-        points += term.center  # version 1 samples a subclass of it about its own centre
-    return [cost.value(points[group], masses[group]) for group in groups]
-
-
-def _same_values(was: Description, now: Description) -> bool:
-    """Whether two fingerprints agree, up to the rounding of another machine."""
-    old, new = (np.array(term["fingerprint"], dtype=float) for term in (was, now))
-    return old.shape == new.shape and np.allclose(old, new, rtol=1e-10, atol=0, equal_nan=True)
+    if kind == "python":
+        return AbsentForce(arguments) if arguments.get("explicit") else AbsentTerm(arguments)
+    return term_class(kind)(**arguments)

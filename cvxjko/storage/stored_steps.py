@@ -18,7 +18,8 @@ import numpy as np
 
 from cvxjko._validate import Floats, frozen
 from cvxjko.errors import InputError
-from cvxjko.flows.definition import State
+from cvxjko.flows.definition import caveat_of, scheme_of
+from cvxjko.flows.departure import State
 from cvxjko.flows.problem import Problem
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.grid_density import GridDensity, on_grid
@@ -28,7 +29,7 @@ from cvxjko.solvers.solution import LocalAnswer, Round, Solution, answer_of
 from cvxjko.solvers.solve import checked_settings, solve_step
 from cvxjko.solvers.start import Guess
 from cvxjko.storage.durable import replacing
-from cvxjko.storage.stored_problem import AbsentTerm
+from cvxjko.storage.users_code import AbsentTerm
 
 _T = TypeVar("_T")
 _CERTIFICATE = (
@@ -97,7 +98,8 @@ class StepFiles:
         step = solution.step
         record = {
             "step": number,
-            "time": number * step.tau,
+            "time": number * self.problem.tau,
+            **({} if step.tau == self.problem.tau else {"tau": step.tau}),
             **_scalars(solution, (*_CERTIFICATE, "gap")),
             "history": [_scalars(r, [f.name for f in fields(r)]) for r in solution.history],
             "problem": self.identity,
@@ -118,6 +120,8 @@ class StepFiles:
             arrays |= {"next_points": state.points, "next_masses": state.masses}
         if (light := step.light_points) is not None:
             arrays |= {"light_points": light.points, "light_masses": light.masses}
+        if step.targets is not None:
+            arrays["targets"] = step.targets
         write_arrays(self.path(number), arrays)
 
     def solution(self, number: int) -> Solution:
@@ -127,16 +131,10 @@ class StepFiles:
             if "light_points" in arrays or len(arrays["local_phi"]) > len(arrays["points"]):
                 light = Measure(arrays["light_points"], arrays["light_masses"])
             measure = Measure(arrays["points"], arrays["masses"])
-            pixels = isinstance(problem.initial, GridDensity)
-            step = Step(
-                measure,
-                problem.energy,
-                problem.domain,
-                problem.tau,
-                problem.gradient,
-                light,
-                pixels,
-            )
+            pixels, scheme = isinstance(problem.initial, GridDensity), scheme_of(problem)
+            tau, targets = record.get("tau", problem.tau), arrays.get("targets")
+            settings = tau, problem.gradient, light, pixels, scheme.smoothing, targets
+            step = Step(measure, scheme.forcing.convex, problem.domain, *settings)
             solution = Solution(
                 step,
                 **{name: _restored(record[name]) for name in _CERTIFICATE},
@@ -144,6 +142,7 @@ class StepFiles:
                     Round(**{name: _restored(value) for name, value in entry.items()})
                     for entry in record["history"]
                 ),
+                caveat=caveat_of(problem),
                 _answer=LocalAnswer(
                     objective_of(step).sites,
                     arrays["local_phi"],

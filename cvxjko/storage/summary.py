@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from cvxjko.flows.definition import caveat_of
 from cvxjko.flows.run import Run
 from cvxjko.storage.durable import replacing
 
@@ -27,6 +28,10 @@ def write_summary(run: Run, path: Path) -> dict[str, Any]:
         "rigorous": bool(run.solutions),
         "seconds": 0.0,
     }
+    if problem.order == 2:
+        totals["order"] = 2
+    if caveat := caveat_of(problem):
+        totals["caveat"] = caveat
     with replacing(path) as partial, open(partial, "w", encoding="utf-8") as file:
         file.write('{\n "steps": [')
         for number, solution in enumerate(run.solutions, 1):

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxjko.sweeps.released import released_attributes, released_digest
+from cvxjko.sweeps.released import as_released, released_digest
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
@@ -138,5 +138,6 @@ def _object_parts(value: Any) -> Iterator[Any]:
                     name: item
                     for name, item in part.items()
                     if not isinstance(getattr(kind, str(name), None), functools.cached_property)
-                } | released_attributes(value)
+                }
+                part = as_released(value, part)
             yield list(part) if isinstance(part, Iterator) else part

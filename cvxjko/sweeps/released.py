@@ -16,13 +16,30 @@ from typing import Any
 import numpy as np
 
 import cvxjko
+from cvxjko.flows.definition import Definition
 from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.geometry.grid import Grid, pixels_of
 from cvxjko.model.energies.base import ParticleEnergy, cost_of
+from cvxjko.model.step import Step
+
+_ADDED: dict[type, dict[str, Any]] = {
+    Step: {"smoothing": 0, "targets": None},
+    Definition: {"order": 1, "drift": None, "scheme": None},
+}
 
 
-def released_attributes(value: Any) -> dict[str, Any]:
-    """What the object held then, beside what it holds now."""
+def as_released(value: Any, attributes: dict[str, Any]) -> dict[str, Any]:
+    """Without what was added since and is left at its default, and with what was moved out."""
+    defaults = next((added for kind, added in _ADDED.items() if isinstance(value, kind)), {})
+    unused = [
+        name
+        for name, default in defaults.items()
+        if isinstance(now := attributes.get(name), int | float | None) and now == default
+    ]
+    return {name: item for name, item in attributes.items() if name not in unused} | _moved(value)
+
+
+def _moved(value: Any) -> dict[str, Any]:
     if isinstance(value, Domain):
         names = ("origin", "corners", "normals", "supports", "radius", "middle")
         return {f"_{name}": getattr(walls_of(value), name) for name in names}

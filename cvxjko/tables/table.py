@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import re
-import sys
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxjko._validate import Bools, Floats, Ints
-from cvxjko.errors import InputError, InputNotice
+from cvxjko.errors import InputError, notify
 from cvxjko.tables.column_roles import are_numbered, role
 from cvxjko.tables.numerals import has_two_readings
 
@@ -121,11 +119,7 @@ class Table:
         return InputError(self._message(cause, row))
 
     def notice(self, change: str, row: int | None = None) -> None:
-        """Warn, pointing at the nearest caller outside this package."""
-        level, frame = 1, sys._getframe()
-        while frame.f_back and frame.f_globals.get("__name__", "").startswith("cvxjko."):
-            level, frame = level + 1, frame.f_back
-        warnings.warn(self._message(change, row), InputNotice, stacklevel=level)
+        notify(self._message(change, row))
 
     def _message(self, text: str, row: int | None) -> str:
         where = "" if row is None else f", {self.place(row)}"

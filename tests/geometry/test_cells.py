@@ -111,7 +111,7 @@ def test_jacobian_and_hessian_match_finite_differences(domain):
     assert cells.hessian().weighted_sum(weights).toarray() == pytest.approx(summed, abs=1e-8)
     assert cells.hessian().along(weights).toarray() == pytest.approx(hessian @ weights, abs=1e-8)
     basis = cells._diagram.sites.basis.toarray()
-    curvature = cells._diagram.area_curvature(weights, 0 * weights).assemble().toarray()
+    curvature = cells._diagram.area_curvature(weights, 0 * weights).assembled.toarray()
     assert curvature == pytest.approx(basis.T @ summed @ basis, abs=1e-8)
 
 

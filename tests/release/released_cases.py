@@ -51,6 +51,7 @@ RUNS = {
     ),
     "own-terms": jko.Problem(CLOUD, Cubic() + BOWL + VALLEY + Beacon((1, 0)), BOX, 0.02, 2),
 }
+FIRST_SCHEME = {"scheme": 1} if hasattr(jko.Problem, "scheme") else {}
 RECORDS = {
     "domain": jko.Domain.disk((1, 2), 3, 7),
     "measure": CLOUD,
@@ -60,7 +61,7 @@ RECORDS = {
     "smooth": jko.QuadraticPotential() + jko.GaussianPotential() + jko.QuadraticInteraction(),
     "own": BOWL + VALLEY + jko.Interaction(lambda z: cp.norm(z, 1, axis=1)),
     "distance": jko.DistancePotential((1, 0), 1.5) + 2 * jko.DistanceInteraction(),
-    "step": RUNS["stencil"].step(),
+    "step": replace(RUNS["stencil"], **FIRST_SCHEME).step(),
     "problem": RUNS["grid"],
     "exact": [jko.exact.Barenblatt(), jko.exact.HeatMode(), jko.exact.OrnsteinUhlenbeck()],
 }

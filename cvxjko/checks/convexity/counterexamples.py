@@ -12,10 +12,10 @@ from cvxjko.checks.convexity.segments import Segment
 from cvxjko.checks.convexity.theorem import check_convexity, examine
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
-from cvxjko.model.clouds import sample_shape
 from cvxjko.model.energies.base import InternalEnergy
 from cvxjko.model.energies.potentials import QuadraticPotential
 from cvxjko.model.measure import Measure
+from cvxjko.model.starts.shapes import sample_shape
 from cvxjko.model.step import Step, objective_of
 
 

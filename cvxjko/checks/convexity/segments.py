@@ -160,6 +160,5 @@ def swollen(objective: Objective) -> Diagram:
     """Cells in which that of the innermost point is large, and still clear of the walls."""
     sites, walls, base = objective.sites, objective.sites.walls, objective.reference
     inner = sites.centered[norm(sites.centered - sites.centered.mean(axis=0)).argmin()]
-    inradius = (walls.supports - walls.normals @ walls.middle).min()
-    cone = 0.6 * inradius * norm(sites.centered - inner) + sites.centered @ walls.middle
+    cone = 0.6 * walls.clear_radius * norm(sites.centered - inner) + sites.centered @ walls.middle
     return base.at(0.9 * cone + 0.1 * base.phi)

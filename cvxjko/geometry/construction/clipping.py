@@ -86,13 +86,17 @@ def cut_by_walls(polygons: Polygons, sites: Sites, phi: Floats) -> Polygons:
     walls = sites.walls
     finished: list[Polygons] = []
     for _ in range(_WALL_ROUNDS):
-        wall, excess = walls.facing(polygons.start)
+        # Most vertices are well inside, and need not be asked which wall they face.
+        offsets = polygons.start - walls.middle
+        far = np.flatnonzero(dot(offsets, offsets) > walls.clear_radius**2)
+        wall, excess = walls.facing(rows(polygons.start, far))
         outside = np.flatnonzero(excess > ROUNDING * walls.radius)
         if not len(outside):
             return joined([*finished, polygons])
-        worst = outside[least_by(polygons.owner[outside], -excess[outside])]
+        owners = polygons.owner[far]
+        worst = outside[least_by(owners[outside], -excess[outside])]
         labels = np.zeros(sites.count, dtype=np.intp)
-        labels[polygons.owner[worst]] = sites.count + wall[worst]
+        labels[owners[worst]] = sites.count + wall[worst]
         polygons, done = polygons.split(labels > 0)
         finished.append(done)
         polygons = _cut_by_labels(polygons, labels, sites, phi)

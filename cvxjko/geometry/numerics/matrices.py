@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,24 +23,45 @@ def block_diagonal(blocks: Floats) -> sparse.csr_array:
     return sparse.bsr_array((blocks, index[:-1], index)).tocsr()
 
 
+def stack_rows(parts: list[sparse.csr_array]) -> sparse.csr_array:
+    ends = np.cumsum([0, *(len(part.data) for part in parts)])
+    starts = [part.indptr[:-1] + end for part, end in zip(parts, ends, strict=False)]
+    pointers = np.concatenate([*starts, ends[-1:]]).astype(parts[0].indptr.dtype)
+    entries = (
+        np.concatenate(each) for each in zip(*((p.data, p.indices) for p in parts), strict=True)
+    )
+    return sparse.csr_array((*entries, pointers), shape=(len(pointers) - 1, parts[0].shape[1]))
+
+
 def scale_rows(matrix: sparse.csr_array, factors: Floats) -> sparse.csr_array:
     values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return sparse.csr_array((values, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
 
 
-class Gram(NamedTuple):
-    """factorᵀ diag(weights) factor. Applied in this form, it keeps digits that assembly loses."""
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """factorᵀ diag(weights) factor. Applied in this form, it keeps digits that assembly loses.
+
+    `fixed` is a further such term that many sums share, so that it is assembled only once.
+    """
 
     factor: sparse.csr_array
     weights: Floats
+    fixed: Gram | None = None
 
     def plus(self, factor: sparse.csr_array, weights: Floats) -> Gram:
-        return Gram(
-            sparse.vstack([self.factor, factor], format="csr"), np.r_[self.weights, weights]
-        )
+        stacked = stack_rows([self.factor, factor])
+        return Gram(stacked, np.concatenate([self.weights, weights]), self.fixed)
 
-    def assemble(self) -> sparse.csr_array:
-        return self.factor.T.tocsr() @ scale_rows(self.factor, self.weights)
+    @cached_property
+    def assembled(self) -> sparse.csr_array:
+        own = self.factor.T.tocsr() @ scale_rows(self.factor, self.weights)
+        return own if self.fixed is None else own + self.fixed.assembled
 
     def apply(self, vector: Floats) -> Floats:
-        return (self.weights * (self.factor @ vector)) @ self.factor
+        own = self._transposed @ (self.weights * (self.factor @ vector))
+        return own if self.fixed is None else own + self.fixed.apply(vector)
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self.factor.T

@@ -28,6 +28,8 @@ def rows(a: Floats, index: Ints) -> Floats:
 
 def sum_by(group: Ints, values: Floats, count: int) -> Floats:
     """The sum of the rows of `values` in each of `count` groups."""
+    if values.ndim == 1:
+        return np.bincount(group, values, count).astype(float, copy=False)
     columns = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
     sums = np.stack([np.bincount(group, column, count) for column in columns], axis=-1)
     return sums.reshape(count, *values.shape[1:]).astype(float, copy=False)
@@ -35,7 +37,9 @@ def sum_by(group: Ints, values: Floats, count: int) -> Floats:
 
 def run_starts(group: Ints) -> Ints:
     """Where each run of equal values begins."""
-    return np.flatnonzero(np.diff(group, prepend=-1))
+    fresh = np.ones(len(group), dtype=bool)
+    np.not_equal(group[1:], group[:-1], out=fresh[1:])
+    return fresh.nonzero()[0]
 
 
 def cyclic_next(group: Ints) -> Ints:

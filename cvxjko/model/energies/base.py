@@ -36,8 +36,8 @@ class Energy:
 
     def __mul__(self, factor: float) -> Energy:
         factor = check.positive(factor, "an energy's factor")
-        scaled = tuple(_scaled(term, factor) for term in self.terms)
-        return scaled[0] if len(scaled) == 1 else Energy(scaled)
+        terms = tuple(scaled(term, factor) for term in self.terms)
+        return terms[0] if len(terms) == 1 else Energy(terms)
 
     __rmul__ = __mul__
 
@@ -45,7 +45,7 @@ class Energy:
         return self * (1 / check.positive(divisor, "an energy's divisor"))
 
     def __repr__(self) -> str:
-        return " + ".join(map(repr, self.terms))
+        return " + ".join(map(repr, self.terms)) or "Energy()"
 
 
 class Term(Energy):
@@ -62,7 +62,7 @@ class Term(Energy):
         return (self,)
 
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={value}" for name, value in arguments_of(self).items())
+        arguments = ", ".join(f"{name}={value!r}" for name, value in arguments_of(self).items())
         return f"{type(self).__name__}({arguments})"
 
 
@@ -121,7 +121,7 @@ def arguments_of(term: Term) -> dict[str, Any]:
     return {name: np.asarray(getattr(term, name)).tolist() for name in term._parameters}
 
 
-def _scaled(term: Term, factor: float) -> Term:
-    scaled = copy.copy(term)
-    scaled.weight = term.weight * factor
-    return scaled
+def scaled(term: Term, factor: float) -> Term:
+    changed = copy.copy(term)
+    changed.weight = term.weight * factor
+    return changed

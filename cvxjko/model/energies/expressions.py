@@ -24,6 +24,9 @@ from cvxjko.model.energies.radial import RadialCost
 class _ExpressionEnergy(ParticleEnergy):
     def __init__(self, f: Callable[[Any], Any], weight: float = 1) -> None:
         super().__init__(weight)
+        if isinstance(f, str):
+            kind = "Interaction" if isinstance(self, Interaction) else "Potential"
+            raise InputError(f"f must be a function. For a formula, use Nonconvex{kind} in a flow")
         self.f = f
         self._apply(cp.Variable((3, 2)), 1.0)
 
@@ -48,7 +51,7 @@ class _ExpressionEnergy(ParticleEnergy):
         if not values.is_convex():
             raise InputError(
                 f"{name} is not convex by cvxpy's rules: its curvature is {values.curvature}. "
-                "For a smooth potential that is not convex, use SmoothPotential"
+                "Use SmoothPotential, or in a flow NonconvexPotential or NonconvexInteraction"
             )
         if {v.id for v in values.variables()} - {v.id for v in arguments.variables()}:
             raise InputError(f"{name} must not bring cvxpy variables of its own")

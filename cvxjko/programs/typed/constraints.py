@@ -50,7 +50,9 @@ class CellConstraints:
     Without `cones` they say nothing of t.
     """
 
-    def __init__(self, unknowns: Unknowns, reference: Diagram, pairs: Ints, cones: bool) -> None:
+    def __init__(
+        self, unknowns: Unknowns, reference: Diagram, pairs: Ints, cones: bool, shown: bool = False
+    ) -> None:
         self.unknowns, self.reference = unknowns, reference
         self.pairs = distinct(np.r_[reference.edges.keys, pairs])
         self._links = unknowns.rule.links(reference, self.pairs)
@@ -62,7 +64,8 @@ class CellConstraints:
             matrix, offset = unknowns.supports(planes)
             rest = offset - planes.supports(reference.phi) + self.cones.slack / self.cones.scales
             supports = unknowns.affine(matrix, rest, self.cones.scales, "s")
-            areas = self.cones.constraints(supports, unknowns.roots, np.sqrt(reference.areas))
+            units = np.sqrt(reference.areas)
+            areas = self.cones.constraints(supports, unknowns.roots, units, shown)
             self.listed += [*areas, unknowns.positive]
 
     def _link_constraint(self) -> cp.Constraint:

@@ -61,11 +61,12 @@ class _Formulas:
         self.mu = cp.Constant(objective.masses, "mu")
 
     def transport(self) -> Any:
-        p, tau = cp.Constant(self.objective.sites.points, "p"), self.objective.tau
-        return self._moment(self.G - p) / (2 * cp.Constant(tau, "tau"))
+        cost = self.objective.position_cost
+        p = cp.Constant(cost.points + self.objective.sites.walls.origin, "p")
+        return self._moment(self.G - p) / (2 * cp.Constant(cost.tau, "tau"))
 
     def stretching(self) -> Any:
-        if not self.objective.pixels:
+        if not self.objective.is_stretched:
             return None
         matrix, offset = self.objective.stretch_cost.as_squares()
         offset = offset - matrix @ self.objective.sites.to_user(np.zeros(len(self.masses)))

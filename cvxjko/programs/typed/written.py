@@ -23,7 +23,9 @@ class WrittenConstraints:
     @cached_property
     def whole(self) -> CellConstraints:
         cells = self._unknowns.cells
-        return CellConstraints(self._unknowns, cells, all_pairs(cells.sites), cones=True)
+        return CellConstraints(
+            self._unknowns, cells, all_pairs(cells.sites), cones=True, shown=True
+        )
 
     def listed(self) -> list[cp.Constraint]:
         if not self._given:

@@ -52,7 +52,8 @@ class InteriorControl:
             self.scale = objective.scale(ledger.best, pressures - pressures.min())
         else:
             self.scale = ledger.scale
-        estimate = iterate.complementarity + direction.decrement * (1 - length) ** 2
+        left = max((1 - length) ** 2, min(direction.decrement / self.scale, 1))
+        estimate = iterate.complementarity + left * direction.decrement
         self.close = estimate <= ledger.settings.tol * self.scale
         return estimate
 

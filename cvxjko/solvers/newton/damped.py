@@ -39,7 +39,7 @@ def minimize_damped(ledger: Ledger) -> None:
         hinges = _floor_hinges(ledger, diagram).plus(objective.rule.hinges(diagram, forces, probes))
         negligible = 0.1 * ledger.settings.tol * ledger.scale
         change, multipliers, decrease, most = minimize_hinged(
-            matrix.assemble(), factor, gradient, hinges, negligible
+            matrix.assembled, factor, gradient, hinges, negligible
         )
         ledger.cap_pressures = cap_pressures = multipliers[: len(areas)] / areas
         search = line_search(objective, base, change, base.positions, decrease)

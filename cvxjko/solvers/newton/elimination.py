@@ -47,7 +47,7 @@ def newton_solver(stiffness: Gram, hessian: Hessian, links: Links, weights: Floa
     if not links.are_equations:
         return _free_solver(stiffness, hessian, links, weights)
     matrix, factor = tied_hessian(stiffness, hessian, links)
-    solve = less_low_rank(refined(factorize(matrix.assemble()), matrix.apply), factor)
+    solve = less_low_rank(refined(factorize(matrix.assembled), matrix.apply), factor)
 
     def solve_tied(for_phi: Floats, for_positions: Floats) -> tuple[Floats, Floats]:
         change = solve(for_phi + for_positions @ links.phi_matrix)
@@ -76,7 +76,7 @@ def _free_solver(stiffness: Gram, hessian: Hessian, links: Links, weights: Float
     blocks, factor = hessian
     size, supports = stiffness.factor.shape[1], links.phi_matrix
     axes, compliance, coupling = _particles(blocks, links, weights)
-    solve_phi = factorize(stiffness.plus(supports, weights).plus(coupling, -compliance).assemble())
+    solve_phi = factorize(stiffness.plus(supports, weights).plus(coupling, -compliance).assembled)
     response = scale_rows(coupling, compliance)
 
     def solve_joint(right: Floats) -> Floats:

@@ -65,7 +65,7 @@ def _predicted_and_corrected(
 ) -> tuple[Floats, Floats, Floats]:
     """One iteration of Mehrotra's method."""
     margins, slopes, weights = model.margins, model.slopes, 1 / (slacks / duals).sum(axis=0)
-    matrix = model.matrix + Gram(slopes, weights).assemble()
+    matrix = model.matrix + Gram(slopes, weights).assembled
     newton = less_low_rank(factorize(matrix), model.factor)
     stationarity = model.gradient + model.curved(x) - slopes.T @ duals[0]
     products = np.zeros_like(slacks)

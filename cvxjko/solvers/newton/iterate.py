@@ -48,7 +48,8 @@ def first_iterate(objective: Objective, start: Candidate, expected_gap: float | 
     """An iterate near the central path, with a barrier that suits how good the start is."""
     diagram, cost = start.diagram, objective.position_cost
     roots, forces = np.sqrt(diagram.areas), cost.subgradient(start.positions)
-    links = objective.rule.links(diagram, _looming(diagram, start.positions))
+    rivals = _looming(diagram, start.positions) if objective.rule.leaves_choice else None
+    links = objective.rule.links(diagram, rivals)
     pull = norm(forces)
     at_stake = objective.scale(start) + pull @ np.minimum(roots, pull * cost.tau / cost.masses)
     barrier = _COLD_BARRIER * float(at_stake) / len(roots)

@@ -1,4 +1,4 @@
-"""Well-spread clouds of equal masses on named shapes."""
+"""Well-spread clouds on named shapes."""
 
 from __future__ import annotations
 
@@ -14,22 +14,35 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
 from cvxjko.model.measure import Measure
+from cvxjko.model.starts.even import TAIL
 
+SPACINGS = ("mass", "even")
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def sample_shape(shape: str, count: int, mass: float = 1, **parameters: Any) -> Measure:
+def sample_shape(
+    shape: str, count: int, mass: float = 1, *, spacing: str = "mass", **parameters: Any
+) -> Measure:
     """`count` equal masses spread evenly over a named shape. Nothing is random.
 
     - "disk": `center` = (0, 0), `radius` = 1
     - "annulus": `center` = (0, 0), `inner` = 0.5, `outer` = 1
     - "gaussian": `center` = (0, 0), `sigma` = 1
     - "box": `bounds` = (xmin, ymin, xmax, ymax), by default (−1, −1, 1, 1)
+
+    `spacing` is as in `sample_density`. It matters only for the Gaussian: the rest are uniform.
     """
     make, defaults = SHAPES[check.choice(shape, "shape", SHAPES)]
     for name in parameters:
         check.choice(name, f"a parameter of {shape!r}", defaults)
-    points = make(checked_count(count), **{**defaults, **parameters})
+    given = {**defaults, **parameters}
+    if check.choice(spacing, "spacing", SPACINGS) == "even" and shape == "gaussian":
+        sigma = check.positive(given["sigma"], "sigma")
+        radius = sigma * np.sqrt(-2 * np.log(TAIL))
+        return even_sunflower(
+            count, given["center"], radius, mass, lambda r: -np.expm1(-((r / sigma) ** 2) / 2)
+        )
+    points = make(checked_count(count), **given)
     return Measure(points, np.full(count, check.positive(mass, "mass") / count))
 
 
@@ -39,6 +52,15 @@ def sunflower(count: int, center: ArrayLike, radius_of: Callable[[Floats], Float
     angles = 2 * np.pi * _GOLDEN * index
     circle = np.c_[np.cos(angles), np.sin(angles)]
     return check.array(center, "center", (2,)) + radius_of((index + 0.5) / count)[:, None] * circle
+
+
+def even_sunflower(
+    count: int, center: ArrayLike, radius: float, mass: float, within: Callable[[Floats], Floats]
+) -> Measure:
+    """Evenly spaced points in a disk. `within` gives the share of the mass inside each radius."""
+    points = sunflower(count, center, lambda share: radius * np.sqrt(share))
+    shares = np.maximum(np.diff(within(radius * np.sqrt(np.arange(count + 1) / count))), 1e-12)
+    return Measure(points, check.positive(mass, "mass") * shares / shares.sum())
 
 
 def checked_count(count: int) -> int:

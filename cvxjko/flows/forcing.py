@@ -1,0 +1,116 @@
+"""What a flow takes explicitly: its drift, and the terms that are not convex."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.numerics.plane import norm
+from cvxjko.model.energies.base import Energy, InternalEnergy
+from cvxjko.model.energies.explicit import ExplicitTerm, called, force_of
+from cvxjko.model.energies.forces import PairForce
+from cvxjko.model.formulas.formula import Formula
+from cvxjko.model.measure import Measure
+
+Drift = Callable[[Floats, float], ArrayLike] | Sequence[str]
+
+
+def checked_drift(drift: Any) -> Drift | None:
+    """A function, or a pair of formulas, in which a number stands for itself."""
+    if drift is None or callable(drift):
+        return drift
+    parts = list(drift) if isinstance(drift, list | tuple | np.ndarray) else []
+    texts = [str(part) for part in parts if isinstance(part, str | int | float | np.number)]
+    if len(parts) != 2 or len(texts) != 2:
+        raise InputError(
+            "drift must be a function of (points, time), or two formulas in x, y and t such as "
+            f'["-y", "x"], not {drift!r:.60}'
+        )
+    _as_function(texts)
+    return tuple(texts)
+
+
+def _as_function(drift: Drift) -> Callable[[Floats, float], ArrayLike]:
+    if callable(drift):
+        return drift
+    formulas = [Formula(text, ("x", "y", "t"), comparisons=True) for text in drift]
+    return lambda points, time: np.stack([each.value(*points.T, time) for each in formulas], axis=1)
+
+
+class Forcing:
+    """`convex` is the rest of the energy, which each step minimizes."""
+
+    def __init__(self, energy: Energy, drift: Drift | None, domain: Domain) -> None:
+        self._walls, terms = walls_of(domain), energy.terms
+        explicit = [term for term in terms if isinstance(term, ExplicitTerm)]
+        self.convex = Energy(t for t in terms if t not in explicit) if explicit else energy
+        self.has_pressure = any(isinstance(term, InternalEnergy) for term in terms)
+        forces = [force_of(term, self._walls.radius) for term in explicit]
+        self._pairs = [force for force in forces if isinstance(force, PairForce)]
+        self._fields = [force for force in forces if not isinstance(force, PairForce)]
+        self._drift = None if drift is None else _as_function(drift)
+
+    def __bool__(self) -> bool:
+        return bool(self._pairs or self._fields or self._drift)
+
+    def energy(self, measure: Measure) -> float:
+        total = 0.0
+        for force in (*self._fields, *self._pairs):
+            total += force.energy(measure.points, measure.masses)
+            if not np.isfinite(total):
+                raise InputError(f"the energy of {force.term} is not finite at the particles")
+        return total
+
+    def velocities(
+        self, points: Floats, masses: Floats, time: float, tau: float
+    ) -> tuple[Floats, float]:
+        """The velocities, and their stiffness: how fast they change from place to place."""
+        outer, inner = self._outer(points, masses, time), np.zeros_like(points)
+        # With no pressure to hold them apart particles meet, and must not overshoot as they do.
+        settling = 0 if self.has_pressure else tau * len(self._pairs)
+        for force in self._pairs:
+            inner += _finite(force.velocities(points, masses, settling), force.term, points)
+        rates = self._outer_rates(points, masses, time, outer) + _neighbour_rates(points, inner)
+        # A close pair, or one particle on a kink, does not make a whole flow stiff.
+        stiffness = np.quantile(rates, 0.95, weights=masses, method="inverted_cdf")
+        return outer + inner, float(stiffness)
+
+    def _outer(self, points: Floats, masses: Floats, time: float) -> Floats:
+        total = np.zeros_like(points)
+        if self._drift is not None:
+            found = called(
+                self._drift, "drift(points, time)", points.copy(), time, shape=points.shape
+            )
+            total += _finite(found, "the drift", points)
+        for force in self._fields:
+            total += _finite(force.velocities(points, masses), force.term, points)
+        return total
+
+    def _outer_rates(self, points: Floats, masses: Floats, time: float, here: Floats) -> Floats:
+        """The norm of the velocity's Jacobian, by differences toward the middle of the domain."""
+        if not (self._fields or self._drift):
+            return np.zeros(len(points))
+        steps = np.copysign(1e-6 * self._walls.radius, self._walls.origin - points)
+        columns = [self._outer(points + steps * axis, masses, time) - here for axis in np.eye(2)]
+        return np.linalg.norm(np.stack(columns, axis=2) / steps[:, None], 2, axis=(1, 2))
+
+
+def _neighbour_rates(points: Floats, velocities: Floats) -> Floats:
+    if len(points) == 1 or not velocities.any():
+        return np.zeros(len(points))
+    distances, near = KDTree(points).query(points, k=range(2, min(len(points), 5) + 1))
+    return norm(velocities[near] - velocities[:, None]).sum(axis=1) / distances.sum(axis=1)
+
+
+def _finite(velocities: Floats, source: object, points: Floats) -> Floats:
+    if not (finite := np.isfinite(velocities).all(axis=1)).all():
+        place = tuple(points[finite.argmin()].tolist())
+        raise InputError(f"{source} gives a velocity that is not finite at {place}")
+    return velocities

@@ -1,0 +1,57 @@
+"""Particles that have met. With no pressure to part them they go on together, as one point."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from cvxjko._validate import Floats, Ints, first_occurrences
+from cvxjko.geometry.numerics.plane import sum_by
+from cvxjko.model.measure import Measure
+from cvxjko.solvers.solution import Solution
+
+
+class Groups:
+    """Points that chains of links shorter than `reach` join. `of` is each point's group."""
+
+    def __init__(self, points: Floats, masses: Floats, reach: float) -> None:
+        self._shares, self.of = masses, _components(points, reach)
+        self.count = int(self.of.max()) + 1
+        self.masses: Floats = np.bincount(self.of, masses)
+        self._leaders = np.unique(self.of, return_index=True)[1]
+        self._offsets = points - self.means(points)[self.of]
+
+    def means(self, values: Floats) -> Floats:
+        """Each group's centre of mass. That of a lone point is the point, to the last bit."""
+        first = values[self._leaders]
+        moments = sum_by(self.of, self._shares[:, None] * (values - first[self.of]), self.count)
+        return first + moments / self.masses[:, None]
+
+    def members_about(self, centers: Floats, hair: float) -> Floats:
+        """Each point where its group has gone, and half as far from it as before."""
+        points = centers[self.of] + self._offsets / 2
+        # A measure's points are distinct, so those that rounding joins are parted again.
+        while len(twins := np.flatnonzero(first_occurrences(points) != np.arange(len(points)))):
+            points[twins, 0] += hair * (1 + np.arange(len(twins)))
+        return points
+
+
+def _components(points: Floats, reach: float) -> Ints:
+    """In the order of their first points. Points that share a tile of that size join at once."""
+    tile = first_occurrences(np.floor((points - points[0]) / reach))
+    heads = np.flatnonzero(tile == np.arange(len(points)))
+    near = heads[KDTree(points[heads]).query_pairs(reach, output_type="ndarray")]
+    if len(heads) == len(points) and not len(near):
+        return heads
+    links = np.r_[np.arange(len(points)), near[:, 0]], np.r_[tile, near[:, 1]]
+    graph = sparse.csr_array((np.ones(len(links[0])), links), (len(points), len(points)))
+    return connected_components(graph, directed=False)[1].astype(np.intp)
+
+
+def rows_in_step(particles: Measure, solution: Solution) -> Ints:
+    """For each particle after a step, its row in that step's arrays."""
+    if len(particles) == len(solution.step.measure):
+        return np.arange(len(particles))
+    return KDTree(solution.pushforward().points).query(particles.points)[1]

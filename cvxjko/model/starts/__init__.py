@@ -1,0 +1,1 @@
+"""Clouds of particles to start from."""

@@ -1,0 +1,139 @@
+"""Users' code is never stored. A run keeps its values on samples, and loads with stand-ins."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NoReturn
+
+import numpy as np
+
+import cvxjko
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.flows.problem import Problem
+from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.model.energies.base import InternalEnergy, ParticleEnergy, Term, cost_of
+from cvxjko.model.energies.explicit import ExplicitTerm, called, force_of
+from cvxjko.model.energies.forces import Force
+from cvxjko.model.energies.particle_cost import ParticleCost
+
+Description = dict[str, Any]
+
+
+def _refuse(text: str) -> NoReturn:
+    raise InputError(
+        f"{text} was Python code, which a stored run does not hold. To solve or resume, build the "
+        "problem again with it"
+    )
+
+
+class AbsentTerm(ParticleEnergy):
+    """Stands in a loaded run for a term that was Python code, and refuses to be evaluated."""
+
+    def __init__(self, description: Description) -> None:
+        super().__init__(description["weight"])
+        self.text = str(description["text"])
+        self.convexity = float(description["convexity"])  # it may be what keeps the step convex
+
+    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+        return _AbsentCost(self)
+
+    def __repr__(self) -> str:
+        return f"{self.text} [code not stored]"
+
+
+class _AbsentCost(ParticleCost):
+    conic = False
+
+    def __init__(self, term: AbsentTerm) -> None:
+        super().__init__(term)
+        self.convexity = term.convexity
+
+    def _absent(self, positions: Any, masses: Floats) -> NoReturn:
+        _refuse(self.term.text)
+
+    value = gradient = hessian = expression = _absent
+
+
+class AbsentForce(ExplicitTerm):
+    def __init__(self, description: Description) -> None:
+        super().__init__(description["weight"])
+        self.text = str(description["text"])
+
+    def _force(self, length: float) -> Force:
+        return _AbsentForce(self)
+
+    def __repr__(self) -> str:
+        return f"{self.text} [code not stored]"
+
+
+class _AbsentForce(Force):
+    def _absent(self, *_: Any) -> NoReturn:
+        _refuse(self.term.text)
+
+    energy = velocities = _absent  # type: ignore[assignment]
+
+
+def absent_drift(points: Floats, time: float) -> NoReturn:
+    _refuse("the drift")
+
+
+def describe_drift(drift: Any, problem: Problem) -> Description:
+    points, times = _samples(problem.domain)[0][:20], problem.tau * np.array([0, 1, 2.5, 17, 301])
+    found = [called(drift, "drift(points, time)", points.copy(), t, shape=(20, 2)) for t in times]
+    return {"kind": "python", "fingerprint": _listed(np.ravel(found))}
+
+
+def _listed(values: Any) -> list[float | None]:
+    return [float(value) if math.isfinite(value) else None for value in values]
+
+
+def describe_code(term: Term, problem: Problem) -> Description:
+    with np.errstate(all="ignore"):
+        values = _listed(_probe(term, problem))
+    return {
+        "kind": "python",
+        "class": type(term).__name__,
+        "text": repr(term),
+        "weight": float(term.weight),
+        "convexity": float(cost_of(term).convexity if isinstance(term, ParticleEnergy) else 0),
+        "fingerprint": values,
+    } | ({"explicit": True} if isinstance(term, ExplicitTerm) else {})
+
+
+def _probe(term: Term, problem: Problem) -> list[float]:
+    """The term's values on fixed samples. Stored runs depend on these staying as they are."""
+    if isinstance(term, InternalEnergy):
+        mean = problem.initial.total_mass / problem.domain.area
+        highest = min(1e6 * mean, 0.999 * term.max_density)
+        densities = np.geomspace(1e-4 * min(mean, highest), highest, 100)
+        return [term.max_density, *term.value(densities)]
+    points, masses = _samples(problem.domain)
+    # The pairs still tell something of a function that is infinite on a part of the domain.
+    groups = np.split(np.arange(1000), [*range(2, 40, 2), *range(40, 1000, 80)])
+    if isinstance(term, ExplicitTerm):
+        force = force_of(term, walls_of(problem.domain).radius)
+        return [force.energy(points[group], masses[group]) for group in groups]
+    assert isinstance(term, ParticleEnergy)
+    cost = cost_of(term)
+    if not cost.smooth and isinstance(term, cvxjko.DistancePotential):
+        points += term.center  # version 1 samples a subclass of it about its own centre
+    return [cost.value(points[group], masses[group]) for group in groups]
+
+
+def _samples(domain: Domain) -> tuple[Floats, Floats]:
+    """Points and masses."""
+    # An additive recurrence, since NumPy does not promise to keep its random streams.
+    turn, outward, masses = (np.arange(1, 1001)[:, None] * np.sqrt([2, 3, 5]) % 1).T
+    ring = domain.vertices
+    side, along = np.divmod(turn * len(ring), 1)
+    rim = ring[side.astype(int) - 1]
+    rim = rim + along[:, None] * (ring[side.astype(int)] - rim)
+    points = ring.mean(axis=0) + np.sqrt(outward)[:, None] * (rim - ring.mean(axis=0))
+    return points, masses
+
+
+def same_values(was: Description, now: Description) -> bool:
+    """Whether two fingerprints agree, up to the rounding of another machine."""
+    old, new = (np.array(term["fingerprint"], dtype=float) for term in (was, now))
+    return old.shape == new.shape and np.allclose(old, new, rtol=1e-10, atol=0, equal_nan=True)
