@@ -9,7 +9,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # The folder is this target's own, so the demonstration can be repeated.
 run: $(VENV)/.base
 	rm -rf out/make-run
-	$(BIN)/cvxjko run porous-medium --out out/make-run
+	$(BIN)/cvxjko run barenblatt --out out/make-run
 
 test: $(VENV)/.test
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2
@@ -27,6 +27,7 @@ accuracy: $(VENV)/.base
 
 stress: $(VENV)/.base
 	$(BIN)/python benchmarks/stress.py
+	$(BIN)/python benchmarks/stress_flows.py
 	$(ONE_THREAD) $(BIN)/python benchmarks/random_models.py
 
 clean:

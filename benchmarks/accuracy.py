@@ -1,5 +1,8 @@
 """Errors of the three rules against exact solutions. `make accuracy` runs it."""
 
+import warnings
+
+import closed_forms
 import numpy as np
 
 import cvxjko as jko
@@ -82,6 +85,10 @@ def orders() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", jko.InputNotice)  # the free rule's lag is what is measured
     heat()
     barenblatt()
     orders()
+    table("flow", "error")
+    for cells in closed_forms.rows():
+        row(*cells)

@@ -2,6 +2,7 @@
 
 Both take second-order steps from t = 0.05 to 0.45 in [−2, 2]², and start from exact masses on
 their cells. Both errors are those of a density that is sloped on each cell, by the same code.
+FiPy takes three sweeps in a step, and cvxjko certifies each to 1e-5.
 Making the start is timed on neither side.
 """
 
@@ -27,7 +28,8 @@ def particles(m: float, count: int, steps: int) -> Work:
     start = jko.sample_density(partial(exact.density, time=0.05), BOX, count, spacing="even")
 
     def work() -> Callable[[np.ndarray], np.ndarray]:
-        run = jko.flow(start, exact.energy, BOX, 0.4 / steps, steps, "stencil", "newton", order=2)
+        settings = "stencil", "newton", 1e-5
+        run = jko.flow(start, exact.energy, BOX, 0.4 / steps, steps, *settings, order=2)
         return partial(run.solutions[-1].density, sloped=True)
 
     return work
@@ -59,10 +61,11 @@ def _sloped(grid: jko.Grid, means: np.ndarray, points: np.ndarray) -> np.ndarray
 
 
 def rows() -> None:
-    """Prints a row of the table for each code. They take turns, so both meet the same machine."""
-    for m, counts in ((2, (400, 1600)), (5, (400, 1600))):
-        works = {f"FiPy {side}²": finite_volumes(m, side) for side in (32, 64)}
-        works |= {f"cvxjko, N = {count:,}": particles(m, count) for count in counts}
+    """Prints a row of the table for each run. They take turns, so all meet the same machine."""
+    for m in (2, 5):
+        grids, clouds = [(32, 20), (32, 8), (64, 20)], [(600, 8), (600, 20), (2400, 20)]
+        works = {f"FiPy {n}², {k} steps": finite_volumes(m, n, k) for n, k in grids}
+        works |= {f"cvxjko, N = {n:,}, {k} steps": particles(m, n, k) for n, k in clouds}
         seconds, densities = dict.fromkeys(works, np.inf), {}
         for _ in range(5 if m == 2 else 2):
             for name, work in works.items():
@@ -72,9 +75,9 @@ def rows() -> None:
         truth = jko.exact.Barenblatt(m).density(SAMPLES, 0.45)
         for name, density in densities.items():
             error = BOX.area * np.abs(density(SAMPLES) - truth).mean()
-            share = seconds[name] / seconds["FiPy 32²"]
+            share = seconds[name] / seconds["FiPy 32², 20 steps"]
             print(
-                f"| Barenblatt, m = {m}, {name} | L¹ {error:.4f}, {share:.2f} of FiPy 32² "
+                f"| Barenblatt, m = {m}, {name} | L¹ {error:.4f}, {share:.2f} of the first "
                 f"({seconds[name]:.2f} s) |",
                 flush=True,
             )

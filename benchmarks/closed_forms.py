@@ -19,7 +19,9 @@ def rms(differences: np.ndarray) -> float:
 
 def barenblatt(count: int, spacing: str, steps: int = 20) -> float:
     exact = jko.exact.Barenblatt(2)
-    start = jko.sample_density(partial(exact.density, time=0.05), BOX, count, spacing=spacing)
+    start = exact.measure(count, 0.05)
+    if spacing == "even":
+        start = jko.sample_density(partial(exact.density, time=0.05), BOX, count, spacing=spacing)
     last = accurate(start, exact.energy, BOX, 0.4 / steps, steps).solutions[-1]
     return jko.exact.l1_distance(last, partial(exact.density, time=0.45), sloped=True)
 
@@ -34,17 +36,17 @@ def heat_mode(count: int = 300, steps: int = 20) -> float:
 
 def keller_segel(mass: float, count: int = 400) -> float:
     """The share by which the second moment misses its rate, 4M (1 − M/8π)."""
-    start = jko.sample_shape("gaussian", count, mass, sigma=0.5, spacing="even")
+    start = jko.sample_shape("gaussian", count, mass, sigma=0.5)
     energy = jko.Entropy() + jko.LogInteraction(1 / (4 * np.pi))
     run = accurate(start, energy, jko.Domain.box(-5, -5, 5, 5), 0.002, 20)
     rate = np.polyfit(run.times[1:], [m.second_moment() for m in run.measures[1:]], 1)[0]
     return rate / (4 * mass * (1 - mass / (8 * np.pi))) - 1
 
 
-def swarm(count: int = 600) -> float:
+def swarm(count: int = 600, steps: int = 200) -> float:
     """The largest share by which a disk misses R² = 1 + (R₀² − 1) e^(−2t), up to t = 2."""
     start = jko.sample_shape("disk", count, radius=0.5)
-    run = accurate(start, jko.NonconvexInteraction("r^2/4 - log(r)/2"), BOX, 0.025, 80)
+    run = accurate(start, jko.NonconvexInteraction("r^2/4 - log(r)/2"), BOX, 0.01, steps)
     squares = np.array([2 * measure.second_moment() for measure in run.measures])
     return float(np.abs(np.sqrt(squares / (1 - 0.75 * np.exp(-2 * run.times))) - 1).max())
 

@@ -1,12 +1,13 @@
 """Speed and memory, as ratios measured in one run on one thread. `make bench` runs it.
 
-D is the time of scipy.spatial.Delaunay on the same points. Each time that has a target is the
-best of several, and so is what it is divided by.
+D is the time of scipy.spatial.Delaunay on the same points. Most times are the best of several, and
+so is what they are divided by.
 """
 
 import multiprocessing
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
@@ -14,6 +15,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 import cvxjko as jko
+from cvxjko.flows.forcing import Forcing
 
 BOX = jko.Domain.box(-2, -2, 2, 2)
 
@@ -27,8 +29,8 @@ def best_time(work: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
-def report(work: str, measured: str, target: str = "") -> None:
-    print(f"| {work} | {measured} | {target} |", flush=True)
+def report(work: str, measured: str) -> None:
+    print(f"| {work} | {measured} |", flush=True)
 
 
 def patch_step(count: int, m: float) -> jko.Step:
@@ -45,16 +47,16 @@ def cells() -> None:
     unit = best_time(lambda: Delaunay(points), 15)
     for name, phi in (("Voronoi", voronoi), ("smooth weights", smooth)):
         seconds = best_time(lambda phi=phi: jko.laguerre_cells(points, phi, BOX).jacobian(), 15)
-        report(f"Cells and Jacobian, N = 10,000, {name}", f"{seconds / unit:.2f} D", "2 D")
+        report(f"Cells and Jacobian, N = 10,000, {name}", f"{seconds / unit:.2f} D")
 
 
 def cold_steps() -> None:
-    targets = {"newton": "150 D", "conic": "700 D", "scp": "1,000 D, 20 % outside"}
-    for method in targets:
+    methods = "newton", "conic", "scp"
+    for method in methods:
         jko.solve(patch_step(100, 1), method)  # the imports are not part of a step
     for m in (0.6, 1, 2, 3):
         step, values = patch_step(2900, m), []
-        for method, target in targets.items():
+        for method in methods:
             units, runs = [], []
             for _ in range(3 if m in (1, 2) else 1):
                 units.append(best_time(lambda step=step: Delaunay(step.measure.points), 15))
@@ -67,9 +69,9 @@ def cold_steps() -> None:
             if method == "scp":
                 outside = 1 - solution.history[-1].solver_seconds / solution.seconds
                 measured += f", {100 * outside:.0f} % outside Clarabel"
-            report(f"Cold step, m = {m}, {method}", measured, target if m in (1, 2) else "")
+            report(f"Cold step, m = {m}, {method}", measured)
             values.append(solution.value)
-        report(f"Cold step, m = {m}, spread of the three values", f"{np.ptp(values):.0e}", "1e-6")
+        report(f"Cold step, m = {m}, spread of the three values", f"{np.ptp(values):.0e}")
 
 
 def typed_steps() -> None:
@@ -84,7 +86,7 @@ def typed_steps() -> None:
         conic = best_time(lambda m=m: jko.solve(patch_step(2900, m), "conic"), 2)
         difference = abs(answers[0].value - jko.solve(step, "newton", tol=1e-9).value)
         measured = f"{ours / conic:.2f} of conic ({ours:.1f} s), {difference:.0e} from Newton"
-        report(f"Cold step, m = {m}, typed", measured, "1.5, 1e-6")
+        report(f"Cold step, m = {m}, typed", measured)
 
 
 def given_areas() -> None:
@@ -95,7 +97,7 @@ def given_areas() -> None:
     seconds = best_time(lambda: jko.cells_with_areas(points, areas, BOX), 2)
     error = np.abs(jko.cells_with_areas(points, areas, BOX).areas / areas - 1).max()
     measured = f"{seconds / unit:.0f} D, {seconds:.1f} s, areas to {error:.0e}"
-    report("Given areas over two decades, N = 10,000", measured, "1e-9")
+    report("Given areas over two decades, N = 10,000", measured)
 
 
 def warm_steps() -> None:
@@ -112,39 +114,26 @@ def warm_steps() -> None:
             f"{later / seconds[0]:.2f} of step 1, "
             f"{later / np.median(again):.2f} of the same steps cold"
         )
-        report(f"Steps 11 to 20 of a flow, m = {m}, newton", measured, "0.5")
+        report(f"Steps 11 to 20 of a flow, m = {m}, newton", measured)
 
 
-def against_fipy() -> None:
-    import fipy
+def forces() -> None:
+    start = jko.sample_shape("disk", 2000)
+    step = jko.flow(start, jko.Entropy(), BOX, 0.002, 4, "stencil", "newton").seconds.min()
+    for term in (jko.LogInteraction(), jko.NonconvexInteraction("r^2/4 - log(r)/2")):
+        forcing = Forcing(jko.Entropy() + term, None, BOX)
 
-    exact = jko.exact.Barenblatt(2)
-    mesh = fipy.Grid2D(nx=64, ny=64, dx=4 / 64, dy=4 / 64) + np.array([[-2], [-2]])
-    centers, runs = np.array(mesh.cellCenters).T, []
-    density = fipy.CellVariable(mesh=mesh, hasOld=True)
+        def work(forcing: Forcing = forcing) -> None:
+            forcing.velocities(start.points, start.masses, 0, 0.002)
+            forcing.energy(start)
 
-    def finite_volumes() -> None:
-        density.value = exact.density(centers, 0.05)
-        equation = fipy.TransientTerm() == fipy.DiffusionTerm(coeff=2 * density.faceValue)
-        for _ in range(40):
-            density.updateOld()
-            for _ in range(3):
-                equation.sweep(var=density, dt=0.01)
-
-    def particles() -> None:
-        runs.append(
-            jko.flow(exact.measure(2400, 0.05), exact.energy, BOX, 0.01, 40, "stencil", "newton")
-        )
-
-    theirs, ours = best_time(finite_volumes, 3), best_time(particles, 2)
-    fine = np.kron(np.reshape(density.value, (64, 64)), np.ones((16, 16))).ravel()
-    truth = exact.density(jko.Grid(BOX, 1024).centers.reshape(-1, 2), 0.45)
-    error = jko.exact.l1_distance(runs[0].solutions[-1], lambda x: exact.density(x, 0.45))
-    measured = (
-        f"{ours / theirs:.1f} times ({ours:.1f} s), L¹ {error:.4f}; "
-        f"FiPy's L¹ {16 * np.abs(fine - truth).mean():.4f}"
-    )
-    report("Barenblatt, stencil, N = 2,400, against FiPy", measured, "5 times, L¹ 0.033")
+        seconds = best_time(work, 5)
+        tracemalloc.start()
+        work()
+        megabytes = tracemalloc.get_traced_memory()[1] / 2**20
+        tracemalloc.stop()
+        measured = f"{seconds / step:.2f} of a Newton step, {megabytes:.0f} MB"
+        report(f"Force and energy of {type(term).__name__}, N = 2,000", measured)
 
 
 def _resident_megabytes(field: str) -> float:
@@ -174,15 +163,18 @@ def growth() -> None:
             f"time × {large[0] / small[0]:.1f} ({large[0]:.0f} s), "
             f"added memory × {large[1] / small[1]:.1f} ({large[1]:.0f} MB)"
         )
-        report(f"N = 2,900 to 29,000, m = {m}, newton", measured, "× 25, × 12")
+        report(f"N = 2,900 to 29,000, m = {m}, newton", measured)
     for method in ("scp", "conic"):
         peak = max(in_new_process(2900, m, method)[2] for m in (0.6, 3))
-        report(f"Peak memory of the process, N = 2,900, {method}", f"{peak:.0f} MB", "1 GB")
+        report(f"Peak memory of the process, N = 2,900, {method}", f"{peak:.0f} MB")
 
 
 if __name__ == "__main__":
-    print("| Work | Measured | Target |\n|---|---|---|")
-    for part in (cells, given_areas, cold_steps, typed_steps, warm_steps, against_fipy):
+    print("| Work | Measured |\n|---|---|")
+    for part in (cells, given_areas, cold_steps, typed_steps, warm_steps, forces):
         part()
+    import against_fipy  # not at the top, where the processes of `growth` would load FiPy
+
+    against_fipy.rows()
     if sys.platform == "linux":
         growth()

@@ -2,7 +2,7 @@
 
 python benchmarks/stress_flows.py [--flows 200] [--first 0] [--workers 2]
 
-Exits with 1 on a crash or a wrong state, or if under 99 % of the flows finish.
+Exits with 1 on a crash, a wrong state or a rising energy, or if under 99 % of the flows finish.
 """
 
 import argparse
@@ -54,9 +54,9 @@ def _mover(rng: np.random.Generator, index: int, mass: float) -> jko.Energy:
         lambda: jko.GaussianPotential(center, 0.6, weight / 3),
         lambda: jko.QuadraticInteraction(weight / mass),
         lambda: jko.DistanceInteraction(rng.choice([1, 1.5]), weight / (2 * mass)),
-        lambda: jko.NonconvexPotential("(2 * x^2 - 1)^2 / 4 + y^2", weight / 2),
+        lambda: jko.NonconvexPotential("(2 * x^2 - 1)^2 / 4 + y^2", weight=weight / 2),
         lambda: jko.NonconvexInteraction(
-            "-exp(-3 * r^2)", rng.choice([-1, 1]) * weight / (2 * mass)
+            "-exp(-3 * r^2)", weight=rng.choice([-1, 1]) * weight / (2 * mass)
         ),
         lambda: jko.LogInteraction(rng.choice([-1, 1]) * weight / (30 * mass)),
     ][index]()
@@ -113,6 +113,9 @@ def examine(seed: int) -> tuple[str, str]:
     inside = shapely.contains_xy(problem.domain.polygon().buffer(1e-6), visited).all()
     if not (inside and np.ptp(masses) < 1e-11 * masses[0] and np.isfinite(run.energies).all()):
         outcome = "WRONG STATE"
+    if len(energies := run.energies) and problem.drift is None:
+        allowed = 0.2 * np.ptp(energies) + 0.02 * masses[0]  # new cells in each step add noise
+        outcome = "ENERGY ROSE" if energies[-1] > energies.min() + allowed else outcome
     return outcome, (
         f"{problem.initial}, {problem.energy}, drift {problem.drift}, tau {problem.tau:.3f}, "
         f"{problem.gradient}, {problem.method}, order {problem.order}, "

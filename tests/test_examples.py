@@ -21,7 +21,9 @@ def run(tmp_path):
 
 
 def test_porous_medium(run):
-    assert abs(run("porous_medium")["second_moment_error"]) < 0.02
+    numbers = run("porous_medium")
+    assert abs(numbers["second_moment_error"]) < 0.005
+    assert numbers["l1"] < 0.0071
 
 
 def test_three_methods(run):
@@ -60,6 +62,27 @@ def test_barrier_to_cap(run):
 
 def test_fokker_planck(run):
     assert run("fokker_planck")["variance"] == pytest.approx(0.25, rel=0.02)
+
+
+def test_keller_segel(run):
+    numbers = run("keller_segel")
+    assert (numbers[4]["end"], numbers[12]["end"] < 0.2) == (pytest.approx(0.24), True)
+    for side in numbers.values():
+        assert side["computed"] == pytest.approx(side["known"], rel=0.04)
+
+
+def test_swarm(run):
+    numbers = run("swarm")
+    assert numbers["computed"] == pytest.approx(numbers["known"], rel=0.005)
+
+
+def test_corridor(run):
+    assert run("corridor")["rms_error"] < 0.012
+
+
+def test_double_well(run):
+    numbers = run("double_well")
+    assert numbers["computed"] == pytest.approx(numbers["known"], abs=0.03)
 
 
 def test_aggregation(run):

@@ -45,7 +45,9 @@ def lower_bound(
         multipliers = np.maximum(multipliers, 0)
     forces = (links.position_matrix.T @ multipliers).reshape(-1, 2)
     tangent = tangent_below(cost, base.positions, forces)
-    if links.are_equations and not cost.rough_terms:
+    # Where G is unconfined, the cost's own slopes are the best multipliers, if it has no kink.
+    kinked = bool(cost.rough_terms or (cost.radial_terms and cost.moduli.all()))
+    if links.are_equations and not kinked:
         forces, multipliers = -tangent.slopes, -tangent.slopes.ravel()
     push = links.phi_matrix.T @ multipliers - objective.stretch_cost.gradient(diagram.phi)
     solve, transposed = laplace_solver(diagram), diagram.basis_jacobian.T

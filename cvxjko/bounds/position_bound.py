@@ -56,8 +56,6 @@ def least_position_cost(
 
         scale = objective.scale(base)
         return tangent.value + least_rough_cost(cost, base.positions, slopes, reach, scale)
-    if reach is None:
-        return tangent.value  # the multipliers of equations were chosen to cancel the slopes
     steepness = norm(slopes)
-    distance = np.minimum(steepness / np.maximum(cost.moduli, 1e-300), reach)
+    distance = np.minimum(steepness / np.maximum(cost.moduli, 1e-300), reach or np.inf)
     return tangent.value - float(distance @ (steepness - cost.moduli * distance / 2))

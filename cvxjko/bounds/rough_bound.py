@@ -6,10 +6,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.errors import SolveError
 from cvxjko.model.costs import PositionCost
+from cvxjko.programs.measuring import measured_solve
 from cvxjko.programs.positions import Positions
-from cvxjko.programs.running import run
+from cvxjko.programs.running import attempts
+
+_ACCURACY = 1e-11
+# A light point's curvature is below Clarabel's usual regularization, which would then blur it.
+_SETTINGS = {"static_regularization_constant": 1e-11, "max_step_fraction": 0.9}
 
 
 def least_rough_cost(
@@ -17,8 +21,8 @@ def least_rough_cost(
 ) -> float:
     """min over G of the terms without derivatives + ⟨slopes, δG⟩ + ½ Σ moduli |δG|².
 
-    This one minimum is the solver's word, lowered by ten times the tolerance it was given and
-    by ten times whatever it is seen to be off by.
+    This one minimum is the solver's word, lowered by ten times the tolerance that it met, or else
+    its residuals, and by ten times whatever it is seen to be off by.
     """
     unit = scale / len(base)
     lengths = np.sqrt(scale * cost.tau / cost.masses.sum())
@@ -34,17 +38,18 @@ def least_rough_cost(
         else [cp.abs(positions.variable) <= reach / lengths]
     )
     problem = cp.Problem(cp.Minimize(total / unit), limits)
-    for accuracy in (1e-11, 1e-9):
-        try:
-            run(problem, "CLARABEL", accuracy, {})
-        except SolveError:
-            continue
-        if problem.status == cp.OPTIMAL:
+    best = -np.inf
+    for options in attempts("CLARABEL", _ACCURACY, _ACCURACY, None):
+        outcome = measured_solve(problem, "CLARABEL", _SETTINGS | options, small=0)
+        if outcome.has_values:
             least = float(problem.solution.opt_val) * unit
             start, seen = _probed_values(cost, base, slopes, positions.value)
             size = scale + abs(least - start) if np.isfinite(start) else scale + abs(least)
-            return least - 10 * accuracy * size - 10 * abs(least - seen)
-    return -np.inf
+            doubt = _ACCURACY * size if outcome.status == cp.OPTIMAL else outcome.error * unit
+            best = max(best, least - 10 * doubt - 10 * abs(least - seen))
+        if outcome.status == cp.OPTIMAL:
+            break
+    return best
 
 
 def _probed_values(

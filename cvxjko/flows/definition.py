@@ -17,10 +17,10 @@ from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step
 from cvxjko.solvers.solve import checked_settings
 
-_SMOOTHING = 0.02  # less lets chequers through, and more slows an uneven cloud
+_SMOOTHING = 0.05  # less lets chequers through, and more slows an uneven cloud
 # Particles have met when they are closer than this share of the starting cloud's size. Under a
 # pressure they part again, so they are joined only where φ could not tell them apart.
-_MEETING, _MEETING_UNDER_PRESSURE = 2e-5, 1e-13
+_MEETING, _MEETING_UNDER_PRESSURE = 1e-4, 1e-13
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,7 @@ from cvxjko.model.step import Step, objective_of
 from cvxjko.solvers.solution import Solution
 
 State = Measure | GridDensity
+_FEW = 8  # particles: too few to tell a spacing by
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,28 +79,44 @@ class Scheme:
         # The points themselves move, so that a cloud can turn. What a wall stops is still wished.
         allowed = confined(walls, points, moves) if moves.any() else moves
         targets = None if np.array_equal(allowed, moves) else points + moves
-        measure, groups = self._met(state, points + allowed)
-        if groups is not None and targets is not None:
-            targets = groups.means(targets)
-        return Departure(self._ringed(measure, tau, targets), state, stiffness, groups)
+        points = points + allowed
+        groups = Groups(masses, points, self.meeting)
+        step = self._bare(state, points, groups, tau, targets)
+        if (ahead := self._destinations(step)) is not None:
+            groups = Groups(masses, ahead[groups.of], self.meeting)
+            step = self._bare(state, points, groups, tau, targets)
+        if self.vacuum and step.gradient == self.gradient:
+            light = light_ring(objective_of(step).voronoi, step.measure.masses, self.finds_gaps)
+            step = step if light is None else replace(step, light_points=light)
+        return Departure(step, state, stiffness, groups if groups.count < len(points) else None)
 
-    def _met(self, state: Measure, points: Floats) -> tuple[Measure, Groups | None]:
-        groups = Groups(points, state.masses, self.meeting)
+    def _bare(
+        self, state: Measure, points: Floats, groups: Groups, tau: float, targets: Floats | None
+    ) -> Step:
+        """The step without its light points."""
+        measure = state
         if groups.count < len(points):
-            return Measure(groups.means(points), groups.masses), groups
-        return state if np.array_equal(points, state.points) else Measure(
-            points, state.masses
-        ), None
+            measure = Measure(groups.means(points), groups.masses)
+            targets = None if targets is None else groups.means(targets)
+        elif not np.array_equal(points, state.points):
+            measure = Measure(points, state.masses)
+        rule, smoothing = self.gradient, self.smoothing
+        # Without pressure only an atom or a few points are left of a cloud, with no density for a
+        # cell to hold. The middle of such a cell is no place to go, and the free rule is exact.
+        few = smoothing and groups.count < _FEW
+        if not self.forcing.has_pressure and (few or groups.count < len(points)):
+            rule, smoothing = "free", 0
+        settings = tau, rule, None, False, smoothing, targets
+        return Step(measure, self.forcing.convex, self.domain, *settings)
 
-    def _ringed(self, measure: Measure, tau: float, targets: Floats | None) -> Step:
-        energy, smoothing = self.forcing.convex, self.smoothing
-        bare = Step(
-            measure, energy, self.domain, tau, self.gradient, None, False, smoothing, targets
-        )
-        if not self.vacuum:
-            return bare
-        light = light_ring(objective_of(bare).voronoi, measure.masses, self.finds_gaps)
-        return bare if light is None else replace(bare, light_points=light)
+    def _destinations(self, step: Step) -> Floats | None:
+        """A kink gathers particles within one step, and would shrink their cells to nothing."""
+        objective = objective_of(step)
+        if self.forcing.has_pressure or all(term.smooth for term in objective.position_cost.terms):
+            return None
+        from cvxjko.programs.positions import destinations
+
+        return destinations(objective.position_cost, objective.sites.walls)
 
     def _from_pixels(self, state: GridDensity, done: int) -> Departure:
         (measure, light), targets, stiffness = occupied_pixels(state), None, 0.0

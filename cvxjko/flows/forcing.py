@@ -76,7 +76,7 @@ class Forcing:
         # With no pressure to hold them apart particles meet, and must not overshoot as they do.
         settling = 0 if self.has_pressure else tau * len(self._pairs)
         for force in self._pairs:
-            inner += _finite(force.velocities(points, masses, settling), force.term, points)
+            inner += _finite(force.velocities(points, masses, tau, settling), force.term, points)
         rates = self._outer_rates(points, masses, time, outer) + _neighbour_rates(points, inner)
         # A close pair, or one particle on a kink, does not make a whole flow stiff.
         stiffness = np.quantile(rates, 0.95, weights=masses, method="inverted_cdf")
@@ -90,7 +90,7 @@ class Forcing:
             )
             total += _finite(found, "the drift", points)
         for force in self._fields:
-            total += _finite(force.velocities(points, masses), force.term, points)
+            total += _finite(force.velocities(points, masses, 0, 0), force.term, points)
         return total
 
     def _outer_rates(self, points: Floats, masses: Floats, time: float, here: Floats) -> Floats:

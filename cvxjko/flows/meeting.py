@@ -14,14 +14,14 @@ from cvxjko.solvers.solution import Solution
 
 
 class Groups:
-    """Points that chains of links shorter than `reach` join. `of` is each point's group."""
+    """Particles whose `places` a chain of links under `reach` joins. `of` is each point's group."""
 
-    def __init__(self, points: Floats, masses: Floats, reach: float) -> None:
-        self._shares, self.of = masses, _components(points, reach)
+    def __init__(self, masses: Floats, places: Floats, reach: float) -> None:
+        self._shares, self.of = masses, _components(places, reach)
         self.count = int(self.of.max()) + 1
         self.masses: Floats = np.bincount(self.of, masses)
         self._leaders = np.unique(self.of, return_index=True)[1]
-        self._offsets = points - self.means(points)[self.of]
+        self._offsets = places - self.means(places)[self.of]
 
     def means(self, values: Floats) -> Floats:
         """Each group's centre of mass. That of a lone point is the point, to the last bit."""

@@ -36,7 +36,7 @@ def advance(
     with tqdm(total=problem.steps, initial=done, unit="step", disable=not progress) as bar:
         for number in range(done + 1, problem.steps + 1):
             try:
-                require_no_blow_up(problem, past[-1] if past else None)
+                require_no_blow_up(problem, past[-1] if past else None, number - 1)
                 departure = scheme.departure(states, number - 1)
                 watch.before(departure)
                 solution = _solved(departure.step, settings, past)

@@ -105,9 +105,12 @@ class PositionCost:
     ) -> None:
         self.terms, self.points, self.masses, self.tau = terms, points, masses, tau
         self.smooth_terms = [term for term in terms if term.smooth]
-        self.radial_terms = [term for term in terms if isinstance(term, RadialCost)]
-        # Only a conic solver can minimize these.
-        self.rough_terms = [t for t in terms if not (t.smooth or isinstance(t, RadialCost))]
+        kinked = [term for term in terms if not term.smooth]
+        self.radial_terms = [term for term in kinked if isinstance(term, RadialCost)]
+        self.rough_terms: list[ParticleCost] = []
+        if len(self.radial_terms) < len(kinked):  # only a conic solver can minimize their sum
+            self.radial_terms = []
+            self.rough_terms = sorted(kinked, key=lambda term: isinstance(term, RadialCost))
         self.convexity = convexity = sum(term.weight * term.convexity for term in terms)
         if 1 + tau * convexity < -1e-12:
             raise InputError(

@@ -14,6 +14,7 @@ from cvxjko._validate import Floats
 from cvxjko.errors import RowMessage
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.numerics.plane import norm
 from cvxjko.geometry.openings import open_cells
 from cvxjko.geometry.sites import Sites
 from cvxjko.model.costs import AreaCost, PositionCost
@@ -21,7 +22,13 @@ from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, c
 from cvxjko.model.energies.mccann import require_mccann
 from cvxjko.model.measure import Measure
 from cvxjko.model.rules import RULES, Rule, StencilRule
-from cvxjko.model.stretching import NoStretchCost, StretchCost, of_edges, of_pixels
+from cvxjko.model.stretching import (
+    NoStretchCost,
+    StretchCost,
+    of_edges,
+    of_pixels,
+    trace_of_entropy,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +68,13 @@ class Objective:
         self.sites = Sites(measure.points, domain, anchor=int(self.masses.argmax()))
         terms, walls = energy.terms, self.sites.walls
         internal = [term for term in terms if isinstance(term, InternalEnergy)]
-        moving = [cost_of(term, walls) for term in terms if isinstance(term, ParticleEnergy)]
+        # With no pressure to spread it, a cloud's differences stay within its own size.
+        spread = walls.radius if internal else min(walls.radius, self.sites.radius)
+        moving = [
+            cost_of(term, walls, spread) for term in terms if isinstance(term, ParticleEnergy)
+        ]
+        self.trace_terms = [] if internal else trace_of_entropy(self.sites, smoothing / tau)
+        internal += self.trace_terms
         self.area_cost = AreaCost(internal, self.masses, domain.area)
         wishes = self.sites.local
         if targets is not None:
@@ -140,14 +153,14 @@ class Objective:
         return Candidate(diagram, positions, internal + moving)
 
     def parts(self, candidate: Candidate) -> tuple[float, float]:
-        """The energy and the transport cost, without the light points' shares."""
+        """The energy and the transport cost, without the light points or the smoothing."""
         diagram, positions, shown = candidate.diagram, candidate.positions, self.shown
         moving = float(self.position_cost.transport(positions)[:shown].sum())
-        transport = moving + self.stretch_cost.value(diagram.phi)
-        if shown == self.sites.count:
+        transport = moving + (self.stretch_cost.value(diagram.phi) if self.pixels else 0)
+        if shown == self.sites.count and not self.smoothing:
             return candidate.value - transport, transport
-        internal = float(self.area_cost.values(diagram.areas)[:shown].sum())
-        return internal + self.position_cost.energy(positions[:shown]), transport
+        internal = 0 if self.trace_terms else self.area_cost.values(diagram.areas)[:shown].sum()
+        return float(internal) + self.position_cost.energy(positions[:shown]), transport
 
     def scale(self, candidate: Candidate, pressures: Floats | None = None) -> float:
         """What tolerances are relative to: transport cost plus Σ pressure × area.
@@ -161,4 +174,16 @@ class Objective:
         work = areas @ (own if pressures is None else np.maximum(own, pressures))
         cell_size = min(self.domain.area, 4 * self.sites.radius**2) / len(areas)
         idle = self.masses.sum() * cell_size / (2 * cost.tau)
-        return float(max(cost.transport(candidate.positions).sum() + work, 1e-6 * idle))
+        return float(max(cost.transport(candidate.positions).sum() + work, 1e-6 * idle, self._held))
+
+    @cached_property
+    def _held(self) -> float:
+        """With no pressure, particles rest on a kink, where forces cancel and nothing else has a
+        size. This is the work of those forces over 1e-4 of the domain.
+        """
+        cost = self.position_cost
+        kinked = [*cost.radial_terms, *cost.rough_terms]
+        if len(self.area_cost.terms) > len(self.trace_terms):
+            return 0.0
+        forces = (term.weight * norm(term.gradient(cost.points, self.masses)) for term in kinked)
+        return 1e-4 * self.sites.walls.radius * sum(float(each.sum()) for each in forces)

@@ -32,7 +32,8 @@ class Step:
 
     With `pixels`, as in a flow on a grid, each point stands for its whole Voronoi cell, and the
     transport cost also counts stretching that cell. With `smoothing`, as in a stencil flow of
-    particles, it counts that much of each edge's move beyond the mean move of its two cells.
+    particles, it counts that much of each edge's move beyond the mean move of its two cells, and
+    gives an energy with no internal term a trace of entropy.
 
     With (N, 2) `targets`, the transport cost is measured from them in place of the points.
     """

@@ -12,7 +12,9 @@ from scipy import sparse
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.numerics.matrices import Gram, scale_rows
-from cvxjko.geometry.sites import HalfPlanes
+from cvxjko.geometry.sites import HalfPlanes, Sites
+from cvxjko.model.energies.base import InternalEnergy
+from cvxjko.model.energies.internal import Entropy
 from cvxjko.model.rules import Links
 
 
@@ -36,6 +38,16 @@ def of_edges(links: Links, rates: Floats) -> Gram:
     means = sparse.csr_array(entries, (len(inner), 2 * edges.sites.count)) @ links.mixing
     relative = sparse.eye_array(len(edges), format="csr")[inner] - means
     return Gram(relative, rates[p] * rates[q] / (rates[p] + rates[q]))
+
+
+def trace_of_entropy(sites: Sites, rate: float) -> list[InternalEnergy]:
+    """With no internal energy at all, the best cells are often points or lines, which no solver
+    reaches. This keeps them open, at the `rate` smoothing/τ: it diffuses by 1 % of a spacing.
+    """
+    if not rate or sites.count == 1:
+        return []
+    spacing = np.median(sites.tree.query(sites.centered, k=[min(3, sites.count)])[0])
+    return [Entropy(2e-3 * rate * spacing**2)]
 
 
 class StretchCost:

@@ -23,7 +23,7 @@ _HINTS = {
     r"=\s*[-+]?\d+,\d": "Write numbers with a decimal point and no separators, as in 0.01",
     r"[-=\[,\s]\.\d|\d\.(?!\d)": "A decimal point needs a digit on each side, as in 0.5",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case",
-    r"=\s*[-+\d.]+\s*[*/^]": "Write the number itself, or a formula in quotes",
+    r"=\s*[-+\d.]+\s*[*/^]": "Write the number itself: it is not evaluated. Quote a formula",
     r"=\s*\(": "Write a list in square brackets, or a formula in quotes",
     r"=\s*[A-Za-z]": 'Put text in quotes, as in "free"',
     r"^\s*\[(energy|initial)\]": "For several of these, write each header in double brackets",

@@ -11,6 +11,7 @@ from scipy import sparse
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.matrices import block_diagonal
+from cvxjko.geometry.walls import Walls
 from cvxjko.model.costs import PositionCost
 from cvxjko.programs.running import run
 
@@ -61,4 +62,20 @@ def best_positions(cost: PositionCost, diagram: Diagram, base: Floats, scale: fl
         1e-11,
         {},
     )
+    return positions.value
+
+
+def destinations(cost: PositionCost, walls: Walls) -> Floats:
+    """The G that minimizes the cost in the domain, with no regard for cells."""
+    lengths = np.tile(walls.radius * np.eye(2), (len(cost.points), 1, 1))
+    positions = Positions(cost.points, lengths)
+    unit = cost.masses.mean() * walls.radius**2 / cost.tau
+    objective = cp.Minimize(positions.cost(cost) / (1e-3 * unit))
+    limits: list[cp.Constraint] = []
+    for _ in range(2):  # few flows need the walls, which may be many
+        run(cp.Problem(objective, limits), "CLARABEL", 1e-11, {})
+        if walls.facing(positions.value)[1].max() <= 0:
+            break
+        supports = np.tile(walls.supports, (len(lengths), 1))
+        limits = [(positions.expression @ walls.normals.T - supports) / walls.radius <= 0]
     return positions.value

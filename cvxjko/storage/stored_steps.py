@@ -100,6 +100,7 @@ class StepFiles:
             "step": number,
             "time": number * self.problem.tau,
             **({} if step.tau == self.problem.tau else {"tau": step.tau}),
+            **({} if step.gradient == self.problem.gradient else {"rule": step.gradient}),
             **_scalars(solution, (*_CERTIFICATE, "gap")),
             "history": [_scalars(r, [f.name for f in fields(r)]) for r in solution.history],
             "problem": self.identity,
@@ -133,7 +134,8 @@ class StepFiles:
             measure = Measure(arrays["points"], arrays["masses"])
             pixels, scheme = isinstance(problem.initial, GridDensity), scheme_of(problem)
             tau, targets = record.get("tau", problem.tau), arrays.get("targets")
-            settings = tau, problem.gradient, light, pixels, scheme.smoothing, targets
+            rule = record.get("rule", problem.gradient)
+            settings = tau, rule, light, pixels, scheme.smoothing * (rule == "stencil"), targets
             step = Step(measure, scheme.forcing.convex, problem.domain, *settings)
             solution = Solution(
                 step,

@@ -35,7 +35,7 @@ class AbsentTerm(ParticleEnergy):
         self.text = str(description["text"])
         self.convexity = float(description["convexity"])  # it may be what keeps the step convex
 
-    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
         return _AbsentCost(self)
 
     def __repr__(self) -> str:

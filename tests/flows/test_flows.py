@@ -120,7 +120,7 @@ def test_a_failed_step_keeps_those_before(monkeypatch):
 )
 def test_a_grid_flow_keeps_its_mass_and_its_cap(method, gradient, domain, barrier):
     run = jko.grid_flow(
-        lambda x: 0.9 * (x[:, 0] < -0.3),
+        lambda x: 0.9 * (x[:, 0] < -2 / 7),
         barrier + CROWD,
         domain,
         0.1,

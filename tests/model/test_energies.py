@@ -63,7 +63,7 @@ TERMS = {
     "GaussianPotential": (jko.GaussianPotential(CENTER, 0.5), NO_CONIC),
     "SmoothPotential": (smooth_bowl(), NO_CONIC),
     "Potential": (jko.Potential(lambda x: cp.norm1(x, axis=1)), NO_NEWTON),
-    "DistancePotential": (jko.DistancePotential(CENTER), NO_NEWTON),
+    "DistancePotential": (jko.DistancePotential(CENTER), ALL),
     "Interaction": (jko.Interaction(lambda z: cp.sum(cp.huber(z, 0.3), axis=1)), NO_NEWTON),
     "DistanceInteraction": (jko.DistanceInteraction(), NO_NEWTON),
 }

@@ -74,15 +74,28 @@ TERMS = {
     "distance_potential": {"center": [1, 2], "power": 1.5, "weight": 3},
     "quadratic_interaction": {"weight": 3},
     "distance_interaction": {"power": 3, "weight": 2},
+    "nonconvex_potential": {"value": "x^2 * y", "weight": -3},
+    "nonconvex_interaction": {"value": "1 / r", "weight": 3},
+    "log_interaction": {"weight": -1},
 }
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_energy(read, kind):
-    lines = "".join(f"\n{key} = {value}" for key, value in TERMS[kind].items())
+    lines = "".join(f"\n{key} = {value!r}" for key, value in TERMS[kind].items())
     term = read(energy=f'kind = "{kind.replace("_", "-")}"{lines}').energy
     assert type(term).__name__ == kind.title().replace("_", "")
     assert term_as_data(term) == {"kind": kind, **TERMS[kind]}
+
+
+def test_starts_from_formulas(read):
+    grid = read(initial='formula = "x + 3"\ngrid = [2, 4]\nmass = 6').initial
+    assert (grid.values.shape, grid.total_mass) == ((2, 4), pytest.approx(6))
+    assert np.diff(grid.values, 2) == pytest.approx(0, abs=1e-12)
+    cloud = read(initial='formula = "exp(x)"\ncount = 36\nspacing = "even"').initial
+    assert np.ptp(np.log(cloud.masses) - cloud.points[:, 0]) < 0.02
+    with pytest.raises(jko.InputError, match=r"\[initial\]: in the formula .* at character 5"):
+        read(initial='formula = "exp(q)"\ncount = 9')
 
 
 @pytest.mark.parametrize("name", ["data/p.csv", "data\\p.csv"])
@@ -216,6 +229,7 @@ def test_names_and_paths(tmp_path, monkeypatch):
 def test_bundled_starts(name):
     problem = jko.read_problem(name)
     mass = 0.8 * 0.96 * 2.08 if name.startswith("crowd") else 1
+    mass = {"keller-segel-4pi": 4 * np.pi, "keller-segel-12pi": 12 * np.pi}.get(name, mass)
     assert problem.initial.total_mass == pytest.approx(mass)
     measure = problem.step().measure
     assert KDTree(measure.points).query(measure.points, k=2)[0][:, 1].min() > 2e-3

@@ -107,13 +107,16 @@ class InternalEnergy(Term):
 class ParticleEnergy(Term):
     """A term that depends on the particles' positions. Its mathematics is in its `_cost`."""
 
-    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
         raise NotImplementedError
 
 
-def cost_of(term: ParticleEnergy, walls: Walls | None = None) -> ParticleCost:
-    """The term as a function of positions that are local to the walls, or else the user's own."""
-    return term._cost(*((np.zeros(2), 1.0) if walls is None else (walls.origin, walls.radius)))
+def cost_of(term: ParticleEnergy, walls: Walls | None = None, spread: float = 1) -> ParticleCost:
+    """The term as a function of positions that are local to the walls, or else the user's own.
+
+    `spread` is about how far apart the positions will be.
+    """
+    return term._cost(np.zeros(2) if walls is None else walls.origin, spread)
 
 
 def arguments_of(term: Term) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from cvxjko._limits import MAX_INTERACTING_POINTS, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.model.energies.base import ParticleEnergy
+from cvxjko.model.energies.internal import is_simple
 from cvxjko.model.energies.particle_cost import ParticleCost
 from cvxjko.model.energies.radial import RadialCost
 
@@ -128,8 +129,8 @@ class Potential(_ExpressionEnergy):
     def _layout(self, masses: Floats) -> tuple[sparse.csr_array, Floats]:
         return sparse.eye_array(len(masses), format="csr"), masses
 
-    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
-        return self._cost_at(origin, radius)
+    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
+        return self._cost_at(origin, spread)
 
 
 class Interaction(_ExpressionEnergy):
@@ -138,8 +139,8 @@ class Interaction(_ExpressionEnergy):
     def _layout(self, masses: Floats) -> tuple[sparse.csr_array, Floats]:
         return pair_differences(self, masses)
 
-    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
-        return self._cost_at(np.zeros(2), radius)
+    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
+        return self._cost_at(np.zeros(2), spread)
 
 
 def pair_differences(term: Interaction, masses: Floats) -> tuple[sparse.csr_array, Floats]:
@@ -161,7 +162,7 @@ def _norm_power(power: float, length: float, vectors: Any) -> Any:
     """|z|^power, written in units of `length` so that the cones stay of size 1."""
     sizes = cp.norm(vectors / length, 2, axis=1)
     return length**power * (
-        sizes if power == 1 else cp.power(sizes, power, approx=power.is_integer())
+        sizes if power == 1 else cp.power(sizes, power, approx=is_simple(power))
     )
 
 
@@ -183,9 +184,9 @@ class DistancePotential(Potential):
     def _values(self, arguments: Any, length: float) -> Any:
         return _norm_power(self.power, length, arguments)
 
-    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
         shift = origin - self.center
-        length = radius + float(np.hypot(*shift))
+        length = spread + float(np.hypot(*shift))
         return RadialCost(self, -shift, partial(self._expression, shift=shift, length=length))
 
 

@@ -22,8 +22,8 @@ class Force:
     def energy(self, points: Floats, masses: Floats) -> float:
         raise NotImplementedError
 
-    def velocities(self, points: Floats, masses: Floats, settling: float = 0) -> Floats:
-        """With a `settling` time, no attraction carries particles past each other within it."""
+    def velocities(self, points: Floats, masses: Floats, tau: float, settling: float) -> Floats:
+        """For a step of `tau`. Within `settling`, none is drawn past another."""
         raise NotImplementedError
 
 
@@ -35,7 +35,7 @@ class FieldForce(Force):
     def energy(self, points: Floats, masses: Floats) -> float:
         return self.term.weight * float(masses @ self._value(points))
 
-    def velocities(self, points: Floats, masses: Floats, settling: float = 0) -> Floats:
+    def velocities(self, points: Floats, masses: Floats, tau: float, settling: float) -> Floats:
         return -self.term.weight * self._gradient(points)
 
 
@@ -49,9 +49,9 @@ class RadialKernel(NamedTuple):
         """W(z) + W(−z)."""
         return 2 * self.value(x * x + y * y)
 
-    def pulls(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """The gradient of that."""
-        rates = 2 * self.rate(x * x + y * y)
+    def pulls(self, x: Floats, y: Floats, most: float) -> tuple[Floats, Floats]:
+        """The gradient of that, but at `most` times |z|."""
+        rates = np.clip(2 * self.rate(x * x + y * y), -most, most)
         return rates * x, rates * y
 
 
@@ -65,10 +65,11 @@ class VectorKernel(NamedTuple):
         z = np.stack([x.ravel(), y.ravel()], axis=1)
         return (self.value(z) + self.value(-z)).reshape(x.shape)
 
-    def pulls(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    def pulls(self, x: Floats, y: Floats, most: float) -> tuple[Floats, Floats]:
         z = np.stack([x.ravel(), y.ravel()], axis=1)
         across, up = (self.gradient(z) - self.gradient(-z)).T.reshape(2, *x.shape)
-        return across, up
+        excess = np.maximum(np.sqrt((across * across + up * up) / (x * x + y * y)) / most, 1)
+        return across / excess, up / excess
 
 
 class PairForce(Force):
@@ -87,13 +88,17 @@ class PairForce(Force):
                 total += masses[own] @ values @ masses[others]
         return self.term.weight * float(total)
 
-    def velocities(self, points: Floats, masses: Floats, settling: float = 0) -> Floats:
+    def velocities(self, points: Floats, masses: Floats, tau: float, settling: float) -> Floats:
+        # A pair that is nearly at a singularity of W moves by twice its distance at most.
+        most = 1 / (tau * masses.max() * abs(self.term.weight) + 1e-300)
         with np.errstate(all="ignore"):
-            excess = 2 * settling * self._attraction(points, masses) if settling else np.zeros(1)
+            excess = (
+                2 * settling * self._attraction(points, masses, most) if settling else np.zeros(1)
+            )
             brakes = np.maximum(excess, 1) if excess.max() > 1 else None
             velocities = np.zeros((2, len(points)))
             for own, others, x, y, counted in _blocks(points):
-                for axis, pulls in zip(velocities, self._kernel.pulls(x, y), strict=True):
+                for axis, pulls in zip(velocities, self._kernel.pulls(x, y, most), strict=True):
                     pulls = _masked(pulls, counted)
                     if brakes is not None:  # the same on both, which keeps the centre of mass
                         pulls /= np.maximum(brakes[own, None], brakes[others])
@@ -101,11 +106,11 @@ class PairForce(Force):
                     axis[others] += masses[own] @ pulls
         return self.term.weight * velocities.T
 
-    def _attraction(self, points: Floats, masses: Floats) -> Floats:
+    def _attraction(self, points: Floats, masses: Floats, most: float) -> Floats:
         """The rate at which each particle nears the weighted mean of those that attract it."""
         totals = np.zeros(len(points))
         for own, others, x, y, counted in _blocks(points):
-            across, up = self._kernel.pulls(x, y)
+            across, up = self._kernel.pulls(x, y, most)
             rates = self.term.weight * (across * x + up * y) / (x * x + y * y)
             rates = _masked(np.maximum(rates, 0), counted)
             totals[own] += rates @ masses[others]

@@ -15,7 +15,7 @@ from cvxjko.model.energies.particle_cost import ParticleCost
 class QuadraticInteraction(ParticleEnergy):
     """W(z) = weight · |z|². Over all ordered pairs it sums to 2 M Σ μ_p |G_p − mean|²."""
 
-    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
         return _VarianceCost(self)
 
 

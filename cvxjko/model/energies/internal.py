@@ -48,10 +48,12 @@ def root_power(stretch: Any, m: float) -> Any:
     """stretch^(2 − 2m), in cvxpy."""
     import cvxpy as cp
 
-    exponent = 2 - 2 * m
-    # A simple fraction is exactly a few second-order cones, which solve more reliably.
-    simple = abs(Fraction(exponent).limit_denominator(16) - exponent) < 1e-14
-    return cp.power(stretch, exponent, approx=simple)
+    return cp.power(stretch, 2 - 2 * m, approx=is_simple(2 - 2 * m))
+
+
+def is_simple(exponent: float) -> bool:
+    """A simple fraction is exactly a few second-order cones, which solve more reliably."""
+    return abs(Fraction(exponent).limit_denominator(16) - exponent) < 1e-14
 
 
 class Entropy(Power):

@@ -26,7 +26,7 @@ class QuadraticPotential(ParticleEnergy):
         super().__init__(weight)
         self.center = check.array(center, "center", (2,))
 
-    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
         return _QuadraticCost(self, origin)
 
 
@@ -60,7 +60,7 @@ class GaussianPotential(ParticleEnergy):
         self.center = check.array(center, "center", (2,))
         self.width = check.positive(width, "width")
 
-    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
         return _GaussianCost(self, origin)
 
 
@@ -114,7 +114,7 @@ class SmoothPotential(ParticleEnergy):
                 raise InputError(f"{name} must be a function of (K, 2) points, not {field!r}")
         self.semiconvexity = check.number(semiconvexity, "semiconvexity")
 
-    def _cost(self, origin: Floats, radius: float) -> ParticleCost:
+    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
         return _SmoothCost(self, self._fields, origin)
 
 

@@ -44,7 +44,7 @@ def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
     cells = CellVariables(objective.sites.points, step.domain, step.gradient)
     formulas = _Formulas(cells, objective)
     parts = [formulas.transport(), formulas.stretching()]
-    parts += [formulas.of(term) for term in step.energy.terms]
+    parts += [formulas.of(term) for term in (*step.energy.terms, *objective.trace_terms)]
     cost = functools.reduce(operator.add, (part for part in parts if part is not None))
     constraints = [*formulas.cap(), *written_constraints(cells).listed()]
     return cells, cp.Problem(cp.Minimize(cost), constraints)

@@ -14,12 +14,12 @@ import numpy as np
 from cvxjko._validate import Ints
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import is_open
+from cvxjko.programs.measuring import Outcome, measured_solve
 from cvxjko.programs.pairs import has_few_pairs, judged_pairs, next_pairs
 from cvxjko.programs.publishing import rescaled, scale_duals, sense
 from cvxjko.programs.running import attempts
 from cvxjko.programs.typed.constraints import CellConstraints
 from cvxjko.programs.typed.gauge import ignores_constant
-from cvxjko.programs.typed.measuring import Outcome, measured_solve
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ def solve_typed(
         first = CellConstraints(unknowns, unknowns.cells, first_pairs(unknowns.cells), cones)
     generation = Generation(first, solver, tol, options)
     status = generation.run(own)
-    if status == cp.UNBOUNDED:  # a direction of descent, but perhaps no point to descend from
+    if status not in (cp.OPTIMAL, cp.INFEASIBLE):  # perhaps there is no point to descend from
         aimless = cp.Problem(cp.Minimize(0), own.constraints)
         search = Generation(first, solver, tol, options).run(aimless)
         status = cp.INFEASIBLE if search == cp.INFEASIBLE else status

@@ -85,9 +85,12 @@ class NewtonSystem:
         return barriers
 
     def centering(self, least_gap: float) -> Direction:
-        """Keep the barrier as it is. Unlike Mehrotra's direction, this one always descends."""
+        """Keep the barrier as it is, and push cells off their floors if they jam. This descends."""
         barriers = self._barriers(self.iterate.complementarity, least_gap)
-        return self.direction(barriers, barriers)
+        if (direction := self.direction(barriers, barriers)).decrement > barriers.sum():
+            barriers *= 2
+            direction = self.direction(barriers, barriers)
+        return direction
 
     def mehrotra(self, least_gap: float) -> Direction:
         """Predict with no barrier, then aim at a barrier as small as the prediction got far."""

@@ -1,4 +1,4 @@
-"""Solving a user's problem, and measuring how well that went.
+"""Solving a problem that no certificate covers, and measuring how well that went.
 
 A solver judges its residuals by their norms, which a badly scaled problem can meet far from its
 optimum. Here each residual is weighed by the variable or the multiplier that it acts on, which no
