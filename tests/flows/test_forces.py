@@ -157,8 +157,15 @@ def test_a_cloud_shrinks_to_a_point_and_goes_on(term, method, gradient):
     np.testing.assert_array_equal(last.masses, start.masses)
     if "Potential" in repr(term):
         assert last.mean == pytest.approx((0.3, 0.6), abs=1e-3)
-    else:  # the stencil also evens out a random cloud, which moves its mean a little
-        assert last.mean == pytest.approx(start.mean, abs=1e-4 if gradient == "free" else 0.02)
+    elif gradient == "free":
+        assert last.mean == pytest.approx(start.mean, abs=1e-4)
+
+
+@pytest.mark.parametrize("count", [12, 100])
+def test_the_stencil_keeps_the_mean_of_a_shrinking_cloud_to_a_fraction_of_the_spacing(count):
+    start = jko.Measure(np.random.default_rng(2).random((count, 2)))
+    run = jko.flow(start, jko.QuadraticInteraction(2), SQUARE, 0.2, 12, "stencil", "newton")
+    assert run.measures[-1].mean == pytest.approx(start.mean, abs=0.2 / np.sqrt(count))
 
 
 def test_walkers_keep_their_pace_while_others_have_arrived(tmp_path):
