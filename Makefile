@@ -10,6 +10,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 run: $(VENV)/.base
 	rm -rf out/make-run
 	$(BIN)/cvxjko run barenblatt --out out/make-run
+	$(BIN)/cvxjko prove out/make-run --step -1 --quiet
 
 test: $(VENV)/.test
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2
@@ -28,6 +29,7 @@ accuracy: $(VENV)/.base
 stress: $(VENV)/.base
 	$(BIN)/python benchmarks/stress.py
 	$(BIN)/python benchmarks/stress_flows.py
+	$(BIN)/python benchmarks/stress_proofs.py
 	$(ONE_THREAD) $(BIN)/python benchmarks/random_models.py
 
 clean:

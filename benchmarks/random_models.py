@@ -73,14 +73,20 @@ def all_pairs(cells: jko.CellVariables, problem: cp.Problem) -> tuple[str | None
     """The status and the value by cvxpy alone, as accurately as any of a few settings allows."""
     constraints, gauge, count = problem.constraints + cells.constraints, [], len(cells.points)
     outcome: tuple[str | None, float] = None, np.nan
-    for accuracy, fraction in ((1e-9, 0.9), (1e-9, 0.9), (1e-9, 0.8), (1e-8, 0.95), (1e-8, 0.7)):
+    settings = (1e-9, 0.9), (1e-9, 0.9), (1e-9, 0.8), (1e-8, 0.95), (1e-8, 0.7), (1e-8, 0.5)
+    for accuracy, fraction in settings:
         whole = cp.Problem(count * problem.objective, constraints + gauge)
         tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
+        tolerances["min_switch_step_length"] = 0.1 if fraction > 0.7 else 1e-3
         try:
             whole.solve(cp.CLARABEL, warm_start=False, max_step_fraction=fraction, **tolerances)
         except cp.SolverError:
             continue
         outcome = whole.status, whole.value / count
+        if whole.status == cp.UNBOUNDED:  # that only shows a ray, and there may be no point
+            anywhere = cp.Problem(cp.Minimize(0), constraints)
+            anywhere.solve(cp.CLARABEL)
+            outcome = (cp.INFEASIBLE, np.inf) if anywhere.status == cp.INFEASIBLE else outcome
         if whole.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             break
         if cells.phi.value is not None:  # a free constant in φ costs the solver digits

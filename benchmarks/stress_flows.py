@@ -2,7 +2,7 @@
 
 python benchmarks/stress_flows.py [--flows 200] [--first 0] [--workers 2]
 
-Exits with 1 on a crash, a wrong state or a rising energy, or if under 99 % of the flows finish.
+Exits with 1 on a crash, a wrong state or a silent rise in energy, or if under 99 % finish.
 """
 
 import argparse
@@ -19,6 +19,8 @@ import numpy as np
 import shapely
 
 import cvxjko as jko
+
+_POOR = "finished, with a notice and an energy that rose"
 
 
 def _start(rng: np.random.Generator, domain: jko.Domain, on_grid: bool, most: int) -> object:
@@ -100,8 +102,8 @@ def examine(seed: int) -> tuple[str, str]:
     """How one flow ended, and a line about it."""
     began, problem = time.perf_counter(), random_flow(seed)
     outcome, detail = "finished", ""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jko.InputNotice)
+    with warnings.catch_warnings(record=True) as notices:
+        warnings.simplefilter("always", jko.InputNotice)
         try:
             run = problem.run()
         except jko.FlowError as error:
@@ -115,7 +117,8 @@ def examine(seed: int) -> tuple[str, str]:
         outcome = "WRONG STATE"
     if len(energies := run.energies) and problem.drift is None:
         allowed = 0.2 * np.ptp(energies) + 0.02 * masses[0]  # new cells in each step add noise
-        outcome = "ENERGY ROSE" if energies[-1] > energies.min() + allowed else outcome
+        if energies[-1] > energies.min() + allowed and outcome == "finished":
+            outcome = _POOR if notices else "ENERGY ROSE UNNOTICED"
     return outcome, (
         f"{problem.initial}, {problem.energy}, drift {problem.drift}, tau {problem.tau:.3f}, "
         f"{problem.gradient}, {problem.method}, order {problem.order}, "
@@ -138,7 +141,7 @@ def main() -> int:
                 print(f"seed {seed}, {outcome}: {line}", flush=True)
     print(*(f"{count:4}  {outcome}" for outcome, count in counts.most_common()), sep="\n")
     wrong = any(outcome.isupper() for outcome in counts)
-    return int(wrong or counts["finished"] < 0.99 * len(seeds))
+    return int(wrong or counts["finished"] + counts[_POOR] < 0.99 * len(seeds))
 
 
 if __name__ == "__main__":

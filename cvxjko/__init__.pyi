@@ -11,6 +11,7 @@ from cvxjko.checks.convexity.theorem import check_convexity as check_convexity
 from cvxjko.errors import FlowError as FlowError
 from cvxjko.errors import InputError as InputError
 from cvxjko.errors import InputNotice as InputNotice
+from cvxjko.errors import ProofError as ProofError
 from cvxjko.errors import SolveError as SolveError
 from cvxjko.exports.export import export_run as export_run
 from cvxjko.flows.problem import Problem as Problem
@@ -53,6 +54,9 @@ from cvxjko.programs.program import conic_program as conic_program
 from cvxjko.programs.program import linearized_program as linearized_program
 from cvxjko.programs.typed.formulate import formulate as formulate
 from cvxjko.programs.typed.variables import CellVariables as CellVariables
+from cvxjko.proofs.proof import Proof as Proof
+from cvxjko.proofs.proof import check_proof as check_proof
+from cvxjko.proofs.proof import prove as prove
 from cvxjko.readers.densities import read_density as read_density
 from cvxjko.readers.points import read_points as read_points
 from cvxjko.readers.regions import read_domain as read_domain

@@ -40,6 +40,10 @@ class RefutedBoundError(SolveError):
     )
 
 
+class ProofError(SolveError):
+    """The exact checker does not accept a claim. The message says which premise or step fails."""
+
+
 class RowMessage(str):
     """A message that names a row, and can be said again to a user who numbers rows otherwise."""
 

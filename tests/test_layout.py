@@ -13,8 +13,8 @@ import cvxjko as jko
 PACKAGE = Path(jko.__file__).parent
 # Each may import from those before it.
 ORDER = [
-    *("geometry", "model", "programs", "bounds", "solvers", "flows", "checks", "tables"),
-    *("readers", "problems", "storage", "exports", "sweeps", "plotting", "cli"),
+    *("geometry", "model", "programs", "bounds", "solvers", "proofs", "flows", "checks"),
+    *("tables", "readers", "problems", "storage", "exports", "sweeps", "plotting", "cli"),
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): ast.parse(path.read_bytes())
@@ -45,7 +45,7 @@ def test_the_order_names_every_folder():
 @pytest.mark.parametrize("package", ORDER)
 def test_each_folder_imports_only_from_those_before(package):
     inner = {name.split(".")[1] for _, name in imports(package) if name.startswith("cvxjko.")}
-    shared = {"errors", "_validate", "_limits", "__version__"}
+    shared = {"errors", "_validate", "_limits", "_durable", "__version__"}
     assert inner <= shared | set(ORDER[: ORDER.index(package) + 1])
 
 

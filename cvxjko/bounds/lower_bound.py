@@ -29,9 +29,15 @@ from cvxjko.model.rules import Links
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """A lower bound, and the multipliers that gave it: `pressures` π, and their `level` κ."""
+    """A lower bound, and all that gave it: the `multipliers` λ of `links`, `pressures` π, their
+    `level` κ, and for each radial term the `pulls` of its tangents at `base`.
+    """
 
     value: float
+    base: Candidate
+    links: Links
+    multipliers: Floats
+    pulls: list[Floats]
     pressures: Floats
     level: float
 
@@ -68,4 +74,5 @@ def lower_bound(
         -float(leftover),
     ]
     value = sum(parts) - ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
-    return Bound(value if math.isfinite(value) else -math.inf, pressures, level)
+    bound = value if math.isfinite(value) else -math.inf
+    return Bound(bound, base, links, multipliers, tangent.pulls, pressures, level)

@@ -19,6 +19,7 @@ class Tangent(NamedTuple):
 
     value: float
     slopes: Floats
+    pulls: list[Floats]  # each radial term's part in the slopes
 
 
 def tangent_below(cost: PositionCost, positions: Floats, forces: Floats) -> Tangent:
@@ -42,7 +43,7 @@ def tangent_below(cost: PositionCost, positions: Floats, forces: Floats) -> Tang
         pull, heights = term.tangent(positions, pull)
         value += term.weight * float(cost.masses @ heights)
         slopes = slopes + term.weight * masses * pull
-    return Tangent(value, slopes)
+    return Tangent(value, slopes, pulls)
 
 
 def least_position_cost(

@@ -21,6 +21,8 @@ from cvxjko.errors import InputError, InputNotice, SolveError
 _COMMANDS = {
     "run": "run a flow, and write its steps, a summary and a picture",
     "verify": "solve a step by every method, or judge another solver's answer",
+    "prove": "write an exact proof for a problem's first step, or for each step of a run",
+    "check": "check proofs",
     "convexity": "check the convexity theorem on a problem",
     "example": "list the bundled problems, or print one to edit",
     "plot": "draw pictures of a stored run",

@@ -42,6 +42,10 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def shown(value: float | None, form: str = ".2e") -> str:
+    return "none" if value is None else format(value, form)
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Aligned columns."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]

@@ -51,8 +51,8 @@ def execute(arguments: argparse.Namespace) -> Report:
 
 
 def _finish(run: Run, folder: Path) -> Report:
+    from cvxjko._durable import replacing
     from cvxjko.plotting.figures import save_overview
-    from cvxjko.storage.durable import replacing
     from cvxjko.storage.run_folder import PICTURE, SUMMARY
     from cvxjko.storage.summary import write_summary
 

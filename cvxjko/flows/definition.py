@@ -92,7 +92,7 @@ def scheme_of(problem: Definition) -> Scheme:
         problem.gradient,
         problem.order,
         vacuum=particles and (stencil if problem.vacuum is None else problem.vacuum),
-        finds_gaps=latest,
+        latest=latest,
         smoothing=_SMOOTHING if particles and stencil and latest else 0,
         meeting=size * (_MEETING_UNDER_PRESSURE if forcing.has_pressure else _MEETING),
     )

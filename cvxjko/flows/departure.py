@@ -9,10 +9,11 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.flows.forcing import Forcing
-from cvxjko.flows.meeting import Groups
+from cvxjko.flows.meeting import Groups, parted
 from cvxjko.flows.vacuum import light_ring, occupied_pixels
 from cvxjko.geometry.confining import confined
 from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.grid import pixels_of
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step, objective_of
@@ -37,13 +38,16 @@ class Departure:
         moved = solution.pushforward()
         if self.groups is None:
             return moved
-        hair = 4 * np.finfo(float).eps * np.abs(self.step.domain.vertices).max()
-        return Measure(self.groups.members_about(moved.points, hair), self.state.masses)
+        members = self.groups.members_about(moved.points, walls_of(self.step.domain))
+        return Measure(members, self.state.masses)
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """How a flow's steps are built. Particles closer than `meeting` are one point of a step."""
+    """How a flow's steps are built. Particles closer than `meeting` are one point of a step.
+
+    `latest` is False for scheme 1, that of stored runs of version 1.
+    """
 
     forcing: Forcing
     domain: Domain
@@ -51,7 +55,7 @@ class Scheme:
     gradient: str
     order: int
     vacuum: bool
-    finds_gaps: bool
+    latest: bool
     smoothing: float
     meeting: float
 
@@ -74,6 +78,7 @@ class Scheme:
             tau, moves = 2 * tau / 3, (points - earlier.points) / 3
             places, time = points + confined(walls, points, 3 * moves), time + self.tau
         if self.forcing:
+            places = parted(places, walls)
             velocities, stiffness = self.forcing.velocities(places, masses, time, self.tau)
             moves += tau * velocities
         # The points themselves move, so that a cloud can turn. What a wall stops is still wished.
@@ -86,7 +91,7 @@ class Scheme:
             groups = Groups(masses, ahead[groups.of], self.meeting)
             step = self._bare(state, points, groups, tau, targets)
         if self.vacuum and step.gradient == self.gradient:
-            light = light_ring(objective_of(step).voronoi, step.measure.masses, self.finds_gaps)
+            light = light_ring(objective_of(step).voronoi, step.measure.masses, self.latest)
             step = step if light is None else replace(step, light_points=light)
         return Departure(step, state, stiffness, groups if groups.count < len(points) else None)
 
@@ -119,11 +124,18 @@ class Scheme:
         return destinations(objective.position_cost, objective.sites.walls)
 
     def _from_pixels(self, state: GridDensity, done: int) -> Departure:
-        (measure, light), targets, stiffness = occupied_pixels(state), None, 0.0
+        """Where walls cut pixels, only their centres have them as Voronoi cells. Any other points
+        would push a density at rest away from the walls, a little in every step.
+        """
+        grid, targets, stiffness = pixels_of(state.grid), None, 0.0
+        centered = self.latest and grid.has_cuts
+        occupied, measure, light = occupied_pixels(state, grid.centers if centered else grid.points)
+        if centered:
+            targets = grid.steiner_points[occupied]
         if self.forcing:  # pixels stay where they are, so the whole move is a wish
             velocities, stiffness = self.forcing.velocities(
-                measure.points, measure.masses, done * self.tau, self.tau
+                grid.points[occupied], measure.masses, done * self.tau, self.tau
             )
-            targets = measure.points + self.tau * velocities
+            targets = (measure.points if targets is None else targets) + self.tau * velocities
         settings = self.forcing.convex, self.domain, self.tau, self.gradient
         return Departure(Step(measure, *settings, light, True, 0, targets), state, stiffness)

@@ -8,7 +8,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints, first_occurrences
+from cvxjko.geometry.confining import confined
 from cvxjko.geometry.numerics.plane import sum_by
+from cvxjko.geometry.walls import Walls
 from cvxjko.model.measure import Measure
 from cvxjko.solvers.solution import Solution
 
@@ -29,13 +31,18 @@ class Groups:
         moments = sum_by(self.of, self._shares[:, None] * (values - first[self.of]), self.count)
         return first + moments / self.masses[:, None]
 
-    def members_about(self, centers: Floats, hair: float) -> Floats:
+    def members_about(self, centers: Floats, walls: Walls) -> Floats:
         """Each point where its group has gone, and half as far from it as before."""
-        points = centers[self.of] + self._offsets / 2
-        # A measure's points are distinct, so those that rounding joins are parted again.
-        while len(twins := np.flatnonzero(first_occurrences(points) != np.arange(len(points)))):
-            points[twins, 0] += hair * (1 + np.arange(len(twins)))
-        return points
+        points = centers[self.of]
+        return parted(points + confined(walls, points, self._offsets / 2), walls)
+
+
+def parted(points: Floats, walls: Walls) -> Floats:
+    """The points, with any that coincide a few bits apart: measures and forces need that."""
+    points, hair = points.copy(), 4 * np.spacing(np.abs(walls.origin).max() + walls.radius)
+    while len(twins := np.flatnonzero(first_occurrences(points) != np.arange(len(points)))):
+        points[twins, 0] += hair * (1 + np.arange(len(twins)))
+    return points
 
 
 def _components(points: Floats, reach: float) -> Ints:

@@ -22,9 +22,11 @@ class Watch:
     STIFF = 1  # τ × stiffness: past this an explicit step overshoots
     LAG = 0.25  # of the whole flow's motion
     BLUR = 0.5  # of the diffusion
+    RISE = 0.25  # of what the energy has fallen by, or of a step's scale if that is more
 
     def __init__(self, problem: Definition) -> None:
         self._problem, self._told = problem, set[str]()
+        self._energies: tuple[float, float] | None = None  # the first, and the lowest
 
     def _tell(self, kind: str, message: str) -> None:
         self._told.add(kind)
@@ -48,6 +50,19 @@ class Watch:
         elif self._problem.gradient == "free" and "lag" not in self._told:
             assert isinstance(start, Measure)
             self._watch_lag(solution, norm(state.points - start.points), done)
+        if self._problem.drift is None and not self._told:  # any other notice explains a rise
+            self._watch_energy(solution, done)
+
+    def _watch_energy(self, solution: Solution, done: int) -> None:
+        """Each step has new cells, so the energy may rise a little. A true flow's never does."""
+        first, lowest = self._energies or (solution.energy, solution.energy)
+        self._energies, rise = (first, min(lowest, solution.energy)), solution.energy - lowest
+        if rise > self.RISE * max(first - lowest, solution.scale):
+            self._tell(
+                "rise",
+                f"the energy has risen by {rise:.2g} at step {done}, which no gradient flow does: "
+                f"{len(solution.step.measure):,} cells are too few for this flow. Use more",
+            )
 
     def _watch_lag(self, solution: Solution, moved: Floats, done: int) -> None:
         """A free particle waits until the edge of its cell comes to push it."""
@@ -67,8 +82,9 @@ class Watch:
 
     def _watch_blur(self, solution: Solution, state: GridDensity) -> None:
         """Sharing a pixel that has moved by s of its width h adds s (1 − s) h² to the variance."""
-        problem, measure, pitch = self._problem, solution.step.measure, pixels_of(state.grid).pitch
-        shares = np.abs(solution.cells.centroids - measure.points) / pitch % 1
+        problem, measure, grid = self._problem, solution.step.measure, pixels_of(state.grid)
+        (column, row), pitch = grid.coordinates(measure.points).astype(int).T, grid.pitch
+        shares = np.abs(solution.cells.centroids - grid.points[row, column]) / pitch % 1
         gained = np.average(shares * (1 - shares) * pitch**2, axis=0, weights=measure.masses)
         blur = gained.max() / (2 * problem.tau)
         cost = objective_of(solution.step).area_cost

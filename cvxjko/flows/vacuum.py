@@ -97,8 +97,8 @@ def _thinned(points: Floats, gaps: Floats) -> Bools:
     return kept
 
 
-def occupied_pixels(density: GridDensity) -> tuple[Measure, Measure | None]:
-    """The pixels that hold mass, and as light points the empty pixels beside them.
+def occupied_pixels(density: GridDensity, points: Floats) -> tuple[Bools, Measure, Measure | None]:
+    """The pixels that hold mass, as their `points`, and as light points the empty ones beside them.
 
     Exact sharing leaves dust down to 1e-22 in emptied pixels. It is swept into the nearest
     pixel that is occupied, so no mass is lost.
@@ -113,5 +113,5 @@ def occupied_pixels(density: GridDensity) -> tuple[Measure, Measure | None]:
     ).reshape(grid.shape)
     ring = ndimage.binary_dilation(occupied) & ~occupied & (grid.areas > 0)
     light = np.full(ring.sum(), _DUST * masses.max())
-    measure = Measure(grid.points[occupied], swept[occupied])
-    return measure, Measure(grid.points[ring], light) if ring.any() else None
+    measure = Measure(points[occupied], swept[occupied])
+    return occupied, measure, Measure(points[ring], light) if ring.any() else None

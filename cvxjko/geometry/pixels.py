@@ -50,6 +50,19 @@ class Pixels:
         """Where each pixel's mass sits: its centre, unless a wall cuts it."""
         return self._parts[1]
 
+    @cached_property
+    def has_cuts(self) -> bool:
+        """Whether a wall cuts any pixel."""
+        return not np.array_equal(self.points, self.centers)
+
+    @cached_property
+    def steiner_points(self) -> Floats:
+        """Of each pixel's part of the domain, which is the Voronoi cell of its centre."""
+        inside, points = self.areas > 0, self.centers.copy()
+        sites = Sites(self.centers[inside], self.domain)
+        points[inside] = Diagram(sites, sites.voronoi_phi()).steiner_points + self.walls.origin
+        return points
+
     def coordinates(self, points: Floats) -> Floats:
         """Users' points in the units in which the grid's lines are the integers."""
         return (points - self.walls.origin - self.low) / self.pitch

@@ -21,7 +21,7 @@ from cvxjko.model.costs import AreaCost, PositionCost
 from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, cost_of
 from cvxjko.model.energies.mccann import require_mccann
 from cvxjko.model.measure import Measure
-from cvxjko.model.rules import RULES, Rule, StencilRule
+from cvxjko.model.rules import RULES, Links, Rule, StencilRule
 from cvxjko.model.stretching import (
     NoStretchCost,
     StretchCost,
@@ -109,12 +109,16 @@ class Objective:
     def rule(self) -> Rule:
         return RULES[self.gradient](self.reference)
 
+    @property
+    def stencil(self) -> Links:
+        rule = self.rule if isinstance(self.rule, StencilRule) else StencilRule(self.reference)
+        return rule.links(self.reference)
+
     @cached_property
     def stretch_cost(self) -> StretchCost:
         if not self.is_stretched:
             return NoStretchCost()
-        stencil = self.rule if isinstance(self.rule, StencilRule) else StencilRule(self.reference)
-        links, rates = stencil.links(self.reference), self.masses / self.tau
+        links, rates = self.stencil, self.masses / self.tau
         rows = of_pixels(links, rates) if self.pixels else of_edges(links, self.smoothing * rates)
         return StretchCost(links.planes, self.reference.phi, rows)
 

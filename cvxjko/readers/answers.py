@@ -6,6 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.tables.decoding import FilePath, read_bytes
@@ -27,12 +28,18 @@ class Answer:
 
 
 def read_answer(
-    path: FilePath, count: int, rows: Ints | None = None, *, weights: bool = False
+    path: FilePath,
+    count: int,
+    rows: Ints | None = None,
+    *,
+    weights: bool = False,
+    points: Floats | None = None,
 ) -> Answer:
     """The answer in a file, for a measure of `count` points.
 
     With the `rows` of `read_point_rows`, the file may instead have a row for each row of the
     points file. Of duplicates, the row that owns the cell is kept: that of the smallest φ.
+    With the measure's `points`, columns that have no names but repeat them are x and y.
     """
     lengths = {count} if rows is None else {count, len(rows)}
     table = point_table(read_bytes(path), str(path), *_ROLES, may_be_one_column=True)
@@ -42,7 +49,7 @@ def read_answer(
     elif len(table) not in lengths:
         merged = f" (from {max(lengths):,} rows of the points file)" if len(lengths) > 1 else ""
         raise table.error(f"it has {len(table):,} row(s), for {count:,} points{merged}")
-    value, extras = _by_name(table, weights) if table.has_names else _by_position(table)
+    value, extras = _by_name(table, weights) if table.has_names else _by_position(table, points)
     _notice_shuffled_index(table)
     is_weights = weights or value.role == "weight"
 
@@ -74,8 +81,25 @@ def _is_blank_where_dropped(table: Table, rows: Ints) -> bool:
     return table.lines is not None and np.array_equal(np.diff(table.lines), np.diff(kept))
 
 
-def _by_position(table: Table) -> tuple[Column, dict[str, list[Column]]]:
+def _are_points(columns: list[Column], points: Floats) -> bool:
+    """Whether most rows are points, to six digits. The others may have been dropped."""
+    pairs = np.column_stack([column.values for column in columns])
+    pairs = pairs[(np.abs(pairs) < 1e100).all(axis=1)]
+    near = KDTree(points).query(pairs)[0] <= 1e-5 * np.abs(points).max()
+    return bool(2 * near.sum() > len(pairs))
+
+
+def _by_position(table: Table, points: Floats | None) -> tuple[Column, dict[str, list[Column]]]:
     columns = table.columns()
+    rest = columns[1:] if len(columns) > 3 and columns[0].counts_rows else columns
+    if len(rest) >= 3 and points is not None and _are_points(rest[:2], points):
+        if len(rest) > 3:
+            raise table.error(
+                f"after x and y there are {len(rest) - 2} columns: name them in a header line, as "
+                "in x y w area",
+                0,
+            )
+        return rest[2], {"points": rest[:2]}
     if len(columns) in (2, 4) and columns[0].counts_rows:
         del columns[0]
     if len(columns) not in (1, 3):

@@ -28,14 +28,19 @@ from cvxjko.tables.table import Table
 from cvxjko.tables.text_or_arrays import array_table
 
 _MAX_ROWS = MAX_CELLS // 4
+JACOBIAN_NAMES = ("jacobian", "j", "jac")
+PYSDOT_PARTS = ("m_values", "m_columns", "m_offsets")  # of its der_integrals_wrt_weights()
 _ENTRY_NAMES = ("p", "q", "r", "value")
 
 
-def read_numbers(path: FilePath) -> Floats:
-    """A table of finite numbers as a 2-D array, without its header and its row names."""
+def read_numbers(path: FilePath, *array_names: str) -> Floats:
+    """A table of finite numbers as a 2-D array, without its header and its row names.
+
+    Of several arrays in one file, it is the one with one of the `array_names`.
+    """
     data, source = read_bytes(path), str(path)
     if (arrays := stored_arrays(data, source)) is not None:
-        return array_table(only_array(arrays, source), _MAX_ROWS).all_numbers()
+        return array_table(only_array(arrays, source, *array_names), _MAX_ROWS).all_numbers()
     table = parse_table(decode(data, source), source, _MAX_ROWS, may_be_one_column=True)
     table = _without_labels(table.settle_first_row())
     names = [name.lower() for name in table.names]
@@ -77,7 +82,12 @@ def _stored_matrix(arrays: dict[str, StoredArray], data: bytes, source: str) -> 
             array.load()  # checks each header against the limit before SciPy trusts it
         with parsing(source, "a SciPy sparse matrix"):
             return _compressed_rows(scipy.sparse.load_npz(io.BytesIO(data)))
-    stored = only_array(arrays, source, "jacobian", "j", "jac").load()
+    if set(PYSDOT_PARTS) <= arrays.keys():
+        values, columns, offsets = (arrays[name].load().ravel() for name in PYSDOT_PARTS)
+        with parsing(source, "a matrix in compressed rows"):
+            shape = (len(offsets) - 1,) * 2
+            return _compressed_rows(scipy.sparse.csr_array((values, columns, offsets), shape))
+    stored = only_array(arrays, source, *JACOBIAN_NAMES).load()
     with parsing(source, "a matrix"):
         return _compressed_rows(stored)
 

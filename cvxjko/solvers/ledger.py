@@ -99,7 +99,11 @@ class Ledger:
         self, base: Candidate, links: Links, multipliers: Floats, expected_gap: float = 0
     ) -> None:
         accuracy = max(0.02 * self.settings.tol * self.scale, 1e-3 * expected_gap)
-        self.accept(lower_bound(self.objective, base, links, multipliers, accuracy))
+        objective = self.objective
+        self.accept(lower_bound(objective, base, links, multipliers, accuracy))
+        # With no pressure a link seldom binds, and zero is a multiplier that no barrier reaches.
+        if not objective.area_cost.terms and not links.are_equations:
+            self.accept(lower_bound(objective, base, links, 0 * multipliers, accuracy))
 
     def accept(self, bound: Bound) -> None:
         if bound.value > self.bound:

@@ -97,7 +97,8 @@ def _obstacle(objective: Objective, method: str) -> str | None:
     return None
 
 
-def solve_step(step: Step, settings: Settings, guess: Guess | None) -> Solution:
+def attempt(step: Step, settings: Settings, guess: Guess | None) -> tuple[Ledger, Exception | None]:
+    """How far a method gets, and what stopped it, if anything did."""
     require_solvable(step, settings.method)
     objective, began, failure = objective_of(step), time.perf_counter(), None
     # Trial points may overflow. They are then rejected; what is returned is checked below.
@@ -111,6 +112,11 @@ def solve_step(step: Step, settings: Settings, guess: Guess | None) -> Solution:
             _run(ledger)
         except (np.linalg.LinAlgError, SolveError) as error:
             failure = error
+    return ledger, failure
+
+
+def solve_step(step: Step, settings: Settings, guess: Guess | None) -> Solution:
+    ledger, failure = attempt(step, settings, guess)
     if not math.isfinite(ledger.best.value):
         raise SolveError(
             f"{settings.method} found no point at which the energy is finite. A cvxpy atom is "

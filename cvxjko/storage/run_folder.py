@@ -12,13 +12,13 @@ from typing import Any
 
 from cvxjko import __version__
 from cvxjko import _validate as check
+from cvxjko._durable import remove_partial_files, replacing, sole_writer
 from cvxjko.errors import FlowError, InputError
 from cvxjko.flows.problem import Problem
 from cvxjko.flows.run import Run
 from cvxjko.flows.stepping import advance
 from cvxjko.solvers.solve import require_solvable
 from cvxjko.storage import stored_problem
-from cvxjko.storage.durable import remove_partial_files, replacing, sole_writer
 from cvxjko.storage.stored_steps import OnDemand, StepFiles, read_arrays, reading, write_arrays
 from cvxjko.tables.decoding import FilePath
 

@@ -14,6 +14,7 @@ from cvxjko.flows.definition import caveat_of, scheme_of
 from cvxjko.flows.departure import State
 from cvxjko.flows.problem import Problem
 from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.grid import pixels_of
 from cvxjko.model.energies.base import Energy, Term
 from cvxjko.model.first_forms import first_form
 from cvxjko.model.grid_density import GridDensity
@@ -76,8 +77,9 @@ def _added_settings(problem: Problem) -> Description:
 
 
 def _depends_on_scheme(problem: Problem) -> bool:
-    scheme = scheme_of(problem)
-    return isinstance(problem.initial, Measure) and (scheme.vacuum or scheme.gradient == "stencil")
+    if isinstance(problem.initial, GridDensity):
+        return pixels_of(problem.initial.grid).has_cuts
+    return scheme_of(problem).vacuum or problem.gradient == "stencil"
 
 
 def version_of(description: Description) -> int:

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cvxjko._durable import replacing
 from cvxjko._validate import Floats, frozen
 from cvxjko.errors import InputError
 from cvxjko.flows.definition import caveat_of, scheme_of
@@ -28,7 +29,6 @@ from cvxjko.model.step import Step, objective_of
 from cvxjko.solvers.solution import LocalAnswer, Round, Solution, answer_of
 from cvxjko.solvers.solve import checked_settings, solve_step
 from cvxjko.solvers.start import Guess
-from cvxjko.storage.durable import replacing
 from cvxjko.storage.users_code import AbsentTerm
 
 _T = TypeVar("_T")

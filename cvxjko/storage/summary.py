@@ -6,9 +6,9 @@ import json
 from pathlib import Path
 from typing import Any
 
+from cvxjko._durable import replacing
 from cvxjko.flows.definition import caveat_of
 from cvxjko.flows.run import Run
-from cvxjko.storage.durable import replacing
 
 _ROW = ("status", "energy", "transport_cost", "value", "lower_bound", "gap", "residual", "seconds")
 

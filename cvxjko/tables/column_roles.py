@@ -14,7 +14,7 @@ _SPELLINGS = {
     "phi": "phi φ potential potentials",
     "gx": "gx g1 gradx gradientx",
     "gy": "gy g2 grady gradienty",
-    "area": "area areas cellarea cellareas",
+    "area": "area areas cellarea cellareas integrals",
     "index": "index idx id i n no nr row rowname rownames label name point unnamed0",
 }
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats, Ints
-from cvxjko.errors import RefutedBoundError, RowMessage, SolveError
+from cvxjko.errors import ProofError, RefutedBoundError, RowMessage, SolveError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import dot, norm
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.step import Step, objective_of, solvable_objective
+from cvxjko.proofs.answer import Answer
+from cvxjko.proofs.proof import Proof, prove_answer
 from cvxjko.solvers.capping import under_cap
 from cvxjko.solvers.solution import Solution, answer_of
 from cvxjko.solvers.solve import checked_settings, methods_for, solve_step
@@ -32,6 +34,7 @@ class Certificate:
     is not convex has no bound, and is judged by its `residual` instead. `distance` bounds the
     root mean square distance, weighted by mass, from G to the optimal G. `blame` (N,) estimates
     each cell's part in the gap; in an infeasible answer, how far each cell is from feasible.
+    `mended` says that φ broke a cap by a hair, and was moved to keep it.
     """
 
     value: float
@@ -43,6 +46,14 @@ class Certificate:
     distance: float | None
     blame: Floats
     reference: Solution
+    mended: bool = False
+    _answer: Answer | None = None
+
+    def prove(self) -> Proof:
+        """An exact proof whose upper bound is the value of this answer's own φ."""
+        if self._answer is None:
+            raise ProofError("the answer is not proved: it is not feasible")
+        return prove_answer(self.reference, self._answer)
 
     @property
     def feasible(self) -> bool:
@@ -108,6 +119,10 @@ def certify(
     stiffness, distance = objective.position_cost.moduli.sum(), None
     if convex and math.isfinite(residual) and stiffness > 0:
         distance = math.sqrt(2 * residual * reference.scale / stiffness)
+    origin, mended = objective.sites.walls.origin, answer.diagram is not diagram
+    own = Answer(np.zeros(2), np.array(phi, float), answer.positions + origin, diagram)
+    if mended:
+        own = Answer(origin, answer.diagram.phi, answer.positions, answer.diagram)
     return Certificate(
         value=math.inf if fault else answer.value,
         lower_bound=reference.lower_bound,
@@ -118,6 +133,8 @@ def certify(
         distance=distance,
         blame=(violations if fault else _blame(objective, answer, reference))[: len(step.measure)],
         reference=reference,
+        mended=mended,
+        _answer=None if fault else own,
     )
 
 

@@ -14,6 +14,8 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats, Ints
 from cvxjko.checks.answers.entries import Entries, aligned, as_entries, user_entries
 from cvxjko.checks.answers.junctions import Junctions
+from cvxjko.checks.answers.rounding import Rounding, few_digits
+from cvxjko.checks.answers.saved import Saved
 from cvxjko.checks.answers.slips import misreadings
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
@@ -22,6 +24,7 @@ from cvxjko.geometry.numerics.plane import norm
 
 _ORDERS = {"areas": 1, "jacobian": 2, "hessian": 3}
 _IN_WEIGHTS = "it is the derivative in the power weights w = |p|² − 2φ, and not in φ"
+_IN_PHI = "it is the derivative in φ, and not in the power weights w = |p|² − 2φ"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,17 +32,19 @@ class DerivativeCheck:
     """The verdict on one array. `error` is the largest, relative to our largest entry of its cell.
 
     `worst` lists up to five wrong entries as (index, yours, ours). `slip` names a usual mistake
-    that explains all of them, if one does.
+    that explains all of them, if one does. `note` says what was allowed for, such as rounding.
     """
 
     passed: bool
     error: float
     worst: tuple[tuple[tuple[int, ...], float, float], ...]
     slip: str | None
+    note: str | None = None
 
     def __repr__(self) -> str:
         text = f"{'agrees' if self.passed else 'differs'}, largest relative error {self.error:.2g}"
-        return text if self.slip is None else f"{text}: {self.slip}"
+        text += "" if self.slip is None else f": {self.slip}"
+        return text if self.note is None else f"{text} ({self.note})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,12 +73,14 @@ def check_derivatives(
     hessian: Any = None,
     *,
     tol: float = 1e-6,
+    weights: bool = False,
 ) -> DerivativeReport:
     """Compare your areas of the cells of φ, and their derivatives in φ, with ours.
 
     `jacobian` is N × N, dense or sparse, or rows of (p, q, value). `hessian[p, q, r]` is
     ∂² area_p / ∂φ_q ∂φ_r: an (N, N, N) array, a list of N matrices, or rows of (p, q, r, value).
-    Where four cells meet, the Hessian of any side is accepted.
+    Where four cells meet, the Hessian of any side is accepted. With `weights`, `phi` holds power
+    weights w = |p|² − 2φ, and the derivatives are in those. Rounding to six digits is allowed for.
 
     >>> square = Domain.box(0, 0, 1, 1)
     >>> check_derivatives([(0, 0), (1, 0)], [0, 0.25], square, jacobian=[[1, -1], [-1, 1]])
@@ -83,51 +90,70 @@ def check_derivatives(
     given = {"areas": areas, "jacobian": jacobian, "hessian": hessian}
     if all(array is None for array in given.values()):
         raise InputError("there is nothing to check: give areas, jacobian or hessian")
-    return check_by_rows(points, phi, domain, given, tol, None)
+    points = check.point_array(points)
+    saved = Saved(points, check.array(phi, "phi", (len(points),)), bool(weights))
+    return check_by_rows(saved, domain, given, tol, None, saved.is_weights)
 
 
 def check_by_rows(
-    points: ArrayLike,
-    phi: ArrayLike,
+    saved: Saved,
     domain: Domain,
     given: dict[str, Any],
     tol: float,
     rows: Ints | None,
+    in_weights: bool,
 ) -> DerivativeReport:
     """The same, for arrays that may follow the `rows` of a points file."""
-    points, tol = check.point_array(points), check.positive(tol, "tol")
-    phi = check.array(phi, "phi", (len(points),))
-    cells = laguerre_cells(points, phi, domain)
-    return DerivativeReport(
-        **{
-            name: _Reference(cells, phi, _ORDERS[name], tol).judge(
-                *user_entries(array, name, _ORDERS[name], len(points), rows)
-            )
-            for name, array in given.items()
-            if array is not None
-        }
-    )
+    cells, tol = laguerre_cells(saved.points, saved.phi, domain), check.positive(tol, "tol")
+    checks = {}
+    for name, array in given.items():
+        if array is not None:
+            theirs, from_one = user_entries(array, name, _ORDERS[name], len(cells), rows)
+            reference = _Reference(cells, saved, theirs, tol, in_weights)
+            checks[name] = reference.judge(theirs, from_one)
+    return DerivativeReport(**checks)
 
 
 class _Reference:
-    """Our areas (order 1), Jacobian (2) or Hessian (3)."""
+    """Our areas (order 1), Jacobian (2) or Hessian (3), at the user's φ and in their variable."""
 
-    def __init__(self, cells: Cells, phi: Floats, order: int, tol: float) -> None:
-        self.cells, self.phi, self.order, self.tol = cells, phi, order, tol
+    def __init__(
+        self, cells: Cells, saved: Saved, theirs: Entries, tol: float, in_weights: bool
+    ) -> None:
+        self.cells, self.saved, self.tol, self.in_weights = cells, saved, tol, in_weights
+        self.order, self.rounding = theirs.indices.shape[1], Rounding.of(theirs.values)
+        self.unit = (-0.5 if in_weights else 1) ** (self.order - 1)
+        self.ours = self._derivative(self.order).times(self.unit)
+
+    def _derivative(self, order: int) -> Entries:
+        cells = self.cells
         ours = cells.areas if order == 1 else cells.jacobian() if order == 2 else cells.hessian()
-        self.ours = as_entries(ours, "ours", order, len(cells))[0]
+        return as_entries(ours, "ours", order, len(cells))[0]
+
+    @cached_property
+    def blur(self) -> Floats:
+        """For each cell, how far the rounding of the saved φ may have moved its entries."""
+        if self.order == 3 or not self.saved.rounding:
+            return np.zeros(len(self.cells))
+        slopes = self._derivative(self.order + 1)
+        moves = np.abs(self.unit * slopes.values) * self.saved.margins[slopes.indices[:, -1]]
+        return 1.1 * np.bincount(slopes.indices[:, 0], moves, len(self.cells))
 
     @cached_property
     def junctions(self) -> Junctions:
-        return Junctions(diagram_of(self.cells), float(np.abs(self.phi).max()))
+        blur = 1e-14 * np.abs(self.saved.phi).max() + 20 * self.saved.margins.max()
+        return Junctions(diagram_of(self.cells), float(blur))
 
     def judge(self, theirs: Entries, from_one: bool) -> DerivativeCheck:
-        indices, yours, ours, errors = self._compare(theirs, self.ours)
-        worst = np.argsort(-errors, kind="stable")[:5]
-        worst = worst[errors[worst] > self.tol]
+        indices, yours, ours, errors, excess = self._compare(theirs, self.ours)
+        worst = np.argsort(-excess, kind="stable")[:5]
+        worst = worst[excess[worst] > self.tol]
         slips = ["the indices start at 1, and not at 0"] if from_one else []
-        if len(worst) and (slip := self._slip(theirs, indices[errors > self.tol, 0])):
+        if len(worst) and (slip := self._slip(theirs, indices[excess > self.tol, 0])):
             slips.append(slip)
+        note = None
+        if not len(worst) and errors.max(initial=0) > self.tol:
+            note = f"that is within the rounding to {self.rounding or self.saved.rounding}"
         return DerivativeCheck(
             passed=not (from_one or len(worst)),
             error=float(errors.max(initial=0)),
@@ -135,12 +161,16 @@ class _Reference:
                 (tuple(indices[k].tolist()), float(yours[k]), float(ours[k])) for k in worst
             ),
             slip="; ".join(slips) or None,
+            note=note,
         )
 
     def _compare(
         self, theirs: Entries, wanted: Entries, hasty: bool = False
-    ) -> tuple[Ints, Floats, Floats, Floats]:
-        """Indices, both values and relative errors. If `hasty`, stop at the first sure error."""
+    ) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+        """Indices, both values, relative errors, and what rounding does not explain of those.
+
+        If `hasty`, stop at the first sure error.
+        """
         count, sites = len(self.cells), diagram_of(self.cells).sites
         indices, yours, ours = aligned(theirs, wanted, count)
         cell, scales = indices[:, 0].copy(), np.zeros(count)
@@ -149,24 +179,29 @@ class _Reference:
         natural = (
             sites.domain.area / count / (sites.radius * sites.walls.radius) ** (self.order - 1)
         )
-        scales = np.maximum(scales, 1e-3 * natural)
-        errors = (yours - ours) / scales[cell]
+        scales = np.maximum(scales, 1e-3 * natural * abs(self.unit))[cell]
+        errors = (yours - ours) / scales
+        allowed = (self.rounding.margins(yours) + self.blur[cell]) / scales
         if self.order == 3:
-            for wrong in np.unique(cell[np.abs(errors) > self.tol]).tolist():
+            for wrong in np.unique(cell[np.abs(errors) > self.tol + allowed]).tolist():
                 own = slice(*np.searchsorted(cell, [wrong, wrong + 1]))
                 if wrong in self.junctions.of:
                     errors[own] = self.junctions.unexplained(wrong, indices[own, 1:], errors[own])
-                if hasty and np.abs(errors[own]).max() > self.tol:
+                    allowed[own] = np.linalg.norm(allowed[own])  # a projection mixes the entries
+                if hasty and (np.abs(errors[own]) > self.tol + allowed[own]).any():
                     break
-        return indices, yours, ours, np.abs(errors)
+        return indices, yours, ours, np.abs(errors), np.abs(errors) - allowed
 
     def _slip(self, theirs: Entries, wrong_cells: Ints) -> str | None:
         for shape_slip, shape in self._shapes():
             for factor, factor_slip in self._factors(theirs, shape):
                 if not (slip := "; ".join(filter(None, (shape_slip, factor_slip)))):
                     continue
-                if self._compare(theirs, shape.times(factor), True)[3].max(initial=0) <= self.tol:
+                if self._compare(theirs, shape.times(factor), True)[4].max(initial=0) <= self.tol:
                     return slip
+        _, yours, ours = aligned(theirs, self.ours, len(self.cells))
+        if (digits := few_digits(yours, ours)) is not None:
+            return f"the numbers are right, but rounded to {digits}: save them with more"
         diagram = diagram_of(self.cells)
         inner = diagram.areas > 0
         inner[diagram.owner[diagram.label >= len(self.cells)]] = False
@@ -184,8 +219,8 @@ class _Reference:
         yield 1, ""
         yield -1, "the sign is reversed"
         if self.order > 1:
-            factor = (-0.5) ** (self.order - 1)
-            yield factor, f"{_IN_WEIGHTS} (a factor of {factor:g})"
+            factor = 1 / self.unit if self.in_weights else (-0.5) ** (self.order - 1)
+            yield factor, f"{_IN_PHI if self.in_weights else _IN_WEIGHTS} (a factor of {factor:g})"
         for factor in (2, 0.5, -2, -0.5, 4):
             yield factor, f"it is off by a factor of {factor:g}"
         yield 1 / self.cells.domain.area, "the areas are normalized, to add up to 1"
@@ -200,7 +235,7 @@ class _Reference:
         ours, points = self.ours, self.cells.points
         yield "", ours
         if self.order == 1:
-            for slip, phi in misreadings(points, self.phi):
+            for slip, phi in misreadings(points, self.saved.values):
                 areas = laguerre_cells(points, phi, self.cells.domain).areas
                 yield f"they fit if {slip}", as_entries(areas, "areas", 1, len(areas))[0]
             return

@@ -20,12 +20,12 @@ from cvxjko.geometry.diagram import Diagram
 class Junctions:
     """`of[p]` lists the junctions of cell p, each as the labels of all that meet there."""
 
-    def __init__(self, diagram: Diagram, phi_size: float) -> None:
+    def __init__(self, diagram: Diagram, phi_blur: float) -> None:
         self.diagram, sites = diagram, diagram.sites
         size = np.sqrt(np.median(diagram.areas[diagram.areas > 0]))
         # An edge this short exists or not by the rounding of the user's φ and points.
-        rounding = np.abs(sites.points).max() + phi_size * np.median(diagram.edges.rate)
-        reach = min(1e-8 * size + 1e-14 * rounding, 1e-3 * size)
+        rounding = 1e-14 * np.abs(sites.points).max() + phi_blur * np.median(diagram.edges.rate)
+        reach = min(1e-8 * size + rounding, 1e-3 * size)
         near = KDTree(diagram.start).query(diagram.start, k=12, distance_upper_bound=reach)[1]
         count = len(near)
         corner, rank = np.nonzero(near < count)

@@ -1,0 +1,59 @@
+"""Solve seeded random steps by Newton, and prove each one that it certifies.
+
+python benchmarks/stress_proofs.py [--steps 10000] [--first 0] [--workers 2]
+
+A step counts as proved only if the proved bracket meets the solve's own tolerance. Exits with 1 if
+under 99 % are, or if a floating-point bound lies above a proved value.
+"""
+
+import argparse
+import multiprocessing
+import os
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+from stress_steps import random_step
+
+import cvxjko as jko
+
+
+def examine(seed: int) -> tuple[str, str]:
+    """What became of one step, and a line about it."""
+    step, label = random_step(seed)
+    try:
+        solution = jko.solve(step, "newton")
+    except jko.SolveError:
+        return "not certified", label
+    try:
+        proof = jko.prove(solution)
+    except jko.ProofError as error:
+        return "not proved", f"{error}: {label}"
+    label = f"gaps {solution.residual:.1e} and {proof.gap / solution.scale:.1e}: {label}"
+    if solution.lower_bound > proof.upper:
+        return "FALSE BOUND", label
+    return "proved" if proof.gap <= solution.tol * solution.scale else "wider bracket", label
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=10_000)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--workers", type=int, default=2)
+    arguments = parser.parse_args()
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    seeds, counts = range(arguments.first, arguments.first + arguments.steps), Counter()
+    with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
+        for seed, (outcome, line) in zip(
+            seeds, pool.map(examine, seeds, chunksize=10), strict=True
+        ):
+            counts[outcome] += 1
+            if outcome != "proved":
+                print(f"seed {seed}, {outcome}: {line}", flush=True)
+    print(*(f"{count:6,}  {outcome}" for outcome, count in counts.most_common()), sep="\n")
+    certified = len(seeds) - counts["not certified"]
+    return int(counts["FALSE BOUND"] > 0 or counts["proved"] < 0.99 * certified)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""Proofs in exact arithmetic: writing one, and the checker, which imports nothing from here."""

@@ -1,0 +1,145 @@
+"""`prove` and `check_proof`."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from flint import ctx
+
+from cvxjko._durable import replacing
+from cvxjko.bounds.lower_bound import Bound
+from cvxjko.errors import InputError, ProofError
+from cvxjko.model.step import objective_of
+from cvxjko.proofs import checker
+from cvxjko.proofs.answer import Answer, answer_witness
+from cvxjko.proofs.dual import dual_witness
+from cvxjko.proofs.statement import require_provable, statement
+from cvxjko.solvers.solution import Solution, answer_of
+from cvxjko.solvers.solve import attempt, checked_settings
+from cvxjko.solvers.start import Guess
+
+_FINEST = 1e-11  # of the scale: no solve is asked for a smaller gap
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Proof:
+    """A claim that the checker has accepted: a step's optimum lies from `lower` to `upper`.
+
+    `upper` is the value of one feasible answer, which is therefore within `gap` of optimal.
+    `content` is what the file holds: the "problem", a "witness" and the "claim".
+    """
+
+    content: dict[str, Any]
+
+    @property
+    def lower(self) -> float:
+        return self.content["claim"]["lower"]
+
+    @property
+    def upper(self) -> float:
+        return self.content["claim"]["upper"]
+
+    @property
+    def gap(self) -> float:
+        return self.upper - self.lower
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the proof as JSON, whole or not at all."""
+        with replacing(Path(_file_name(path))) as draft:
+            text = json.dumps(self.content, allow_nan=False, separators=(",", ":"))
+            draft.write_text(text + "\n", encoding="ascii")
+
+    def __repr__(self) -> str:
+        return f"Proof({self.lower!r} <= optimum <= {self.upper!r}, gap {self.gap:.2e})"
+
+
+def prove(solution: Solution) -> Proof:
+    """Prove, in exact and ball arithmetic, how close to optimal a fresh or a stored solution is.
+
+    >>> import cvxjko as jko
+    >>> measure = jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(measure, jko.Power(2), jko.Domain.box(0, 0, 1, 1), 0.1)
+    >>> proof = jko.prove(jko.solve(step, "newton"))
+    >>> proof.lower <= 1 <= proof.upper
+    True
+    """
+    if not isinstance(solution, Solution):
+        raise InputError(
+            f"prove takes a Solution, not a {type(solution).__name__}. For another solver's "
+            "answer, use certify(step, phi).prove()"
+        )
+    own = answer_of(solution)
+    return prove_answer(
+        solution, Answer(own.sites.walls.origin, own.phi, own.positions, own.diagram)
+    )
+
+
+def prove_answer(reference: Solution, answer: Answer) -> Proof:
+    """The upper bound is the value of `answer`. The lower one is as tight as `reference` has it."""
+    step = reference.step
+    require_provable(step)
+    problem = statement(step)
+    with _as_our_errors("this step"), ctx.workprec(checker.BITS):
+        exact = checker.Problem(problem)
+        witness = {
+            "answer": answer_witness(exact, answer),
+            "dual": dual_witness(objective_of(step), _bound_again(reference)),
+        }
+        lower, upper = checker.bracket(exact, witness)
+    objective_of(step).forget_cells()
+    # The nearest double is less than one step away, so the next one outwards is safe.
+    claim = {
+        "lower": math.nextafter(float(lower), -math.inf),
+        "upper": math.nextafter(float(upper), math.inf),
+    }
+    stamp = {"format": checker.FORMAT, "version": checker.VERSION}
+    return Proof(stamp | {"claim": claim, "problem": problem, "witness": witness})
+
+
+def _bound_again(solution: Solution) -> Bound:
+    """Multipliers outweigh an answer, so no solution keeps them. Newton finds them again."""
+    bounds, gap = [], max(solution.residual, _FINEST)
+    warm = Guess(answer_of(solution).phi, gap=gap * solution.scale)
+    for settings, guess in (
+        (checked_settings("newton", min(5 * gap, solution.tol)), warm),
+        (checked_settings(solution.method, solution.tol), None),  # as it was found the first time
+    ):
+        ledger, _ = attempt(solution.step, settings, guess)
+        bounds += [] if ledger.witness is None else [ledger.witness]
+        if solution.value - ledger.bound <= 3 * gap * solution.scale:
+            break
+    if not bounds:
+        raise ProofError("this step is not proved: no method finds a lower bound for it")
+    return max(bounds, key=lambda bound: bound.value)
+
+
+def check_proof(path: str | os.PathLike[str]) -> Proof:
+    """The proof in a file, if the checker accepts its claim.
+
+    Raises `ProofError` if the claim is not proved, and `InputError` if the file is no proof.
+    """
+    with _as_our_errors(name := _file_name(path)):
+        return Proof(checker.check(name))
+
+
+def _file_name(path: Any) -> str:
+    if not isinstance(path, str | os.PathLike) or not Path(path).name:
+        raise InputError(f"path must be the name of a file, not {path!r:.60}")
+    return os.fspath(path)
+
+
+@contextmanager
+def _as_our_errors(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except checker.BadFile as error:
+        raise InputError(f"{subject} cannot be checked: {error}") from None
+    except checker.NotProved as error:
+        raise ProofError(f"{subject} is not proved: {error}") from None
