@@ -90,7 +90,8 @@ def random_flow(seed: int) -> jko.Problem:
     rule = "stencil" if on_grid or rng.random() < 0.6 else "free"
     order = 1 if on_grid else int(rng.integers(1, 3))
     tau = 10 ** rng.uniform(-2.3, -0.8)
-    options = {"gradient": rule, "order": order, "drift": drift}
+    vacuum = True if rng.random() < 0.2 else None
+    options = {"gradient": rule, "order": order, "drift": drift, "vacuum": vacuum}
     problem = jko.Problem(start, energy, domain, tau, 30, **options)
     usable = jko.methods_for(problem.step())
     return jko.Problem(

@@ -65,12 +65,12 @@ def _optimality(
         "proof": None,
     }
     if not found.passed and saved.rounding:
-        data["rounded_to"] = str(saved.rounding)
-        data["passed"] = before_rounding(saved, answer.gradient, found).passed
+        unrounded = before_rounding(saved.phi, saved.margins, answer.gradient, found)
+        if unrounded.passed or unrounded.residual < found.residual / 2:
+            data |= {"passed": unrounded.passed, "rounded_to": str(saved.rounding)}
     if not data["passed"]:
         data["worst_cells"] = _worst_cells(first, saved, found)
-        has_gradient = answer.gradient is not None
-        data["slip"] = passing_reading(first.step, saved.values, saved.phi, has_gradient, found)
+        data["slip"] = passing_reading(saved, answer.gradient is not None, found)
     if arguments.proof is not None:
         data["proof"] = _proof(found, Path(arguments.proof))
         data["passed"] &= "file" in data["proof"]
@@ -123,9 +123,7 @@ def _verdict(data: dict[str, Any], answer: Answer) -> list[str]:
         facts.append(["proof", proof.get("fault") or f"{proof['file']}: {prove.bracket(proof)}"])
     lines = [table(["read as", read_as], facts)]
     if data["rounded_to"] and not data["slip"]:
-        outcome = (
-            "an answer that rounds to them passes" if data["passed"] else "that may be a cause"
-        )
+        outcome = "an answer that rounds to them passes" if data["passed"] else "that is one cause"
         lines.append(
             f"The values miss as they stand, but they are rounded to {data['rounded_to']}, and "
             f"{outcome}. Save 17 digits to have your own answer judged."

@@ -43,9 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> Report:
     for name in ("weights", "derivatives_only", "proof", *_FILES):
         if arguments.phi is None and getattr(arguments, name) not in (None, False):
-            raise InputError(
-                f"--{name.replace('_', '-')} needs --phi, the answer that it belongs to"
-            )
+            flag = name.replace("_", "-")
+            raise InputError(f"--{flag} needs --phi, the answer that it belongs to")
     first = FirstStep.read(arguments.problem)
     lines, data = (_compare if arguments.phi is None else judge)(first, arguments)
     text = "\n\n".join([first.heading, *lines, "passed" if data["passed"] else "FAILED"])

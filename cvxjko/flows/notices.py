@@ -67,7 +67,7 @@ class Watch:
     def _watch_lag(self, solution: Solution, moved: Floats, done: int) -> None:
         """A free particle waits until the edge of its cell comes to push it."""
         cells, masses = solution.cells, solution.step.measure.masses
-        pressed = objective_of(solution.step).area_cost.pressures(cells.areas).any()
+        pressed = objective_of(solution.step).area_cost.pressure_at(solution.densities).any()
         if not pressed or len(masses) != len(moved) or len(masses) == 1:
             return
         lag = _median(norm(cells.centroids - solution.gradient), masses)

@@ -1,9 +1,13 @@
 import itertools
+import json
+from dataclasses import replace
 
 import closed_forms
 import numpy as np
 import pytest
 import shapely
+from scipy.special import j1
+from stress_flows import random_flow
 
 import cvxjko as jko
 
@@ -100,3 +104,43 @@ def test_even_starts_have_the_right_moments():
 )
 def test_a_grid_start_keeps_its_integral(density, domain, integral):
     assert jko.GridDensity(density, domain, 9).total_mass == pytest.approx(integral, rel=1e-3)
+
+
+TRIANGLE = jko.Domain([(-2, -1.2), (2, -1.2), (0, 2.2)])
+
+
+@pytest.mark.parametrize("gradient", ["free", "stencil"])
+def test_a_density_at_rest_stays_at_rest_where_walls_cut_the_pixels(gradient):
+    run = jko.grid_flow(
+        "0.7", jko.Entropy(), TRIANGLE, 0.005, 4, 9, gradient=gradient, method="newton"
+    )
+    last = run.states[-1]
+    assert last.values[last.grid.areas > 0] == pytest.approx(0.7, abs=1e-5)
+
+
+def test_heat_on_a_disks_grid_decays_as_bessels_mode():
+    disk, k = jko.Domain.disk(), 1.8411838  # the first zero of J₁′
+
+    def mode(size):
+        return lambda x: 1 + size * j1(k * np.hypot(*x.T)) * np.cos(np.arctan2(x[:, 1], x[:, 0]))
+
+    run = jko.grid_flow(mode(0.3), jko.Entropy(), disk, 0.01, 15, 12, method="newton")
+    exact = jko.GridDensity(mode(0.3 / (1 + 0.01 * k**2) ** 15), disk, 12)
+    assert np.abs(run.states[-1].masses - exact.masses).sum() < 2e-3
+
+
+@pytest.mark.parametrize(("scheme", "version"), [(None, 2), (1, 1)])
+def test_a_cut_grid_resumes_in_the_scheme_that_it_began_in(scheme, version, tmp_path):
+    start = jko.GridDensity("1 + x / 4", TRIANGLE, 6)
+    problem = jko.Problem(start, jko.Entropy(), TRIANGLE, 0.05, 1, method="newton", scheme=scheme)
+    jko.record(problem, tmp_path)
+    run = jko.record(replace(problem, steps=2, scheme=None), tmp_path, resume=True)
+    assert json.loads((tmp_path / "run.json").read_text())["version"] == version
+    whole = replace(problem, steps=2).run()
+    np.testing.assert_array_equal(run.states[-1].values, whole.states[-1].values)
+
+
+def test_a_rising_energy_gets_a_notice():
+    with pytest.warns(jko.InputNotice, match="the energy has risen.*7 cells are too few"):
+        run = replace(random_flow(2030), method="newton").run()
+    assert run.energies[-1] > 2 * run.energies[0]

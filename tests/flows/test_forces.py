@@ -181,7 +181,7 @@ def test_walkers_keep_their_pace_while_others_have_arrived(tmp_path):
     assert len(jko.plotting.snapshots(run, steps=[4], style="particles").axes[0].collections) == 1
 
 
-@pytest.mark.parametrize("seed", [1000, 1006, 1008, 1024, 1071, 1126, 1242])
+@pytest.mark.parametrize("seed", [1000, 1006, 1008, 1024, 1071, 1126, 1242, 2056, 2117, 2132])
 def test_stress_slice(seed):
     outcome, line = examine(seed)
     assert outcome == "finished", line

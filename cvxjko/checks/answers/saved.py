@@ -35,10 +35,12 @@ class Saved:
         return self.rounding.margins(self.values) / (2 if self.is_weights else 1)
 
 
-def before_rounding(saved: Saved, gradient: Floats | None, missed: Certificate) -> Certificate:
+def before_rounding(
+    phi: Floats, margins: Floats, gradient: Floats | None, missed: Certificate
+) -> Certificate:
     """The verdict on the answer that is nearest to the optimum, of those that round to this one."""
-    best, margins = missed.reference, saved.margins
-    low, high = saved.phi - margins - best.phi, saved.phi + margins - best.phi
+    best = missed.reference
+    low, high = phi - margins - best.phi, phi + margins - best.phi
     phi = best.phi + np.clip((low.max() + high.min()) / 2, low, high)
     if gradient is not None:
         margins = Rounding.of(gradient).margins(gradient)

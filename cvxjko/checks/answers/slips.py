@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.checks.answers.certificate import Certificate, certify
+from cvxjko.checks.answers.certificate import Certificate
+from cvxjko.checks.answers.saved import Saved, before_rounding
 from cvxjko.geometry.cells import phi_from_weights
-from cvxjko.model.step import Step
 
 _CHANGES = {
     1: "",
@@ -31,20 +31,22 @@ def misreadings(points: Floats, values: Floats) -> Iterator[tuple[str, Floats]]:
         )
 
 
-def passing_reading(
-    step: Step, values: Floats, phi: Floats, has_gradient: bool, missed: Certificate
-) -> str | None:
-    """How `values` could be read so as to pass, given that as `phi` they `missed`.
+def passing_reading(saved: Saved, has_gradient: bool, missed: Certificate) -> str | None:
+    """How the values could be read so as to pass, given that they `missed` as they were read.
 
     Only the reading nearest to the reference solution is judged, so this costs one solve at most.
     """
 
-    def distance(reading: Floats) -> float:
-        return float(np.ptp(reading - missed.reference.phi))
+    def distance(phi: Floats) -> float:
+        return float(np.ptp(phi - missed.reference.phi))
 
-    slip, nearest = min(misreadings(step.measure.points, values), key=lambda r: distance(r[1]))
-    if distance(nearest) >= distance(phi) / 2:
+    points, values = saved.points, saved.values
+    slip, nearest = min(misreadings(points, values), key=lambda reading: distance(reading[1]))
+    margins = np.abs(
+        dict(misreadings(points, values + saved.rounding.margins(values)))[slip] - nearest
+    )
+    if distance(nearest) >= distance(saved.phi) / 2:
         if not has_gradient:
             return None
-        slip, nearest = "G is left out: φ is right", phi
-    return slip if certify(step, nearest, tol=missed.tol).passed else None
+        slip, nearest, margins = "G is left out: φ is right", saved.phi, saved.margins
+    return slip if before_rounding(nearest, margins, None, missed).passed else None
