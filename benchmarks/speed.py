@@ -6,10 +6,13 @@ so is what they are divided by.
 
 import multiprocessing
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy.spatial import Delaunay
@@ -87,6 +90,25 @@ def typed_steps() -> None:
         difference = abs(answers[0].value - jko.solve(step, "newton", tol=1e-9).value)
         measured = f"{ours / conic:.2f} of conic ({ours:.1f} s), {difference:.0e} from Newton"
         report(f"Cold step, m = {m}, typed", measured)
+
+
+def proofs() -> None:
+    for rule in ("free", "stencil"):
+        times = []
+        for _ in range(3):
+            solution = jko.solve(replace(patch_step(2900, 2), gradient=rule), "newton")
+            with tempfile.TemporaryDirectory() as folder:
+                began, path = time.perf_counter(), Path(folder, "proof.json")
+                jko.prove(solution).save(path)
+                proof = jko.check_proof(path)
+                times.append((solution.seconds, time.perf_counter() - began))
+                megabytes = path.stat().st_size / 1e6
+        solving, proving = np.min(times, axis=0)
+        measured = (
+            f"{proving / solving:.1f} Newton solves ({proving:.1f} s), {megabytes:.1f} MB, "
+            f"{proof.gap / solution.gap:.2f} of the floating-point gap"
+        )
+        report(f"Proving and checking that step, m = 2, {rule}", measured)
 
 
 def given_areas() -> None:
@@ -171,7 +193,7 @@ def growth() -> None:
 
 if __name__ == "__main__":
     print("| Work | Measured |\n|---|---|")
-    for part in (cells, given_areas, cold_steps, typed_steps, warm_steps, forces):
+    for part in (cells, given_areas, cold_steps, typed_steps, proofs, warm_steps, forces):
         part()
     import against_fipy  # not at the top, where the processes of `growth` would load FiPy
 

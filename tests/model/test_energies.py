@@ -73,7 +73,8 @@ TERMS = {
 @pytest.mark.parametrize("name", TERMS)
 def test_each_method_takes_a_term_or_names_one_that_does(name, gradient):
     term, able = TERMS[name]
-    able = tuple(m for m in able if gradient != "steiner" or m != "conic")
+    if gradient == "steiner":  # it has no cones, and its Newton method needs derivatives
+        able = ("scp",) if name == "DistancePotential" else tuple(m for m in able if m != "conic")
     step, solutions = step_of(term + jko.Entropy(0.1), gradient), []
     assert jko.methods_for(step) == able
     for method in ALL:

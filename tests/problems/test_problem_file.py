@@ -92,8 +92,9 @@ def test_starts_from_formulas(read):
     grid = read(initial='formula = "x + 3"\ngrid = [2, 4]\nmass = 6').initial
     assert (grid.values.shape, grid.total_mass) == ((2, 4), pytest.approx(6))
     assert np.diff(grid.values, 2) == pytest.approx(0, abs=1e-12)
-    cloud = read(initial='formula = "exp(x)"\ncount = 36\nspacing = "even"').initial
-    assert np.ptp(np.log(cloud.masses) - cloud.points[:, 0]) < 0.02
+    problem = read(initial='formula = "exp(x)"\ncount = 36\nspacing = "even"')
+    cells = jko.laguerre_cells(problem.initial.points, None, problem.domain)
+    assert np.ptp(np.log(problem.initial.masses / cells.areas) - cells.centroids[:, 0]) < 0.02
     with pytest.raises(jko.InputError, match=r"\[initial\]: in the formula .* at character 5"):
         read(initial='formula = "exp(q)"\ncount = 9')
 
