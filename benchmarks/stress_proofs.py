@@ -10,6 +10,7 @@ import argparse
 import multiprocessing
 import os
 import sys
+import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
@@ -29,6 +30,8 @@ def examine(seed: int) -> tuple[str, str]:
         proof = jko.prove(solution)
     except jko.ProofError as error:
         return "not proved", f"{error}: {label}"
+    except Exception:
+        return "CRASH", traceback.format_exc()
     label = f"gaps {solution.residual:.1e} and {proof.gap / solution.scale:.1e}: {label}"
     if solution.lower_bound > proof.upper:
         return "FALSE BOUND", label
@@ -52,7 +55,7 @@ def main() -> int:
                 print(f"seed {seed}, {outcome}: {line}", flush=True)
     print(*(f"{count:6,}  {outcome}" for outcome, count in counts.most_common()), sep="\n")
     certified = len(seeds) - counts["not certified"]
-    return int(counts["FALSE BOUND"] > 0 or counts["proved"] < 0.99 * certified)
+    return int(any(map(str.isupper, counts)) or counts["proved"] < 0.99 * certified)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def dual_witness(objective: Objective, bound: Bound) -> dict[str, Any]:
         "multipliers": multipliers,
         "pulls": [pull.tolist() for pull in bound.pulls],
         "pressures": bound.pressures.tolist(),
-        "level": bound.level,
+        "level": float(bound.level),
         "roots": _best_roots(objective, bound).tolist(),
         # Near points follow each other, so that their leftovers cancel before they are carried far.
         "order": KDTree(sites.centered, leafsize=1, balanced_tree=False).indices.tolist(),

@@ -73,7 +73,7 @@ def _terms(step: Step, objective: Objective) -> list[dict[str, Any]]:
 
 def _as_data(term: Term) -> dict[str, Any]:
     if type(term) is Entropy:
-        return {"kind": "power", "m": 1.0, "weight": term.weight}
+        return {"kind": "power", "m": 1.0, "weight": float(term.weight)}
     kind = re.sub("(?<=.)(?=[A-Z])", "_", type(term).__name__).lower()
     if type(term).__module__.startswith("cvxjko.model."):
         if kind in checker.TERMS:
