@@ -5,16 +5,13 @@ python benchmarks/stress.py [--steps 1000] [--first 0] [--workers 2]
 Exits with 1 on a false bound, a NaN or a crash, or if a method certifies under 99 % of its steps.
 """
 
-import argparse
 import math
-import multiprocessing
-import os
 import sys
 import traceback
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import seeded
 from stress_steps import random_step
 
 import cvxjko as jko
@@ -58,20 +55,12 @@ def examine(seed: int) -> dict[str, list[str]]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1000)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--workers", type=int, default=2)
-    arguments = parser.parse_args()
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    seeds = range(arguments.first, arguments.first + arguments.steps)
     counts = {method: Counter() for method in METHODS}
-    with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
-        for seed, outcomes in zip(seeds, pool.map(examine, seeds), strict=True):
-            for method, found in outcomes.items():
-                counts[method].update(["steps", *found])
-                if set(found) & set(OUTCOMES[2:]):
-                    print(f"seed {seed}, {method}: {found}: {random_step(seed)[1]}", flush=True)
+    for seed, by_method in seeded.outcomes(examine, __doc__, "steps", 1000):
+        for method, found in by_method.items():
+            counts[method].update(["steps", *found])
+            if set(found) & set(OUTCOMES[2:]):
+                print(f"seed {seed}, {method}: {found}: {random_step(seed)[1]}", flush=True)
     columns = OUTCOMES + FALLBACKS
     print(f"\n| method | {' | '.join(columns)} |\n|{'---|' * (1 + len(columns))}")
     for method, count in counts.items():

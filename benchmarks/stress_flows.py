@@ -5,17 +5,14 @@ python benchmarks/stress_flows.py [--flows 200] [--first 0] [--workers 2]
 Exits with 1 on a crash, a wrong state or a silent rise in energy, or if under 99 % finish.
 """
 
-import argparse
-import multiprocessing
-import os
 import sys
 import time
 import traceback
 import warnings
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import seeded
 import shapely
 
 import cvxjko as jko
@@ -128,21 +125,14 @@ def examine(seed: int) -> tuple[str, str]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--flows", type=int, default=200)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--workers", type=int, default=2)
-    arguments = parser.parse_args()
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    seeds, counts = range(arguments.first, arguments.first + arguments.flows), Counter()
-    with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
-        for seed, (outcome, line) in zip(seeds, pool.map(examine, seeds), strict=True):
-            counts[outcome] += 1
-            if outcome != "finished":
-                print(f"seed {seed}, {outcome}: {line}", flush=True)
+    counts = Counter()
+    for seed, (outcome, line) in seeded.outcomes(examine, __doc__, "flows", 200):
+        counts[outcome] += 1
+        if outcome != "finished":
+            print(f"seed {seed}, {outcome}: {line}", flush=True)
     print(*(f"{count:4}  {outcome}" for outcome, count in counts.most_common()), sep="\n")
     wrong = any(outcome.isupper() for outcome in counts)
-    return int(wrong or counts["finished"] + counts[_POOR] < 0.99 * len(seeds))
+    return int(wrong or counts["finished"] + counts[_POOR] < 0.99 * counts.total())
 
 
 if __name__ == "__main__":

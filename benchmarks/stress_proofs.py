@@ -6,14 +6,11 @@ A step counts as proved only if the proved bracket meets the solve's own toleran
 under 99 % are, or if a floating-point bound lies above a proved value.
 """
 
-import argparse
-import multiprocessing
-import os
 import sys
 import traceback
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 
+import seeded
 from stress_steps import random_step
 
 import cvxjko as jko
@@ -39,22 +36,13 @@ def examine(seed: int) -> tuple[str, str]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=10_000)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--workers", type=int, default=2)
-    arguments = parser.parse_args()
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    seeds, counts = range(arguments.first, arguments.first + arguments.steps), Counter()
-    with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
-        for seed, (outcome, line) in zip(
-            seeds, pool.map(examine, seeds, chunksize=10), strict=True
-        ):
-            counts[outcome] += 1
-            if outcome != "proved":
-                print(f"seed {seed}, {outcome}: {line}", flush=True)
+    counts = Counter()
+    for seed, (outcome, line) in seeded.outcomes(examine, __doc__, "steps", 10_000):
+        counts[outcome] += 1
+        if outcome != "proved":
+            print(f"seed {seed}, {outcome}: {line}", flush=True)
     print(*(f"{count:6,}  {outcome}" for outcome, count in counts.most_common()), sep="\n")
-    certified = len(seeds) - counts["not certified"]
+    certified = counts.total() - counts["not certified"]
     return int(any(map(str.isupper, counts)) or counts["proved"] < 0.99 * certified)
 
 
