@@ -349,7 +349,9 @@ def lower_bound(problem: Problem, dual: Any) -> arb:
             slopes[p], forces[p] = slopes[p] + acb(*row), forces[p] - acb(*row)
             bound += dot(acb(*row), positions[p] - phi.stencil[p])
         steep, bend = abs(slopes[p]), problem.masses[p] * problem.convexity
-        bound -= steep * steep / (2 * bend) if bend else steep * phi.reach(p, positions[p])
+        losses = [steep * steep / (2 * bend)] if bend else []
+        losses += [steep * phi.reach(p, positions[p])] if problem.free or not bend else []
+        bound -= min(losses)  # each is a bound, so it does not matter if balls are misordered
     for p, weights in enumerate(problem.stencil):
         prices += [(p, e, dot(forces[p], weight)) for e, weight in weights.items()]
     for p, pressure in enumerate(pressures):  # π_p (2 t₀ t − 2 t₀² − Σ ℓ_e δc_e) ≤ 0

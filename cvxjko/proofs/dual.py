@@ -55,5 +55,4 @@ def _best_roots(objective: Objective, bound: Bound) -> Floats:
             t = middle.view(float)
             rising = roots * bound.pressures + t * (bound.level - cost.pressures(t * t)) >= 0
             low, high = np.where(rising, low, middle), np.where(rising, middle, high)
-    # Beside a barrier, only a slope that is surely positive is charged over a short way.
-    return high.view(float) * (1 + 2e-15)
+    return high.view(float)
