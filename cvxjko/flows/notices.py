@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from cvxjko._validate import Floats
@@ -22,11 +24,12 @@ class Watch:
     STIFF = 1  # τ × stiffness: past this an explicit step overshoots
     LAG = 0.25  # of the whole flow's motion
     BLUR = 0.5  # of the diffusion
-    RISE = 0.25  # of what the energy has fallen by, or of a step's scale if that is more
+    RISE = 0.25  # of what the energy has fallen by, or of the first step's scale if that is more
 
     def __init__(self, problem: Definition) -> None:
         self._problem, self._told = problem, set[str]()
-        self._energies: tuple[float, float] | None = None  # the first, and the lowest
+        self._first: Solution | None = None
+        self._lowest = math.inf  # of the energies
 
     def _tell(self, kind: str, message: str) -> None:
         self._told.add(kind)
@@ -55,9 +58,10 @@ class Watch:
 
     def _watch_energy(self, solution: Solution, done: int) -> None:
         """Each step has new cells, so the energy may rise a little. A true flow's never does."""
-        first, lowest = self._energies or (solution.energy, solution.energy)
-        self._energies, rise = (first, min(lowest, solution.energy)), solution.energy - lowest
-        if rise > self.RISE * max(first - lowest, solution.scale):
+        self._first = first = self._first or solution
+        self._lowest = min(self._lowest, solution.energy)
+        rise = solution.energy - self._lowest
+        if rise > self.RISE * max(first.energy - self._lowest, first.scale):
             self._tell(
                 "rise",
                 f"the energy has risen by {rise:.2g} at step {done}, which no gradient flow does: "
