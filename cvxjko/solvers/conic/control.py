@@ -69,7 +69,8 @@ class ConicControl:
             return self.SCOUTING, 0
         if rounds == 2 and len(program.pairs) > self.LARGE:
             return 1e-2 * tol, 5e-2 * tol  # the last digits of a large program cost the most
-        return max(1e-3 * tol, 1e-12), 0
+        # Rounds that drag on are often held back by the solver's own last digits.
+        return max(1e-3 * tol * 0.1 ** max(rounds - 3, 0), 1e-12), 0
 
     def solver_failed(self) -> None:
         self._form, self._stalls = next(self._forms), self._stalls + 1
