@@ -28,7 +28,7 @@ class Watch:
 
     def __init__(self, problem: Definition) -> None:
         self._problem, self._told = problem, set[str]()
-        self._first: Solution | None = None
+        self._first: tuple[float, float] | None = None  # the first step's energy and scale
         self._lowest = math.inf  # of the energies
 
     def _tell(self, kind: str, message: str) -> None:
@@ -58,10 +58,10 @@ class Watch:
 
     def _watch_energy(self, solution: Solution, done: int) -> None:
         """Each step has new cells, so the energy may rise a little. A true flow's never does."""
-        self._first = first = self._first or solution
+        self._first = energy, scale = self._first or (solution.energy, solution.scale)
         self._lowest = min(self._lowest, solution.energy)
         rise = solution.energy - self._lowest
-        if rise > self.RISE * max(first.energy - self._lowest, first.scale):
+        if rise > self.RISE * max(energy - self._lowest, scale):
             self._tell(
                 "rise",
                 f"the energy has risen by {rise:.2g} at step {done}, which no gradient flow does: "
