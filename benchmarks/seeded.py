@@ -3,7 +3,8 @@
 import argparse
 import multiprocessing
 import os
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 
 
@@ -20,3 +21,14 @@ def outcomes(
     seeds = range(arguments.first, arguments.first + arguments.count)
     with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
         yield from zip(seeds, pool.map(examine, seeds), strict=True)
+
+
+def tally(found: Iterable[tuple[int, tuple[str, str]]], usual: str) -> Counter:
+    """Print each seed whose outcome is not the `usual` one, and then the count of each outcome."""
+    counts = Counter()
+    for seed, (outcome, line) in found:
+        counts[outcome] += 1
+        if outcome != usual:
+            print(f"seed {seed}, {outcome}: {line}", flush=True)
+    print(*(f"{count:6,}  {outcome}" for outcome, count in counts.most_common()), sep="\n")
+    return counts

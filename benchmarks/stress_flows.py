@@ -9,7 +9,6 @@ import sys
 import time
 import traceback
 import warnings
-from collections import Counter
 
 import numpy as np
 import seeded
@@ -125,12 +124,7 @@ def examine(seed: int) -> tuple[str, str]:
 
 
 def main() -> int:
-    counts = Counter()
-    for seed, (outcome, line) in seeded.outcomes(examine, __doc__, "flows", 200):
-        counts[outcome] += 1
-        if outcome != "finished":
-            print(f"seed {seed}, {outcome}: {line}", flush=True)
-    print(*(f"{count:4}  {outcome}" for outcome, count in counts.most_common()), sep="\n")
+    counts = seeded.tally(seeded.outcomes(examine, __doc__, "flows", 200), "finished")
     wrong = any(outcome.isupper() for outcome in counts)
     return int(wrong or counts["finished"] + counts[_POOR] < 0.99 * counts.total())
 

@@ -8,7 +8,6 @@ under 99 % are, or if a floating-point bound lies above a proved value.
 
 import sys
 import traceback
-from collections import Counter
 
 import seeded
 from stress_steps import random_step
@@ -36,12 +35,7 @@ def examine(seed: int) -> tuple[str, str]:
 
 
 def main() -> int:
-    counts = Counter()
-    for seed, (outcome, line) in seeded.outcomes(examine, __doc__, "steps", 10_000):
-        counts[outcome] += 1
-        if outcome != "proved":
-            print(f"seed {seed}, {outcome}: {line}", flush=True)
-    print(*(f"{count:6,}  {outcome}" for outcome, count in counts.most_common()), sep="\n")
+    counts = seeded.tally(seeded.outcomes(examine, __doc__, "steps", 10_000), "proved")
     certified = counts.total() - counts["not certified"]
     return int(any(map(str.isupper, counts)) or counts["proved"] < 0.99 * certified)
 

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from cvxjko.cli.prove import bracket
+from cvxjko.cli.prove import bracket, row_of
 from cvxjko.cli.report import Report
 from cvxjko.errors import InputError, ProofError
 
@@ -40,5 +40,4 @@ def _verdict(path: str) -> dict[str, Any]:
     except (ProofError, InputError) as error:
         code = 1 if isinstance(error, ProofError) else 2
         return {"file": path, "exit_code": code, "fault": str(error)}
-    found = {"lower": proof.lower, "upper": proof.upper, "gap": proof.gap}
-    return {"file": path, "exit_code": 0, **found}
+    return row_of(proof, path) | {"exit_code": 0}

@@ -37,6 +37,10 @@ def saved(proof: Proof, path: Path) -> dict[str, Any]:
     """Write a proof, and return its row of a report."""
     path.parent.mkdir(parents=True, exist_ok=True)
     proof.save(path)
+    return row_of(proof, path)
+
+
+def row_of(proof: Proof, path: Path | str) -> dict[str, Any]:
     return {"file": str(path), "lower": proof.lower, "upper": proof.upper, "gap": proof.gap}
 
 

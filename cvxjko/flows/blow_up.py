@@ -16,15 +16,16 @@ _UNRESOLVED = 0.5  # the share by which the attraction shrinks the densest cells
 
 def require_no_blow_up(problem: Definition, last: Solution | None, done: int) -> None:
     """With a diffusion D and an attraction w log |z|, the critical mass is 2D/w."""
-    terms, start = problem.energy.terms, measure_of(problem.initial)
+    terms = problem.energy.terms
     logarithms = [term for term in terms if isinstance(term, LogInteraction)]
     internal = [term for term in terms if isinstance(term, InternalEnergy)]
     soft = [term for term in internal if isinstance(term, Power) and term.m <= 1]
-    attraction, mass = sum(term.weight for term in logarithms), start.total_mass
+    attraction = sum(term.weight for term in logarithms)
     # A stiffer pressure holds any mass. With none, particles meet and go on together.
     if last is None or attraction <= 0 or not internal or len(soft) < len(internal):
         return
-    entropies = [term.weight for term in soft if term.m == 1]
+    start = measure_of(problem.initial)
+    entropies, mass = [term.weight for term in soft if term.m == 1], start.total_mass
     critical = 2 * sum(entropies) / attraction
     if mass <= critical * (1 + 1e-9):
         return

@@ -61,9 +61,10 @@ class Scheme:
 
     def _extrapolates(self, earlier: Measure) -> bool:
         """A particle's jump into the domain is no velocity, so the step after it is plain too."""
+        if self.order != 2:
+            return False
         walls = walls_of(self.domain)
-        outside = walls.facing(earlier.points - walls.origin)[1].max() > 1e-3 * walls.radius
-        return self.order == 2 and not outside
+        return bool(walls.facing(earlier.points - walls.origin)[1].max() <= 1e-3 * walls.radius)
 
     def departure(self, states: Sequence[State], done: int) -> Departure:
         """The step after `done` steps, from the last one or two `states`."""

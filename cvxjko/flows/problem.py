@@ -25,7 +25,8 @@ class Problem(Definition):
 
     From a `Measure` the particles move. From a `GridDensity` the flow stays on its grid.
     The "auto" gradient is "free" for particles and "stencil" on a grid. `scheme=1` builds the
-    steps as runs of format version 1 did: with no smoothing, and no light points in narrow gaps.
+    steps as runs of format version 1 did: with no smoothing, no light points in narrow gaps, and
+    cut pixels at their centroids.
     """
 
     def run(self, progress: bool = False) -> Run[Problem]:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxjko.errors import InputError, InputNotice
+from cvxjko.errors import InputError, notify
 from cvxjko.geometry.cells import Cells
 from cvxjko.programs.pairs import first_pairs, has_few_pairs
 from cvxjko.programs.publishing import publish, publish_failure
@@ -67,12 +66,10 @@ def _answer(problem: cp.Problem, own: cp.Problem, generation: Generation, tol: f
         pressures = held.cones.pressures()
     slack = tighten(unknowns.roots, exact, own, tol, generation.size)
     if slack.any():
-        warnings.warn(
+        notify(
             f"t is slack in {slack.sum()} of {len(slack)} cells, first in row {slack.argmax()}: "
             "t <= sqrt(area) is tight only where the problem pushes t up, so t**2 is not their "
-            "area. The true areas are answer.cells.areas",
-            InputNotice,
-            stacklevel=4,
+            "area. The true areas are answer.cells.areas"
         )
     with np.errstate(all="ignore"):
         publish(problem)
