@@ -26,6 +26,7 @@ from cvxjko.geometry.domain import Domain as Domain
 from cvxjko.geometry.dual import AreaHessian as AreaHessian
 from cvxjko.geometry.dual import DualTriangulation as DualTriangulation
 from cvxjko.geometry.grid import Grid as Grid
+from cvxjko.geometry.rooms.room import Room as Room
 from cvxjko.model.energies.base import Energy as Energy
 from cvxjko.model.energies.base import InternalEnergy as InternalEnergy
 from cvxjko.model.energies.explicit import LogInteraction as LogInteraction
@@ -43,6 +44,7 @@ from cvxjko.model.energies.internal import Power as Power
 from cvxjko.model.energies.potentials import GaussianPotential as GaussianPotential
 from cvxjko.model.energies.potentials import QuadraticPotential as QuadraticPotential
 from cvxjko.model.energies.potentials import SmoothPotential as SmoothPotential
+from cvxjko.model.energies.walking import WalkingDistance as WalkingDistance
 from cvxjko.model.grid_density import GridDensity as GridDensity
 from cvxjko.model.measure import Measure as Measure
 from cvxjko.model.starts.sampling import sample_density as sample_density

@@ -64,7 +64,7 @@ def lower_bound(
     leftover = np.abs(transposed @ pressures + push) @ objective.sites.basis_ranges
 
     in_cells, level = least_area_cost(
-        objective.area_cost, diagram.areas, pressures, objective.domain.area, accuracy
+        objective.area_cost, diagram.areas, pressures, objective.area, accuracy
     )
     parts = [
         least_position_cost(objective, base, tangent, forces, links.are_equations),

@@ -10,9 +10,12 @@ from cvxjko import _validate as check
 from cvxjko.errors import InputError
 from cvxjko.flows.departure import Scheme, State
 from cvxjko.flows.forcing import Drift, Forcing, checked_drift
-from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.flows.in_room import RoomScheme
+from cvxjko.geometry.domain import walls_of
+from cvxjko.geometry.rooms.room import Region, Room, checked_region
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.grid_density import GridDensity
+from cvxjko.model.in_room import LINEARIZED
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step
 from cvxjko.solvers.solve import checked_settings
@@ -29,7 +32,7 @@ class Definition:
 
     initial: Measure | GridDensity
     energy: Energy
-    domain: Domain
+    domain: Region
     tau: float
     steps: int = 1
     gradient: str = "auto"
@@ -44,10 +47,12 @@ class Definition:
 
     def __post_init__(self) -> None:
         if isinstance(self.gradient, str) and self.gradient == "auto":
-            on_grid = isinstance(self.initial, GridDensity)
-            object.__setattr__(self, "gradient", "stencil" if on_grid else "free")
+            fixed = isinstance(self.initial, GridDensity) or isinstance(self.domain, Room)
+            object.__setattr__(self, "gradient", "stencil" if fixed else "free")
         if not isinstance(self.initial, GridDensity):
             check.instance(self.initial, "measure", Measure)
+        elif isinstance(self.domain, Room):
+            raise InputError("a flow in a room takes particles: make them with sample_density")
         elif self.initial.grid.domain != self.domain:
             raise InputError("the initial density's grid must be on the flow's domain")
         elif self.vacuum is False:
@@ -57,7 +62,7 @@ class Definition:
             raise InputError(f"vacuum must be true or false, not {self.vacuum!r}")
         checked_settings(self.method, self.tol, self.max_rounds, self.solver)
         check.instance(self.energy, "energy", Energy)
-        check.instance(self.domain, "domain", Domain)
+        checked_region(self.domain)
         object.__setattr__(self, "drift", checked_drift(self.drift))
         if check.integer(self.order, "order") > 2:
             raise InputError(f"order must be 1 or 2, not {self.order}")
@@ -66,6 +71,8 @@ class Definition:
                 "order = 2 needs particles, whose paths it follows. Turn the density into some "
                 "with sample_density, or in a problem file with count"
             )
+        if self.order == 2 and isinstance(self.domain, Room):
+            raise InputError("a step in a room is linearized, so of first order: leave order out")
         if self.scheme is not None and check.integer(self.scheme, "scheme") > 2:
             raise InputError(f"scheme must be 1 or 2, not {self.scheme}")
         convex = Forcing(self.energy, self.drift, self.domain).convex
@@ -80,14 +87,16 @@ def measure_of(state: State) -> Measure:
     return state if isinstance(state, Measure) else state.measure()
 
 
-def scheme_of(problem: Definition) -> Scheme:
+def scheme_of(problem: Definition) -> Scheme | RoomScheme:
     forcing = Forcing(problem.energy, problem.drift, problem.domain)
+    if isinstance(domain := problem.domain, Room):
+        return RoomScheme(forcing, domain, problem.tau, problem.vacuum is not False, _SMOOTHING)
     stencil, latest = problem.gradient == "stencil", problem.scheme != 1
-    particles, radius = isinstance(problem.initial, Measure), walls_of(problem.domain).radius
+    particles, radius = isinstance(problem.initial, Measure), walls_of(domain).radius
     size = min(radius, np.ptp(measure_of(problem.initial).points, axis=0).max() or radius)
     return Scheme(
         forcing,
-        problem.domain,
+        domain,
         problem.tau,
         problem.gradient,
         problem.order,
@@ -100,6 +109,9 @@ def scheme_of(problem: Definition) -> Scheme:
 
 def caveat_of(problem: Definition) -> str | None:
     """What the certificates are for, if not for plain JKO steps."""
-    if not Forcing(problem.energy, problem.drift, problem.domain):
-        return None
-    return "the certificate is for the convex step that is left once the explicit forces have acted"
+    caveats = [LINEARIZED] if isinstance(problem.domain, Room) else []
+    if Forcing(problem.energy, problem.drift, problem.domain):
+        caveats.append(
+            "the certificate is for the convex step that is left once the explicit forces have acted"
+        )
+    return "; and ".join(caveats) or None

@@ -10,13 +10,14 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.flows.forcing import Forcing
 from cvxjko.flows.meeting import Groups, parted
-from cvxjko.flows.vacuum import light_ring, occupied_pixels
+from cvxjko.flows.occupied import occupied_pixels
 from cvxjko.geometry.confining import confined
 from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.geometry.grid import pixels_of
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step, objective_of
+from cvxjko.model.vacuum import light_ring
 from cvxjko.solvers.solution import Solution
 
 State = Measure | GridDensity

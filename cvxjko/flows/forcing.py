@@ -11,11 +11,11 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.geometry.numerics.plane import norm
+from cvxjko.geometry.rooms.room import Region, frame_of
 from cvxjko.model.energies.base import Energy, InternalEnergy
 from cvxjko.model.energies.explicit import ExplicitTerm, called, force_of
-from cvxjko.model.energies.forces import PairForce
+from cvxjko.model.energies.forces import FieldForce, PairForce, WalkingForce
 from cvxjko.model.formulas.formula import Formula
 from cvxjko.model.measure import Measure
 
@@ -47,22 +47,23 @@ def _as_function(drift: Drift) -> Callable[[Floats, float], ArrayLike]:
 class Forcing:
     """`convex` is the rest of the energy, which each step minimizes."""
 
-    def __init__(self, energy: Energy, drift: Drift | None, domain: Domain) -> None:
-        self._walls, terms = walls_of(domain), energy.terms
+    def __init__(self, energy: Energy, drift: Drift | None, domain: Region) -> None:
+        self._walls, terms = frame_of(domain), energy.terms
         explicit = [term for term in terms if isinstance(term, ExplicitTerm)]
         self.convex = Energy(t for t in terms if t not in explicit) if explicit else energy
         self.has_pressure = any(isinstance(term, InternalEnergy) for term in terms)
         forces = [force_of(term, self._walls.radius) for term in explicit]
         self._pairs = [force for force in forces if isinstance(force, PairForce)]
-        self._fields = [force for force in forces if not isinstance(force, PairForce)]
+        self._fields = [force for force in forces if isinstance(force, FieldForce)]
+        self._walks = [force for force in forces if isinstance(force, WalkingForce)]
         self._drift = None if drift is None else _as_function(drift)
 
     def __bool__(self) -> bool:
-        return bool(self._pairs or self._fields or self._drift)
+        return bool(self._pairs or self._fields or self._walks or self._drift)
 
     def energy(self, measure: Measure) -> float:
         total = 0.0
-        for force in (*self._fields, *self._pairs):
+        for force in (*self._fields, *self._walks, *self._pairs) if len(measure) else ():
             total += force.energy(measure.points, measure.masses)
             if not np.isfinite(total):
                 raise InputError(f"the energy of {force.term} is not finite at the particles")
@@ -80,15 +81,18 @@ class Forcing:
         rates = self._outer_rates(points, masses, time, outer) + _neighbour_rates(points, inner)
         # A close pair, or one particle on a kink, does not make a whole flow stiff.
         stiffness = np.quantile(rates, 0.95, weights=masses, method="inverted_cdf")
-        return outer + inner, float(stiffness)
+        walking = sum(force.velocities(points, masses, tau, 0) for force in self._walks)
+        return outer + inner + walking, float(stiffness)
+
+    def drift(self, points: Floats, time: float) -> Floats:
+        """The only part of the velocities that need not be a gradient."""
+        if self._drift is None:
+            return np.zeros_like(points)
+        found = called(self._drift, "drift(points, time)", points.copy(), time, shape=points.shape)
+        return _finite(found, "the drift", points).copy()
 
     def _outer(self, points: Floats, masses: Floats, time: float) -> Floats:
-        total = np.zeros_like(points)
-        if self._drift is not None:
-            found = called(
-                self._drift, "drift(points, time)", points.copy(), time, shape=points.shape
-            )
-            total += _finite(found, "the drift", points)
+        total = self.drift(points, time)
         for force in self._fields:
             total += _finite(force.velocities(points, masses, 0, 0), force.term, points)
         return total

@@ -53,7 +53,8 @@ class Watch:
         elif self._problem.gradient == "free" and "lag" not in self._told:
             assert isinstance(start, Measure)
             self._watch_lag(solution, norm(state.points - start.points), done)
-        if self._problem.drift is None and not self._told:  # any other notice explains a rise
+        closed = self._problem.drift is None and not getattr(self._problem.domain, "exits", ())
+        if closed and not self._told:  # any other notice explains a rise
             self._watch_energy(solution, done)
 
     def _watch_energy(self, solution: Solution, done: int) -> None:

@@ -13,6 +13,7 @@ from cvxjko.flows.forcing import Drift
 from cvxjko.flows.run import Run
 from cvxjko.flows.stepping import advance
 from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.rooms.room import Region
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.grid_density import DensityFunction, GridDensity
 from cvxjko.model.measure import Measure
@@ -24,9 +25,9 @@ class Problem(Definition):
     """Everything that defines a flow: what a problem file holds. See `flow` for the fields.
 
     From a `Measure` the particles move. From a `GridDensity` the flow stays on its grid.
-    The "auto" gradient is "free" for particles and "stencil" on a grid. `scheme=1` builds the
-    steps as runs of format version 1 did: with no smoothing, no light points in narrow gaps, and
-    cut pixels at their centroids.
+    The "auto" gradient is "free" for particles and "stencil" on a grid or in a room. `scheme=1`
+    builds the steps as runs of format version 1 did: with no smoothing, no light points in narrow
+    gaps, and cut pixels at their centroids.
     """
 
     def run(self, progress: bool = False) -> Run[Problem]:
@@ -46,7 +47,7 @@ class Problem(Definition):
 def flow(
     measure: Measure,
     energy: Energy,
-    domain: Domain,
+    domain: Region,
     tau: float,
     steps: int,
     gradient: str = "free",
@@ -69,6 +70,9 @@ def flow(
 
     `order=2` is of second order in `tau`. `drift(points, time)` gives (K, 2) velocities, or is two
     formulas in `x`, `y` and `t`. It is taken explicitly, as are the terms that are not convex.
+
+    In a `Room`, `gradient` must be "stencil". Each step is then linearized, whoever reaches an
+    exit leaves, and the flow ends early once the room is empty.
     """
     settings = gradient, method, tol, vacuum, solver, max_rounds, order, drift
     return Problem(measure, energy, domain, tau, steps, *settings).run(progress)

@@ -11,6 +11,7 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.flows.definition import Definition
 from cvxjko.flows.departure import State
+from cvxjko.geometry.rooms.room import Room
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.solvers.solution import Solution
@@ -40,6 +41,18 @@ class Run(Generic[_Problem]):
         if isinstance(self.problem.initial, Measure):
             return self.states  # type: ignore[return-value]
         return [state.measure() for state in self.states if isinstance(state, GridDensity)]
+
+    @property
+    def evacuated(self) -> Floats:
+        """The mass that has left through a room's exits, at each of `times`."""
+        if not isinstance(self.problem.domain, Room):
+            return np.zeros(len(self.states))
+        return self.problem.initial.total_mass - np.array([s.total_mass for s in self.states])
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether everybody has left the room, which ends the flow."""
+        return isinstance(last := self.states[-1], Measure) and not len(last)
 
     @property
     def energies(self) -> Floats:
@@ -80,5 +93,8 @@ class Run(Generic[_Problem]):
                 if gaps is None
                 else f"  largest certified gap {gaps.max():.2e}"
             )
+            if getattr(problem.domain, "exits", ()):
+                left = problem.initial.total_mass - self.states[-1].total_mass
+                lines.append(f"  evacuated {left:.6g}" + ", which is everybody" * self.is_empty)
             lines += [f"  {caveat}" for caveat in [self.solutions[-1].caveat] if caveat]
         return "\n".join(lines)

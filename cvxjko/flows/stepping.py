@@ -14,6 +14,7 @@ from cvxjko.flows.definition import Definition, caveat_of, measure_of, scheme_of
 from cvxjko.flows.departure import State
 from cvxjko.flows.notices import Watch
 from cvxjko.flows.warm import carried_over
+from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step, objective_of
 from cvxjko.solvers.ledger import Settings
 from cvxjko.solvers.solution import Solution
@@ -35,6 +36,8 @@ def advance(
     scheme, caveat, watch = scheme_of(problem), caveat_of(problem), Watch(problem)
     with tqdm(total=problem.steps, initial=done, unit="step", disable=not progress) as bar:
         for number in range(done + 1, problem.steps + 1):
+            if isinstance(states[-1], Measure) and not len(states[-1]):
+                return  # everybody has left the room
             try:
                 require_no_blow_up(problem, past[-1] if past else None, number - 1)
                 departure = scheme.departure(states, number - 1)

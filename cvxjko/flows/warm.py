@@ -16,9 +16,10 @@ from cvxjko.solvers.start import Guess
 def carried_over(past: Sequence[Solution], objective: Objective) -> Guess | None:
     """Repeat each particle's last displacement, and the last change of its area.
 
-    Pixels get no guess: they do not follow the mass, and one saves them nothing.
+    Pixels get no guess: they do not follow the mass, and one saves them nothing. Nor does
+    it in a room, whose areas are linear.
     """
-    if not past or objective.pixels:
+    if not past or objective.pixels or objective.is_linearized:
         return None
     last, new = past[-1], objective.sites
     if any(len(each.step.measure) != objective.shown for each in past):  # particles have met

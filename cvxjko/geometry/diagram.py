@@ -8,7 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.construction.clipping import ROUNDING
+from cvxjko.geometry.construction.clipping import ROUNDING, Polygons
+from cvxjko.geometry.construction.moments import Moments
+from cvxjko.geometry.construction.pieces import Pieces
 from cvxjko.geometry.construction.polygons import cell_polygons
 from cvxjko.geometry.construction.triangulation import Triangulation
 from cvxjko.geometry.numerics.matrices import Gram, by_cell, stack_rows
@@ -36,13 +38,8 @@ class Diagram:
         self.owner, self.label, self.start = polygons
         self.following = cyclic_next(self.owner)
         self.side: Floats = rows(self.start, self.following) - self.start
-        # Moments are summed from a vertex of the cell itself, which keeps a small cell's digits.
-        self._base = sites.local.copy()
-        firsts = run_starts(self.owner)
-        self._base[self.owner[firsts]] = rows(self.start, firsts)
-        self._spoke = self.start - rows(self._base, self.owner)
-        self._fan = cross(self._spoke, self.side) / 2
-        self.areas: Floats = np.maximum(self.total(self._fan), 0)
+        self._moments = Moments(self.owner, self.start, self.side, sites.local)
+        self.areas: Floats = self._moments.areas
 
     def at(self, phi: Floats) -> Diagram:
         """The cells of another φ, found from these by edge flips where that works."""
@@ -77,21 +74,19 @@ class Diagram:
         reach = self.edges.rate * np.abs(self.phi)[self.owner] + 8 * self.sites.walls.radius
         return np.finfo(float).eps * self.total(self.lengths * reach)
 
-    def _mean(self, triangle_means: Floats) -> Floats:
-        share = self._fan / np.where(self.areas > 0, self.areas, np.inf)[self.owner]
-        return self.total((triangle_means.T * share).T)
+    @property
+    def pieces(self) -> Pieces:
+        """The cells as convex polygons."""
+        return Pieces.of(Polygons(self.owner, self.label, self.start), np.arange(len(self.areas)))
 
-    @cached_property
+    @property
     def centroids(self) -> Floats:
-        return self._base + self._mean((2 * self._spoke + self.side) / 3)
+        return self._moments.centroids
 
-    @cached_property
+    @property
     def covariances(self) -> Floats:
         """The (N, 2, 2) covariance of the uniform law on each cell."""
-        a, b = self._spoke, self._spoke + self.side
-        squares = sum(v[:, :, None] * v[:, None, :] for v in (a, b, a + b)) / 12
-        mean = self.centroids - self._base
-        return self._mean(np.asarray(squares)) - mean[:, :, None] * mean[:, None, :]
+        return self._moments.covariances
 
     def frames(self, least: float = 0) -> Floats:
         """(N, 2, 2) maps from a round cell onto each: the square roots of the covariances.
@@ -119,7 +114,7 @@ class Diagram:
     def steiner_points(self) -> Floats:
         """Each cell's vertices, weighted by their exterior angles."""
         share = np.arctan2(*self.turns)[self.preceding] / (2 * np.pi)
-        return self._base + self.total(share[:, None] * self._spoke)
+        return self._moments.base + self.total(share[:, None] * self._moments.spoke)
 
     def project(self, positions: Floats) -> Floats:
         """The point of each cell nearest to that cell's position. Needs no cell to be empty."""
@@ -132,8 +127,9 @@ class Diagram:
             along = np.clip(dot(offset, side) / np.maximum(dot(side, side), 1e-300), 0, 1)
             nearest = rows(self.start, edge) + along[:, None] * side
             # |position − nearest|² less a constant of the cell, which would swamp the rest.
-            spoke = nearest - rows(self._base, self.owner[edge])
-            reach = dot(spoke, spoke - 2 * rows(positions - self._base, self.owner[edge]))
+            base = self._moments.base
+            spoke = nearest - rows(base, self.owner[edge])
+            reach = dot(spoke, spoke - 2 * rows(positions - base, self.owner[edge]))
             projected[outside] = rows(nearest, least_by(self.owner[edge], reach))
         return self._drawn_inside(projected)
 

@@ -135,6 +135,10 @@ class HalfPlanes:
         """One integer for each half-plane, for use in sets."""
         return self.owner * self.sites.labels + self.label
 
+    def take(self, index: Ints) -> HalfPlanes:
+        fields = self.owner, self.label, self.other, self.normal, self.rate, self.constant
+        return HalfPlanes(self.sites, *(field.take(index, axis=0) for field in fields))
+
     def supports(self, phi: Floats) -> Floats:
         return self.rate * (phi[self.other] - phi[self.owner]) + self.constant
 

@@ -28,6 +28,11 @@ def steiner_matrix(edges: HalfPlanes) -> sparse.csr_array:
     following = cyclic_next(edges.owner)
     weights, of_next = corner_weights(edges.normal, rows(edges.normal, following))
     weights[following] += of_next
+    return to_positions(edges, weights)
+
+
+def to_positions(edges: HalfPlanes, weights: Floats) -> sparse.csr_array:
+    """The map that sums each cell's supports, times their (E, 2) weights, to (x₀, y₀, x₁, …)."""
     count = edges.sites.count
     stacked = sparse.vstack([by_cell(edges.owner, w, count) for w in weights.T], format="csr")
     return stacked[np.arange(2 * count).reshape(2, count).T.ravel()]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
-from cvxjko._validate import Floats
+from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
 
 
@@ -50,6 +50,8 @@ class Measure:
     @property
     def mean(self) -> Floats:
         """The centre of mass."""
+        if not len(self):
+            raise InputError("this measure has no centre of mass: everybody has left the room")
         return self.points[0] + self.masses @ (self.points - self.points[0]) / self.total_mass
 
     def second_moment(self, center: ArrayLike = (0, 0)) -> float:
@@ -62,3 +64,10 @@ class Measure:
 
     def __repr__(self) -> str:
         return f"Measure({len(self)} points, total mass {self.total_mass:.6g})"
+
+
+def part_of(measure: Measure, kept: Bools) -> Measure:
+    """Some of its points. Only thus can a measure be empty, as when everybody has left a room."""
+    part = Measure.__new__(Measure)
+    part.points, part.masses = (check.frozen(a[kept]) for a in (measure.points, measure.masses))
+    return part

@@ -13,9 +13,9 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import RowMessage
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.numerics.plane import norm
 from cvxjko.geometry.openings import open_cells
+from cvxjko.geometry.rooms.room import Region, convex_around
 from cvxjko.geometry.sites import Sites
 from cvxjko.model.costs import AreaCost, PositionCost
 from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, cost_of
@@ -43,14 +43,18 @@ class Candidate:
 class Objective:
     """The costs and the rule of a step, in local coordinates. See `Step` for the arguments.
 
-    The first `shown` sites are the measure's points, and the rest are light.
+    The first `shown` sites are the measure's points, and the rest are light. Their cells share
+    the `area`. `is_linearized` says that those areas are linear in φ.
     """
+
+    is_linearized = False
+    caveat: str | None = None
 
     def __init__(
         self,
         measure: Measure,
         energy: Energy,
-        domain: Domain,
+        domain: Region,
         tau: float,
         gradient: str,
         light_points: Measure | None,
@@ -64,8 +68,7 @@ class Objective:
             measure = Measure(
                 np.r_[measure.points, light.points], np.r_[measure.masses, light.masses]
             )
-        self.masses = measure.masses
-        self.sites = Sites(measure.points, domain, anchor=int(self.masses.argmax()))
+        self.sites, self.masses, self.area = self._sources(measure)
         terms, walls = energy.terms, self.sites.walls
         internal = [term for term in terms if isinstance(term, InternalEnergy)]
         # With no pressure to spread it, a cloud's differences stay within its own size.
@@ -82,6 +85,11 @@ class Objective:
         self.position_cost = PositionCost(moving, wishes, self.masses, tau)
         for cost in moving:
             cost.check(walls.samples, len(measure))
+
+    def _sources(self, measure: Measure) -> tuple[Sites, Floats, float]:
+        anchor = int(measure.masses.argmax())
+        sites = Sites(measure.points, convex_around(self.domain), anchor)
+        return sites, measure.masses, self.domain.area
 
     def require_mccann(self) -> None:
         """Refuse an internal energy that no certificate may rest on."""

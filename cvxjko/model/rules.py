@@ -91,14 +91,7 @@ class StencilRule(Rule):
     """G_p is Steiner's formula on the edges that the cell has in the reference: affine in φ."""
 
     def __init__(self, reference: Diagram) -> None:
-        # Without its edges of length zero, the stencil of a grid is central differences.
-        size = np.sqrt(reference.areas)[reference.owner]
-        sites = reference.sites
-        rounding = 1e-14 * (np.abs(sites.points).max() + sites.radius * sites.walls.radius / size)
-        kept = norm(reference.side) > np.minimum(1e-6 * size + rounding, 1e-3 * size)
-        turn = np.arctan2(*reference.turns)
-        kept |= turn + turn[reference.preceding] > 0.9 * np.pi  # it closes a sliver
-        edges = sites.half_planes(reference.owner[kept], reference.label[kept])
+        edges = reference.edges.take(stencil_edges(reference))
         self._links = Links(edges, steiner_matrix(edges))
 
     def links(self, diagram: Diagram, pairs: Ints | None = None) -> Links:
@@ -118,6 +111,15 @@ class SteinerRule(Rule):
 
     def hinges(self, diagram: Diagram, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
         return steiner_hinges(diagram, forces, probes)
+
+
+def stencil_edges(reference: Diagram) -> Ints:
+    """Without its edges of length zero, the stencil of a grid is central differences."""
+    size, sites = np.sqrt(reference.areas)[reference.owner], reference.sites
+    rounding = 1e-14 * (np.abs(sites.points).max() + sites.radius * sites.walls.radius / size)
+    kept = norm(reference.side) > np.minimum(1e-6 * size + rounding, 1e-3 * size)
+    turn = np.arctan2(*reference.turns)
+    return np.flatnonzero(kept | (turn + turn[reference.preceding] > 0.9 * np.pi))  # a sliver's end
 
 
 def distinct(keys: Ints) -> Ints:

@@ -9,9 +9,10 @@ from typing import Any
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.rooms.room import Region, Room, checked_region, require_inside
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.explicit import ExplicitTerm
+from cvxjko.model.in_room import RoomObjective
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES
@@ -36,11 +37,14 @@ class Step:
     gives an energy with no internal term a trace of entropy.
 
     With (N, 2) `targets`, the transport cost is measured from them in place of the points.
+
+    If `domain` is a `Room`, the a_p are linearized about its Voronoi cells, and `gradient` must be
+    "stencil". That step is convex too, but the paper's theorem does not cover it.
     """
 
     measure: Measure
     energy: Energy
-    domain: Domain
+    domain: Region
     tau: float
     gradient: str = "free"
     light_points: Measure | None = None
@@ -51,7 +55,7 @@ class Step:
     def __post_init__(self) -> None:
         check.instance(self.measure, "measure", Measure)
         check.instance(self.energy, "energy", Energy)
-        check.instance(self.domain, "domain", Domain)
+        checked_region(self.domain)
         object.__setattr__(self, "tau", check.positive(self.tau, "tau"))
         check.choice(self.gradient, "gradient", RULES)
         if self.light_points is not None:
@@ -70,13 +74,33 @@ class Step:
                     f"a Step is convex, and {term} need not be. Use flow, which takes it "
                     "explicitly: run.solutions then holds the convex steps"
                 )
-        objective_of(self)  # refuses a step that is too long, or too full
+        # Building an objective refuses a step that is too long, or too full.
+        if isinstance(self.domain, Room):
+            self._check_room(self.domain)
+            Objective(*self._arguments())  # the room's own waits for its cells to be wanted
+        else:
+            objective_of(self)
+
+    def _check_room(self, room: Room) -> None:
+        if self.gradient != "stencil":
+            raise InputError(
+                f'a room needs gradient="stencil", not "{self.gradient}", which rests on convex '
+                "cells"
+            )
+        if self.pixels:
+            raise InputError("a room takes particles, not pixels")
+        require_inside(room, self.measure.points)
+        if self.light_points is not None:
+            require_inside(room, self.light_points.points, "light_points")
+
+    def _arguments(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(self)]
 
     @cached_property
     def _built(self) -> tuple[Objective, list[Any]]:
         """The objective, and what the terms held when it was built."""
-        arguments = (getattr(self, field.name) for field in fields(self))
-        return Objective(*arguments), _contents(self.energy)
+        kind = RoomObjective if isinstance(self.domain, Room) else Objective
+        return kind(*self._arguments()), _contents(self.energy)
 
     def __repr__(self) -> str:
         light = "" if self.light_points is None else f" and {len(self.light_points)} light points"

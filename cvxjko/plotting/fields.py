@@ -16,11 +16,11 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.flows.run import Run
-from cvxjko.flows.vacuum import light_ring
 from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
 from cvxjko.geometry.grid import Grid
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import GridDensity
+from cvxjko.model.vacuum import light_ring
 from cvxjko.plotting import canvas
 from cvxjko.plotting.scale import Scale
 from cvxjko.solvers.solution import Solution, density_of

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxjko._validate import Floats
+from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.matrices import scale_rows
 from cvxjko.model.objective import Candidate, Objective
@@ -17,11 +17,20 @@ from cvxjko.programs.positions import quadratic
 from cvxjko.programs.scaled import ScaledProgram
 
 MODELS = ("barrier", "quadratic", "plain")
-RIVAL_REACH = 0.25
+_RIVAL_REACH = 0.25
+
+
+def rival_pairs(objective: Objective, diagram: Diagram) -> Ints:
+    """The likeliest next neighbours, for a rule that holds G in its cell."""
+    if not objective.rule.leaves_choice:
+        return np.empty(0, dtype=np.intp)
+    return diagram.rival_keys(_RIVAL_REACH)
 
 
 def default_model(objective: Objective) -> str:
-    return "barrier" if objective.area_cost.has_conic_form else "quadratic"
+    if not objective.area_cost.has_conic_form:
+        return "quadratic"
+    return "plain" if objective.is_linearized else "barrier"
 
 
 class LinearizedProgram(ScaledProgram):
@@ -53,7 +62,10 @@ class LinearizedProgram(ScaledProgram):
             internal = cost.values(areas).sum() + self._quadratic(
                 -pressures, pressures + cap_pressures, bends
             )
-        self._shrinkage = growth >= -cost.shrinkage_limits(areas, least_area)
+        limits = cost.shrinkage_limits(areas, least_area)
+        if objective.is_linearized and model == "plain":  # this is the step itself
+            limits = 1 - cost.floors / areas
+        self._shrinkage = growth >= -limits
         self.problem = cp.Problem(
             cp.Minimize(self._position_cost + internal + self._kink_cost(probes)),
             [self._link_constraint(), self._shrinkage],

@@ -15,7 +15,7 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import fitted_phi, is_open
 from cvxjko.model.step import Step, solvable_objective
 from cvxjko.programs.conic import ConicProgram
-from cvxjko.programs.linearized import MODELS, RIVAL_REACH, LinearizedProgram, default_model
+from cvxjko.programs.linearized import MODELS, LinearizedProgram, default_model, rival_pairs
 from cvxjko.programs.pairs import first_pairs
 from cvxjko.programs.publishing import publish, publish_failure
 from cvxjko.programs.scaled import ScaledProgram
@@ -110,7 +110,7 @@ def linearized_program(step: Step, phi: ArrayLike, model: str | None = None) -> 
     if (fault := objective.fault(diagram)) is not None:
         raise InputError(f"phi is not a point to linearize at: {fault}")
     base = objective.candidate(diagram, objective.sites.local)
-    links = objective.rule.links(diagram, diagram.rival_keys(RIVAL_REACH))
+    links = objective.rule.links(diagram, rival_pairs(objective, diagram))
     model = default_model(objective) if model is None else check.choice(model, "model", MODELS)
     return Program(LinearizedProgram(objective, base, links, objective.scale(base), model))
 

@@ -26,7 +26,7 @@ def under_cap(objective: Objective, diagram: Diagram) -> Diagram | None:
 
 def with_areas(objective: Objective, diagram: Diagram, areas: Floats) -> Diagram | None:
     """Cells with about the given areas, raised where they would break the cap."""
-    floors, total = objective.area_cost.floors, objective.domain.area
+    floors, total = objective.area_cost.floors, objective.area
     for caution in (2, 30) if objective.area_cost.capped else (2,):
         margins = 1e-11 * floors + caution * diagram.area_rounding
         margins *= min(1, (total - floors.sum()) / (2 * margins.sum()))

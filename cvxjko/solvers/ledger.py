@@ -13,11 +13,12 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.bounds.lower_bound import Bound, lower_bound
 from cvxjko.errors import RefutedBoundError
-from cvxjko.geometry.openings import is_open, kept_apart
+from cvxjko.geometry.openings import is_open
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Links
 from cvxjko.model.step import Step
-from cvxjko.solvers.solution import LocalAnswer, Round, Solution
+from cvxjko.solvers.answer import answer_to
+from cvxjko.solvers.solution import Round, Solution
 
 if TYPE_CHECKING:
     from cvxjko.programs.scaled import ScaledProgram
@@ -136,7 +137,6 @@ class Ledger:
     def solution(self, step: Step) -> Solution:
         best, (energy, transport_cost) = self.best, self.objective.parts(self.best)
         pressures = self._pressures()[: self.objective.shown].copy
-        pushed = kept_apart(best.diagram, best.positions)
         success = "optimal" if self.objective.rule.convex else "stationary"
         return Solution(
             step=step,
@@ -152,9 +152,8 @@ class Ledger:
             history=tuple(self.history),
             energy=energy,
             transport_cost=transport_cost,
-            _answer=LocalAnswer(
-                self.objective.sites, best.diagram.phi, best.positions, pressures, pushed
-            ),
+            _answer=answer_to(step, best.diagram.phi, best.positions, pressures, best.diagram),
+            caveat=self.objective.caveat,
         )
 
 

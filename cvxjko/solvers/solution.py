@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,17 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
-from cvxjko._validate import Floats
+from cvxjko._validate import Bools, Floats
+from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.grid import Grid, pixels_of
 from cvxjko.geometry.locating import locate
 from cvxjko.geometry.numerics.plane import dot
-from cvxjko.geometry.openings import kept_apart
-from cvxjko.geometry.sites import Sites
+from cvxjko.geometry.rooms.room import Room
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step, objective_of
+from cvxjko.solvers.answer import LocalAnswer
 
 
 @dataclass(frozen=True)
@@ -49,26 +48,6 @@ class Round:
             if self.value is None or self.lower_bound is None
             else self.value - self.lower_bound
         )
-
-
-@dataclass(frozen=True, eq=False)
-class LocalAnswer:
-    """φ and G as solvers hold them: light points included, and local, so that no digit is lost."""
-
-    sites: Sites
-    phi: Floats
-    positions: Floats
-    find_pressures: Callable[[], Floats]  # a stored answer has to compute them again
-    pushed: Floats | None = None  # where the masses go, if the solver's own cells have told it
-
-    @property
-    def user_phi(self) -> Floats:
-        return self.sites.to_user(self.phi)
-
-    @cached_property
-    def diagram(self) -> Diagram:
-        # Built afresh, not taken from the solver, so that a stored answer gives the same bits.
-        return Diagram(self.sites, self.phi)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,18 +98,31 @@ class Solution:
     @cached_property
     def gradient(self) -> Floats:
         """G, shape (N, 2)."""
-        answer = self._answer
-        return check.frozen(answer.positions[: len(self.step.measure)] + answer.sites.walls.origin)
+        return check.frozen(self._answer.positions[: len(self.step.measure)] + self._answer.origin)
 
     @cached_property
     def cells(self) -> Cells:
-        """The Laguerre cells of φ."""
-        return Cells(self._answer.diagram, len(self.step.measure))
+        """The Laguerre cells of φ. In a room, the true Voronoi cells of `pushforward()`."""
+        return self._answer.cells()
+
+    @property
+    def linearized_areas(self) -> Floats | None:
+        """In a room, the areas a₀ + J δφ that the program used, and that keep any cap."""
+        objective = objective_of(self.step)
+        if not objective.is_linearized:
+            return None
+        return objective.reference.at(self._answer.phi).areas[: objective.shown]
+
+    @property
+    def leaving(self) -> Bools:
+        """Which particles reach an exit of a room in this step. Their cells are empty."""
+        return check.frozen(self._answer.arrival[1])
 
     @property
     def densities(self) -> Floats:
-        """μ_p / a_p, shape (N,)."""
-        return self.step.measure.masses / self.cells.areas
+        """μ_p / a_p, shape (N,). It is zero for a particle that is `leaving`."""
+        areas = self.cells.areas
+        return np.divide(self.step.measure.masses, areas, out=0 * areas, where=areas > 0)
 
     @cached_property
     def pressures(self) -> Floats:
@@ -144,25 +136,24 @@ class Solution:
         """The discrete push-forward: each mass at its G, which is where a flow goes next.
 
         A stencil's G is projected into its cell. Particles that would meet are kept a hair apart.
+        In a room, a move that meets a wall slides along it, and one that meets an exit ends there.
         """
-        answer, measure = self._answer, self.step.measure
-        pushed = answer.pushed
-        if pushed is None:
-            pushed = kept_apart(answer.diagram, answer.positions)
-        return Measure(pushed[: len(measure)] + answer.sites.walls.origin, measure.masses)
+        return Measure(self._answer.arrival[0], self.step.measure.masses)
 
     def density(self, points: ArrayLike, sloped: bool = False) -> Floats:
         """The absolutely continuous push-forward, μ_p / a_p on each cell, at (K, 2) points.
 
         If `sloped`, it is a plane on each cell: of the same mass, and between zero and any cap.
         """
-        points, diagram = check.array(points, "points", (None, 2)), self._answer.diagram
-        local = points - diagram.sites.walls.origin
-        values = density_of(self, sloped).at(locate(diagram, local), local)
+        points = check.array(points, "points", (None, 2))
+        local = points - self._answer.origin
+        values = density_of(self, sloped).at(locate(self._answer.diagram, local), local)
         return np.where(self.step.domain.contains(points), values, 0)
 
     def pixel_density(self, grid: Grid) -> Floats:
         """The same push-forward, shared exactly among the pixels of a grid: shape (ny, nx)."""
+        if isinstance(self.step.domain, Room):
+            raise InputError("a room has no grid of pixels: use density(points) at their centres")
         return pixels_of(check.instance(grid, "grid", Grid)).share(
             self._answer.diagram, self.step.measure.masses
         )

@@ -55,7 +55,7 @@ def _uncrowded(objective: Objective, diagram: Diagram) -> Diagram:
         spread = diagram.at(0.1 * diagram.phi + 0.9 * spreading_phi(diagram, least))
         options = sorted([diagram, spread], key=lambda option: -(option.areas / least).min())
     for option in filter(is_open, options):
-        targets = raised_areas(option.areas, least, objective.domain.area)
+        targets = raised_areas(option.areas, least, objective.area)
         if (matched := match_areas(option, targets, slack + 0.5 * (targets - least))) is not None:
             return matched
     return diagram

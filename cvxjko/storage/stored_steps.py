@@ -26,7 +26,8 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step, objective_of
-from cvxjko.solvers.solution import LocalAnswer, Round, Solution, answer_of
+from cvxjko.solvers.answer import answer_to
+from cvxjko.solvers.solution import Round, Solution, answer_of
 from cvxjko.solvers.solve import checked_settings, solve_step
 from cvxjko.solvers.start import Guess
 from cvxjko.storage.users_code import AbsentTerm
@@ -145,8 +146,8 @@ class StepFiles:
                     for entry in record["history"]
                 ),
                 caveat=caveat_of(problem),
-                _answer=LocalAnswer(
-                    objective_of(step).sites,
+                _answer=answer_to(
+                    step,
                     arrays["local_phi"],
                     arrays["local_positions"],
                     partial(_pressures, step, arrays["local_phi"], record["method"], record["tol"]),

@@ -43,7 +43,7 @@ def copies(owners: Ints, corners: Floats, labels: Ints) -> Polygons:
     )
 
 
-def cut(polygons: Polygons, excess: Floats, label: Ints, tolerance: float) -> Polygons:
+def cut(polygons: Polygons, excess: Floats, label: Ints, tolerance: Floats | float) -> Polygons:
     """Cut each polygon by one line, given how far past it each vertex is (Sutherland-Hodgman)."""
     following = cyclic_next(polygons.owner)
     inside = excess <= tolerance

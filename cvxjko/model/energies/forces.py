@@ -39,6 +39,20 @@ class FieldForce(Force):
         return -self.term.weight * self._gradient(points)
 
 
+class WalkingForce(Force):
+    """Its speed is bounded, so no step is too long for it. It turns sharply at every corner."""
+
+    def __init__(self, term: Any, value: Function, walk: Callable[[Floats, float], Floats]) -> None:
+        super().__init__(term)
+        self._value, self._walk = value, walk
+
+    def energy(self, points: Floats, masses: Floats) -> float:
+        return self.term.weight * float(masses @ self._value(points))
+
+    def velocities(self, points: Floats, masses: Floats, tau: float, settling: float) -> Floats:
+        return self._walk(points, tau)
+
+
 class RadialKernel(NamedTuple):
     """W, and W′(r)/r, as functions of r²."""
 

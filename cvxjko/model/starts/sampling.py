@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import shapely
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
@@ -10,6 +11,8 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.grid import pixels_of
+from cvxjko.geometry.rooms.room import Region, Room, checked_region
+from cvxjko.geometry.rooms.shapes import listed_shapes
 from cvxjko.model.first_forms import with_first_form
 from cvxjko.model.grid_density import DensityFunction, GridDensity, as_function, evaluate_density
 from cvxjko.model.measure import Measure
@@ -19,8 +22,8 @@ from cvxjko.model.starts.strips import astray, in_strips, on_support
 
 
 def sample_density(
-    density: ArrayLike | DensityFunction | str,
-    domain: Domain,
+    density: ArrayLike | DensityFunction | str | shapely.Geometry,
+    domain: Region,
     count: int,
     mass: float | None = None,
     *,
@@ -29,22 +32,21 @@ def sample_density(
     """`count` particles that follow a density in the domain. Nothing is random.
 
     `density` is a function of (K, 2) points, a formula in `x` and `y`, or an (ny, nx) array over
-    the domain's bounding box with row 0 at the bottom. The total `mass` defaults to its integral.
+    the domain's bounding box with row 0 at the bottom. A shapely polygon is the density 1 on that
+    part of the domain, which may be a `Room`. The total `mass` defaults to its integral.
     The masses are equal; or with `spacing="even"` the points are evenly spaced, and their masses
     differ, which resolves fronts and thin tails far better.
     """
-    check.instance(domain, "domain", Domain)
+    checked_region(domain)
     count = checked_count(count)
     check.choice(spacing, "spacing", SPACINGS)
-    if (function := as_function(density)) is None:
-        pixels = GridDensity(density, domain)
-        mass = pixels.total_mass if mass is None else mass
-
-        def function(points: Floats) -> Floats:
-            place = pixels_of(pixels.grid).coordinates(points)
-            ix, iy = np.clip(place.astype(int), 0, np.array(pixels.grid.shape[::-1]) - 1).T
-            return pixels.values[iy, ix]
-
+    if isinstance(density, shapely.Geometry):
+        function, whole = _uniform_on(density, domain)
+    elif (function := as_function(density)) is not None:
+        whole = None
+    else:
+        function, whole = _of_pixels(density, domain)
+    mass = whole if mass is None else mass
     low, high = np.reshape(domain.bounds, (2, 2))
     resolution = int(np.clip(8 * np.sqrt(count), 512, 1500))
     for _ in range(2):  # the second pass spends all its samples where the first found mass
@@ -61,9 +63,33 @@ def sample_density(
     if spacing == "even":
         points, shares = evenly_spaced(function, domain, centers, weights, pitch, count)
         return Measure(points, total * shares)
+    masses = np.full(count, total / count)
+    if isinstance(domain, Room):
+        return Measure(on_support(centers, weights, pitch, count, domain), masses)
     points = in_strips(centers[weights > 0], weights[weights > 0], pitch, count)
-    measure = Measure(points, np.full(count, total / count))
+    measure = Measure(points, masses)
     if len(astray(points, centers, weights, pitch)):  # a particle's share spans a gap
-        mended = Measure(on_support(centers, weights, pitch, count), measure.masses)
+        mended = Measure(on_support(centers, weights, pitch, count, domain), measure.masses)
         return with_first_form(mended, measure)
     return measure
+
+
+def _uniform_on(part: shapely.Geometry, domain: Region) -> tuple[DensityFunction, float]:
+    shapes = [each for each in listed_shapes(part, "density") if each.area > 0]
+    if not (part := shapely.union_all(shapes) & domain.polygon()).area:
+        raise InputError("density is a shape that has no area in the domain")
+    shapely.prepare(part)
+    return lambda points: 1.0 * shapely.intersects_xy(part, *points.T), part.area
+
+
+def _of_pixels(density: ArrayLike, domain: Region) -> tuple[DensityFunction, float | None]:
+    """The function, and its integral if the pixels' areas tell it."""
+    in_room = isinstance(domain, Room)
+    pixels = GridDensity(density, Domain.box(*domain.bounds) if in_room else domain)
+
+    def function(points: Floats) -> Floats:
+        place = pixels_of(pixels.grid).coordinates(points)
+        ix, iy = np.clip(place.astype(int), 0, np.array(pixels.grid.shape[::-1]) - 1).T
+        return pixels.values[iy, ix]
+
+    return function, None if in_room else pixels.total_mass

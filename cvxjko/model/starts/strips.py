@@ -6,13 +6,17 @@ import itertools
 import math
 
 import numpy as np
+import shapely
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.rooms.room import Region, Room
 
 
-def on_support(centers: Floats, weights: Floats, pitch: Floats, count: int) -> Floats:
+def on_support(
+    centers: Floats, weights: Floats, pitch: Floats, count: int, domain: Region
+) -> Floats:
     """Equal shares of a square array of samples, with no point in a hole or between two pieces."""
     side, support = math.isqrt(len(centers)), weights > 0
     piece = ndimage.label(support.reshape(side, side), np.ones((3, 3)))[0].ravel()[support]
@@ -30,6 +34,15 @@ def on_support(centers: Floats, weights: Floats, pitch: Floats, count: int) -> F
         # A part of the way is left, so that no two share a sample.
         offsets = points[lost] - nearest
         points[lost] = nearest + 0.3 * pitch * offsets / np.abs(offsets).max(axis=1, keepdims=True)
+    return _out_of_walls(points, domain) if isinstance(domain, Room) else points
+
+
+def _out_of_walls(points: Floats, room: Room) -> Floats:
+    """A wall may be too thin for the samples to show. A point in it goes as far out as it was in."""
+    walled = np.flatnonzero(~room.contains(points))
+    ways = shapely.shortest_line(shapely.points(points[walled]), room.polygon())
+    inside, face = shapely.get_coordinates(ways).reshape(-1, 2, 2).transpose(1, 0, 2)
+    points[walled] = np.where(room.contains(2 * face - inside)[:, None], 2 * face - inside, face)
     return points
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.programs.linearized import RIVAL_REACH, LinearizedProgram
+from cvxjko.programs.linearized import LinearizedProgram, rival_pairs
 from cvxjko.solvers.search import Search
 
 _NEAR = 2  # spreads of its cell: after a full step, a pair that G is further from is dropped
@@ -27,8 +27,8 @@ class Linearization:
     probes: list[Diagram] = field(default_factory=list)
 
     @classmethod
-    def first(cls, start: Candidate) -> Linearization:
-        return cls(start, start.diagram.rival_keys(RIVAL_REACH))
+    def first(cls, objective: Objective, start: Candidate) -> Linearization:
+        return cls(start, rival_pairs(objective, start.diagram))
 
     def program(
         self, objective: Objective, scale: float, model: str, least_area: float
@@ -42,9 +42,9 @@ class Linearization:
         """At the end of the search, with the pairs so far and the likeliest next ones."""
         base, pairs = search.reached, program.links.planes.keys
         diagram = base.diagram
-        if search.length == 1:
+        if search.length == 1 and program.objective.rule.leaves_choice:
             planes = diagram.sites.from_keys(pairs)
             slacks = planes.slacks(diagram.phi, base.positions)
             pairs = pairs[slacks < _NEAR * diagram.spreads(planes)]
-        pairs = np.r_[pairs, diagram.rival_keys(RIVAL_REACH)]
+        pairs = np.r_[pairs, rival_pairs(program.objective, diagram)]
         return Linearization(base, pairs, program.cap_pressures, search.probes(self.probes))

@@ -13,7 +13,7 @@ from cvxjko.solvers.sequential.linearization import Linearization
 
 def minimize_sequential(ledger: Ledger) -> None:
     objective, control = ledger.objective, SequentialControl(ledger)
-    here = Linearization.first(ledger.best)
+    here = Linearization.first(objective, ledger.best)
     while control.goes_on():
         program = here.program(objective, ledger.scale, control.model, control.least_area)
         try:
@@ -37,6 +37,6 @@ def minimize_sequential(ledger: Ledger) -> None:
             lend_bound(ledger)
         control.adapt(program, search)
         here = here.after(program, search)
-    if objective.rule.convex and not ledger.converged:
+    if objective.rule.convex and not (ledger.converged or objective.is_linearized):
         # A cell that shrinks to a point has no tangent to linearize along. Exact cones cope.
         minimize_conic(ledger)

@@ -1,53 +1,57 @@
-"""Light points, which hold empty space so that no particle's cell has to.
-
-Cells cover the domain, and a Steiner point lies in the middle of its cell, so a particle next to
-a vacuum would be thrown into it. One ring of nearly massless points takes that space. They cost
-next to nothing to move or to squeeze, so the front meets zero pressure, as it should. The ring
-is drawn anew for each step, and never becomes part of the flow's measure.
-"""
+"""Where to put light points: about one spacing beyond each particle that borders a vacuum."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.grid import pixels_of
 from cvxjko.geometry.numerics.plane import dot, norm, ranges, rows
-from cvxjko.model.grid_density import GridDensity
-from cvxjko.model.measure import Measure
 
-_LIGHTNESS = 1e-6  # a light point's mass, as a share of its neighbour's
 _FAR = 1.7  # spacings: a cell that reaches further borders a vacuum
 _GAP = 1.4  # true spacings: so does one that reaches this far ...
 _LOPSIDED = 2.5  # ... and so many times as far as it does the other way
-_DUST = 1e-7  # of the heaviest pixel
 
 
-def light_ring(voronoi: Diagram, masses: Floats, finds_gaps: bool = True) -> Measure | None:
-    """Light points about one spacing beyond each particle that borders a vacuum, if any does."""
+class Ring(NamedTuple):
+    """Light points at `offsets` from their `owner`s, where particles are `spacing` apart."""
+
+    owner: Ints
+    offsets: Floats
+    spacing: Floats
+
+    def where(self, chosen: Bools | Ints) -> Ring:
+        return Ring(*(field[chosen] for field in self))
+
+
+def ring_around(
+    voronoi: Diagram,
+    finds_gaps: bool = True,
+    finest: float = 0,
+    coarsest: Floats | float = math.inf,
+) -> Ring:
+    """One for each way in which a cell reaches far, furthest first. Spacings are held in bounds."""
     sites = voronoi.sites
-    if sites.count == 1:
-        return None
-    nearest = min(6, sites.count - 1)
+    nearest = min(6, max(sites.count - 1, 1))
     distances, near = sites.tree.query(sites.centered, k=nearest + 1)
+    near = np.minimum(near, sites.count - 1)  # a lone point has no neighbour
     # Half the neighbours are missing at a front, so there this is too large.
     rough = (distances[:, -1] * np.sqrt(np.pi / nearest))[near].mean(axis=1)
+    rough = np.clip(rough, finest, coarsest)
     owner = np.tile(voronoi.owner, 2)
     reach = np.r_[voronoi.start, voronoi.start + voronoi.side / 2] - rows(sites.local, owner)
     spacing, far = rough[owner], norm(reach) > _FAR * rough[owner]
-    if finds_gaps:
+    if finds_gaps and sites.count > 1:
         spacing, far = _closer_look(voronoi, owner, reach, rough, near, far)
     far = np.flatnonzero(far)
-    if not len(far):
-        return None
     far = far[np.argsort(-np.round(norm(reach[far]) / spacing[far], 6), kind="stable")]
-    owner, reach, spacing = owner[far], reach[far], spacing[far]
-    points = sites.centered[owner] + reach * (spacing / norm(reach))[:, None]
-    kept = _thinned(points, 0.9 * spacing)
-    return Measure(points[kept] + sites.middle, _LIGHTNESS * masses[owner[kept]])
+    reach, spacing = reach[far], spacing[far]
+    return Ring(owner[far], reach * (spacing / norm(reach))[:, None], spacing)
 
 
 def _closer_look(
@@ -82,12 +86,17 @@ def _depths(voronoi: Diagram, cells: Ints, directions: Floats) -> Floats:
     return np.minimum.reduceat(lengths, np.cumsum(counts) - counts)
 
 
-def _thinned(points: Floats, gaps: Floats) -> Bools:
-    """Keep each point unless an earlier kept one is within its gap."""
-    lists = KDTree(points).query_ball_point(points, gaps)
+def thinned(
+    points: Floats, spacing: Floats, sees: Callable[[Floats, Floats], Bools] | None = None
+) -> Bools:
+    """Keep each point unless an earlier kept one, which it sees, is closer than their spacing."""
+    lists = KDTree(points).query_ball_point(points, 0.9 * spacing)
     later = np.repeat(np.arange(len(points)), [len(found) for found in lists])
     earlier = np.concatenate(lists)
     earlier, later = earlier[earlier < later], later[earlier < later]
+    if sees is not None:
+        visible = sees(rows(points, earlier), rows(points, later))
+        earlier, later = earlier[visible], later[visible]
     kept = np.ones(len(points), dtype=bool)
     while len(later):
         waiting = np.isin(earlier, later)
@@ -95,23 +104,3 @@ def _thinned(points: Floats, gaps: Floats) -> Bools:
         undecided = kept[earlier] & kept[later]
         earlier, later = earlier[undecided], later[undecided]
     return kept
-
-
-def occupied_pixels(density: GridDensity, points: Floats) -> tuple[Bools, Measure, Measure | None]:
-    """The pixels that hold mass, as their `points`, and as light points the empty ones beside them.
-
-    Exact sharing leaves dust down to 1e-22 in emptied pixels. It is swept into the nearest
-    pixel that is occupied, so no mass is lost.
-    """
-    masses, grid = density.masses, pixels_of(density.grid)
-    occupied = masses > _DUST * masses.max()
-    nearest = ndimage.distance_transform_edt(
-        ~occupied, grid.pitch[::-1], return_distances=False, return_indices=True
-    )
-    swept = np.bincount(
-        np.ravel_multi_index(tuple(nearest), grid.shape).ravel(), masses.ravel(), masses.size
-    ).reshape(grid.shape)
-    ring = ndimage.binary_dilation(occupied) & ~occupied & (grid.areas > 0)
-    light = np.full(ring.sum(), _DUST * masses.max())
-    measure = Measure(points[occupied], swept[occupied])
-    return occupied, measure, Measure(points[ring], light) if ring.any() else None

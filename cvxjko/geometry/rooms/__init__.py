@@ -1,0 +1,1 @@
+"""Rooms: polygons that need not be convex, their Voronoi cells, and the ways through them."""

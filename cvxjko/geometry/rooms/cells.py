@@ -1,0 +1,50 @@
+"""A room's Voronoi cells as users see them."""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+import numpy as np
+import shapely
+
+from cvxjko.errors import InputError
+from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.rooms.linear_cells import LinearCells
+from cvxjko.geometry.rooms.room import Room
+
+
+class RoomCells(Cells):
+    """The Voronoi cells of points in a room. None reaches through a wall, so not all are convex."""
+
+    def __init__(self, room: Room, diagram: LinearCells, count: int | None = None) -> None:
+        super().__init__(diagram, count)
+        self.domain, self._plan = room, diagram.plan  # type: ignore[assignment]
+
+    def polygons(self) -> list[shapely.Polygon]:
+        """One shapely polygon for each point, with a hole for any pillar that it surrounds."""
+        pieces = self._diagram.pieces.where(self._diagram.pieces.cell < len(self))
+        corners = shapely.multipoints(pieces.polygons.start, indices=pieces.polygons.owner)
+        hulls, shapes = shapely.convex_hull(corners), np.full(len(self), shapely.Polygon())
+        shapes[pieces.cell] = hulls
+        for cell in np.flatnonzero(np.bincount(pieces.cell) > 1):
+            shapes[cell] = self._joined(hulls[pieces.cell == cell])
+        moved = shapely.transform(shapes, lambda points: points + self._origin)
+        return list(shapely.orient_polygons(moved))
+
+    def _joined(self, hulls: np.ndarray) -> shapely.Polygon:
+        # On a fine grid, the cracks that rounding leaves between pieces close.
+        whole = shapely.union_all(hulls, grid_size=10 ** np.floor(np.log10(self._plan.hair)))
+        largest = max(shapely.get_parts(whole), key=lambda part: part.area)
+        cracks = shapely.area(shapely.polygons(largest.interiors)) if largest.interiors else []
+        holes = [
+            ring
+            for ring, area in zip(largest.interiors, cracks, strict=True)
+            if area > self._plan.hair * ring.length
+        ]
+        return shapely.Polygon(largest.exterior, holes)
+
+    def _refuse(self) -> NoReturn:
+        raise InputError("this is for the convex cells of a Domain, and these are a Room's")
+
+    hessian = dual_triangulation = is_interpolate = _refuse
+    steiner_points = property(_refuse)  # type: ignore[assignment]

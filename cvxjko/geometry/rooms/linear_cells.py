@@ -1,0 +1,213 @@
+"""A room's Voronoi cells, whose areas follow φ to first order: a = a₀ + J φ.
+
+Here a local φ is the change from the Voronoi cells' own. Raising it at q moves the edge between p
+and q toward q by that much over their distance, and no wall moves. Beyond each stretch of an exit
+that a cell touches there may be a *ghost*: a light point with ample area to give.
+"""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.geometry.construction.moments import Moments
+from cvxjko.geometry.construction.pieces import Pieces
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.numerics.matrices import Gram
+from cvxjko.geometry.numerics.plane import (
+    cross,
+    cyclic_next,
+    dot,
+    norm,
+    rows,
+    sum_by,
+    turn_left,
+)
+from cvxjko.geometry.rooms.plan import Plan
+from cvxjko.geometry.rooms.room import Region, Room, plan_of
+from cvxjko.geometry.rooms.tiling import Tiling
+from cvxjko.geometry.sites import HalfPlanes, Sites
+
+
+class _RoomSites(Sites):
+    def voronoi_phi(self) -> Floats:
+        return np.zeros(self.count)
+
+    def to_local(self, phi: Floats) -> Floats:
+        return super().to_local(phi) - super().voronoi_phi()
+
+    def to_user(self, phi: Floats) -> Floats:
+        return super().to_user(phi + super().voronoi_phi())
+
+
+class _Edges(NamedTuple):
+    """Each is all that a cell shares with one `other` cell, or with one wall."""
+
+    owner: Ints
+    other: Ints
+    normal: Floats
+    rate: Floats
+    lengths: Floats
+    middles: Floats
+
+    def mirrored(self) -> _Edges:
+        return self._replace(owner=self.other, other=self.owner, normal=-self.normal)
+
+
+class LinearCells(Diagram):
+    """The cells of users' `points`, of which only those that are `present` have any area.
+
+    A cell need not be convex, so its edges are ordered by their normals, and its shape is in
+    `pieces`. Only `areas` changes with φ. With `ghosts`, those follow the points in `sites`.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        points: Floats,
+        anchor: int = 0,
+        ghosts: bool = False,
+        present: Bools | None = None,
+    ) -> None:
+        index = np.arange(len(points)) if present is None else np.flatnonzero(present)
+        tiling, local = Tiling(plan, points[index]), points - plan.origin
+        self.plan = plan
+        self._pieces = pieces = Pieces(tiling.pieces.polygons, index[tiling.pieces.cell])
+        inner = _between_cells(tiling, pieces.cell, local)
+        parts = [inner, inner.mirrored(), _along_walls(plan, pieces)]
+        self.is_open_to_exit = np.zeros(len(points), dtype=bool)
+        if ghosts:
+            doors = _through_exits(tiling, len(points))
+            parts += [doors, doors.mirrored()]
+            places = doors.middles + doors.normal / (2 * doors.rate[:, None])
+            points = np.r_[points, places + plan.origin]
+            self.is_open_to_exit = np.isin(np.arange(len(points)), np.r_[doors.owner, doors.other])
+        self.sites = _RoomSites(points, plan.box, anchor)
+        self._set_edges(_Edges(*map(np.concatenate, zip(*parts, strict=True))))
+        owner = pieces.cell[pieces.polygons.owner]
+        self._moments = Moments(owner, pieces.polygons.start, pieces.sides(), self.sites.local)
+        self.areas = self.rest_areas = self._moments.areas.copy()
+        self.areas[len(local) :] = plan.floor.area
+        self.phi = self.sites.voronoi_phi()
+        if ghosts:
+            self.sites.basis_ranges = self._basis_ranges()
+
+    def _set_edges(self, edges: _Edges) -> None:
+        order = np.lexsort([np.arctan2(edges.normal[:, 1], edges.normal[:, 0]), edges.owner])
+        self.owner, other, normal, rate, self.lengths, self.middles = (f[order] for f in edges)
+        self.label = np.where(other == self.owner, self.sites.count, other)
+        self.following = cyclic_next(self.owner)
+        self.side = self.lengths[:, None] * turn_left(normal)
+        self.start = self.middles - self.side / 2
+        supports = dot(normal, self.middles)
+        self.edges = HalfPlanes(self.sites, self.owner, self.label, other, normal, rate, supports)
+
+    def _basis_ranges(self) -> Floats:
+        """No more than all the area passes one edge, which bounds the rise of φ along any path."""
+        edges, count = self.edges, self.sites.count
+        inner = np.flatnonzero(edges.rate > 0)
+        rises = self.rest_areas.sum() / (self.lengths * edges.rate)[inner]
+        graph = sparse.csr_array((rises, (edges.owner[inner], edges.other[inner])), (count, count))
+        return abs(self.sites.coordinates) @ dijkstra(graph, indices=self.sites.anchor)
+
+    def at(self, phi: Floats) -> LinearCells:
+        self.basis_jacobian  # noqa: B018  (built once, and shared by the copies)
+        moved, edges = copy.copy(self), self.edges
+        gains = self.total(self.lengths * edges.rate * (phi[edges.other] - phi[edges.owner]))
+        moved.phi, moved.areas = phi, np.maximum(self.rest_areas + gains, 0)
+        return moved
+
+    @property
+    def pieces(self) -> Pieces:
+        return self._pieces
+
+    @property
+    def area_rounding(self) -> Floats:  # type: ignore[override]
+        moves = self.total(self.lengths * self.edges.rate * np.abs(self.phi)[self.owner])
+        return 4 * np.finfo(float).eps * (moves + self.rest_areas)
+
+    def frames(self, least: float = 0) -> Floats:
+        """Round, and no larger than most: a light cell's shape says nothing of how it moves."""
+        sizes = np.sqrt(np.minimum(self.rest_areas, 4 * np.quantile(self.rest_areas, 0.1)) / 12)
+        return sizes[:, None, None] * np.eye(2)
+
+    def area_curvature(self, weights: Floats, squares: Floats) -> Gram:
+        return Gram(self.basis_jacobian, squares)
+
+    def arms(self) -> Floats:
+        """From each cell's centroid to its edges. One that a wall hides from the cell's point is
+        taken to lie straight on past the end of that wall, as the way to it starts.
+        """
+        plan, middles = self.plan, self.middles.copy()
+        bent = np.flatnonzero(
+            ~(self.is_convex | self.is_open_to_exit)[self.owner] & (self.edges.rate > 0)
+        )
+        points = plan.off_walls(rows(self.sites.local, self.owner[bent]))
+        share, wall = plan.walls.first_met(points, rows(middles, bent) - points)
+        hidden, points, wall = (each[np.isfinite(share)] for each in (bent, points, wall))
+        to_ends = plan.walls.ends[wall] - points[:, None]
+        ways = norm(to_ends) + norm(plan.walls.ends[wall] - middles[hidden, None])
+        first = to_ends[np.arange(len(wall)), ways.argmin(axis=1)]
+        middles[hidden] = points + first * (ways.min(axis=1) / norm(first))[:, None]
+        return middles - rows(self.centroids, self.owner)
+
+    @cached_property
+    def is_convex(self) -> Bools:
+        """A polygon is convex if putting its edges in the order of their normals gains no area."""
+        chain = np.cumsum(self.side, axis=0) - self.side
+        chain -= rows(chain, np.searchsorted(self.owner, self.owner))
+        gained = self.total(cross(chain, self.side)) / 2 - self.rest_areas
+        return (np.abs(gained) <= 1e-7 * self.rest_areas) & ~self.is_open_to_exit
+
+
+def voronoi_in(region: Region, points: Floats) -> Diagram:
+    if isinstance(region, Room):
+        return LinearCells(plan_of(region), points)
+    sites = Sites(points, region)
+    return Diagram(sites, sites.voronoi_phi())
+
+
+def _merged(keys: Ints, lengths: Floats, middles: Floats) -> tuple[Ints, Floats, Floats]:
+    """For each key: one of its rows, its whole length, and the middle of that."""
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    totals = np.bincount(group, lengths, len(first))
+    return first, totals, sum_by(group, lengths[:, None] * middles, len(first)) / totals[:, None]
+
+
+def _between_cells(tiling: Tiling, cell: Ints, local: Floats) -> _Edges:
+    seams = tiling.seams
+    p, q = np.sort([cell[seams.left], cell[seams.right]], axis=0)
+    real = p != q
+    first, lengths, middles = _merged(
+        (p * len(local) + q)[real], seams.lengths[real], seams.middles[real]
+    )
+    p, q = p[real][first], q[real][first]
+    offsets = rows(local, q) - rows(local, p)
+    distances = norm(offsets)
+    return _Edges(p, q, offsets / distances[:, None], 1 / distances, lengths, middles)
+
+
+def _along_walls(plan: Plan, pieces: Pieces) -> _Edges:
+    (piece, wall, start), sides = pieces.polygons, pieces.sides()
+    edge = np.flatnonzero((wall < len(plan.walls)) & (norm(sides) > plan.hair / 10))
+    cell, wall, sides = pieces.cell[piece[edge]], wall[edge], rows(sides, edge)
+    keys = cell * len(plan.walls) + wall
+    first, lengths, middles = _merged(keys, norm(sides), rows(start, edge) + sides / 2)
+    normal = rows(plan.walls.right, wall[first])
+    return _Edges(cell[first], cell[first], normal, 0 * lengths, lengths, middles)
+
+
+def _through_exits(tiling: Tiling, count: int) -> _Edges:
+    (seams, wall), walls, pieces = tiling.exit_seams(), tiling.plan.walls, tiling.pieces
+    cell = pieces.cell[seams.left]
+    first, lengths, middles = _merged(cell * len(walls) + wall, seams.lengths, seams.middles)
+    # A ghost's φ is free, so its distance only sets the unit of that.
+    rate = np.full(len(first), 1 / np.sqrt(np.median(np.bincount(pieces.cell, pieces.areas()))))
+    ghost, normal = count + np.arange(len(first)), rows(walls.right, wall[first])
+    return _Edges(cell[first], ghost, normal, rate, lengths, middles)

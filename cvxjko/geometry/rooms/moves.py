@@ -1,0 +1,61 @@
+"""Straight moves in a room: none crosses a wall, and some end at an exit."""
+
+from __future__ import annotations
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from cvxjko._validate import Bools, Floats
+from cvxjko.geometry.numerics.plane import dot, norm
+from cvxjko.geometry.rooms.plan import Plan
+
+_SLIDES = 3
+_STANDOFF = 0.1  # of its gap: the most that is left between a wall and a point that runs into it
+_APART = 1e-7  # of the room's radius: closer points have cells that rounding decides
+
+
+def walked(plan: Plan, points: Floats, goals: Floats, exits: bool = True) -> tuple[Floats, Bools]:
+    """Where each local point gets to on its way to its goal, and whether that is an exit.
+
+    Of a move that meets a wall, the part along the wall is kept. Without `exits`, all are shut.
+    """
+    starts = plan.off_walls(points)
+    moves, leaving = goals - starts, _at_exits(plan, starts) & exits
+    moves[leaving] = 0
+    live = np.flatnonzero(~leaving)
+    for slides_left in range(_SLIDES, -1, -1):
+        share, wall = plan.walls.first_met(starts[live], moves[live])
+        if exits:
+            sooner = plan.exits.first_met(starts[live], moves[live])[0]
+            sizes = norm(moves[live]) + 1e-300
+            out = np.isfinite(sooner) & (sooner <= share + plan.hair / sizes)
+            moves[live[out]] *= sooner[out, None]
+            leaving[live[out]], share[out] = True, np.inf
+        stopped = np.isfinite(share)
+        live, share, normals = live[stopped], share[stopped], plan.walls.right[wall[stopped]]
+        kept = (share * (1 - _STANDOFF * share))[:, None]  # it grows with the gap, so order stays
+        across = dot(moves[live], normals)[:, None] * normals
+        moves[live] -= (1 - kept) * (across if slides_left else moves[live])
+    return _apart(plan, starts, moves), leaving
+
+
+def _at_exits(plan: Plan, points: Floats) -> Bools:
+    tree, found = shapely.STRtree(plan.exit_shapes), np.zeros(len(points), dtype=bool)
+    found[tree.query(shapely.points(points), "dwithin", 4 * plan.hair)[0]] = True
+    return found
+
+
+def _apart(plan: Plan, starts: Floats, moves: Floats) -> Floats:
+    """Of two points that would meet, the one with the longer way stops short."""
+    lengths, reach = norm(moves), _APART * plan.radius
+    ends = plan.off_walls(starts + moves)
+    for attempt in range(20):
+        pairs = KDTree(ends).query_pairs(reach, output_type="ndarray")
+        if not len(pairs):
+            break
+        late = np.unique(np.where(lengths[pairs[:, 0]] > lengths[pairs[:, 1]], *pairs.T))
+        back = 2 ** (attempt + 1) * reach * (1 + np.arange(len(late)))
+        shares = np.maximum(1 - back / (lengths[late] + 1e-300), 0)
+        ends[late] = plan.off_walls(starts[late] + shares[:, None] * moves[late])
+    return ends

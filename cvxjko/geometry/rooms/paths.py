@@ -1,0 +1,139 @@
+"""Shortest paths in a room. They are straight, but for bends at corners that jut into it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.geometry.numerics.plane import cross, cyclic_next, norm, turn_left
+from cvxjko.geometry.rooms.plan import Plan
+from cvxjko.geometry.rooms.segments import Segments
+
+_BATCH = 2**20
+_STRAIGHT = 1e-6  # a sine so small that rounding may have given it its sign
+
+
+class Paths:
+    """To the nearest of local `goals`: points, lines and polygons in the room.
+
+    What can be seen is judged a hair off the walls, and lengths are measured exactly.
+    """
+
+    def __init__(self, plan: Plan, goals: Sequence[shapely.Geometry]) -> None:
+        self._plan, self._goals = plan, Segments.of(goals)
+        self._areas = shapely.union_all([goal for goal in goals if goal.area > 0])
+        self._seen_goals = self._off_walls(self._goals)
+        corners, sides = self._jutting_corners()
+        inward = _unit(turn_left(sides[1] - sides[0]) - sides[0] - sides[1])
+        seen = corners + plan.hair * inward
+        usable = plan.contains(seen)  # where two walls touch, there is no way round either
+        self._corners, self._seen_corners = corners[usable], seen[usable]
+        self._inward = inward[usable]
+        self._rest, self._onward = self._from_corners(sides[:, usable])
+
+    def _off_walls(self, goals: Segments) -> Floats:
+        plan = self._plan
+        middles = goals.start + goals.side / 2
+        inside = shapely.intersects_xy(plan.floor, *(middles - plan.hair * goals.right).T)
+        shifts = np.where(inside, -plan.hair, plan.hair)[:, None] * goals.right
+        trim = np.minimum(100 * plan.hair, goals.lengths / 4)[:, None] * goals.along
+        ends = goals.ends + np.stack([shifts + trim, shifts - trim], axis=1)
+        points = goals.lengths == 0
+        ends[points] = plan.off_walls(goals.start[points])[:, None]
+        return ends
+
+    def _jutting_corners(self) -> tuple[Floats, Floats]:
+        """Their places, and (2, K, 2) the unit vectors from each along its two walls."""
+        walls = self._plan.walls
+        sizes = shapely.get_num_coordinates(shapely.get_rings(self._plan.floor)) - 1
+        after = cyclic_next(np.repeat(np.arange(len(sizes)), sizes))
+        jutting = np.flatnonzero(cross(walls.along, walls.along[after]) < 0)
+        sides = np.stack([-walls.along[jutting], walls.along[after[jutting]]])
+        return walls.ends[jutting, 1], sides
+
+    def _from_corners(self, sides: Floats) -> tuple[Floats, Floats]:
+        """The distance that is left at each corner, and the direction in which its path goes on."""
+        corners, count = self._corners, len(self._corners)
+        if not count:
+            return np.empty(0), np.empty((0, 2))
+        direct, feet = self._best(corners, self._seen_corners, bends=False)
+        one, other = self._links(sides)
+        near = np.flatnonzero(np.isfinite(direct))
+        # The last node stands for all goals. The graph would take a length of zero for no link.
+        lengths = np.r_[norm(corners[one] - corners[other]), direct[near]] + 1e-300
+        ends = np.r_[one, near], np.r_[other, np.full(len(near), count)]
+        graph = sparse.csr_array((lengths, ends), (count + 1, count + 1))
+        rest, previous = dijkstra(graph, directed=False, indices=count, return_predecessors=True)
+        onward = corners[np.clip(previous[:count], 0, count - 1)]
+        onward[previous[:count] == count] = feet[previous[:count] == count]
+        return rest[:count], _unit(onward - corners)
+
+    def _links(self, sides: Floats) -> tuple[Ints, Ints]:
+        """The pairs of corners that see each other along a line that only touches both."""
+        corners, found = self._corners, []
+        for batch in np.array_split(np.arange(len(corners)), 1 + len(corners) ** 2 // _BATCH):
+            lines = _unit(corners - corners[batch, None])
+            touching = batch[:, None] < np.arange(len(corners))
+            for first, second in (sides[:, batch, None], sides):
+                touching &= cross(lines, first) * cross(lines, second) > -_STRAIGHT
+            row, other = np.nonzero(touching)
+            found.append(np.c_[batch[row], other])
+        one, other = np.concatenate(found).T
+        visible = self._plan.sees(self._seen_corners[one], self._seen_corners[other])
+        return one[visible], other[visible]
+
+    def from_points(self, points: Floats) -> tuple[Floats, Floats]:
+        """The length of each local point's path, and the unit vector along which it starts."""
+        seen, size = self._plan.off_walls(points), len(self._corners) + len(self._goals)
+        batches = np.array_split(np.arange(len(points)), 1 + len(points) * size // _BATCH)
+        found = [self._best(points[batch], seen[batch], bends=True) for batch in batches]
+        lengths, first = (np.concatenate(part) for part in zip(*found, strict=True))
+        return lengths, _unit(first - points) * (lengths > 0)[:, None]
+
+    def _best(self, points: Floats, seen: Floats, bends: bool) -> tuple[Floats, Floats]:
+        """The shortest way through a goal or a corner that each point sees, and that place."""
+        goals, shares = self._goals, self._goals.shares_nearest(points)[:, :, None]
+        places = goals.start + shares * goals.side
+        sights = (1 - shares) * self._seen_goals[:, 0] + shares * self._seen_goals[:, 1]
+        lengths = norm(places - points[:, None])
+        point, goal = np.indices(lengths.shape).reshape(2, -1)
+        options = [(point, lengths.ravel(), places[point, goal], sights[point, goal])]
+        if bends:
+            offsets = points[:, None] - self._corners
+            point, corner = np.nonzero(self._is_taut(offsets))
+            totals = norm(offsets[point, corner]) + self._rest[corner]
+            options.append((point, totals, self._corners[corner], self._seen_corners[corner]))
+        point, totals, places, sights = map(np.concatenate, zip(*options, strict=True))
+        best = self._first_seen(seen, point, totals, sights)
+        lengths = np.where(best < 0, np.inf, totals[best])
+        return np.where(shapely.intersects_xy(self._areas, *points.T), 0, lengths), places[best]
+
+    def _is_taut(self, offsets: Floats) -> Bools:
+        """Whether a path from each offset, through its corner, bends around the wall there."""
+        way, sizes = np.sign(cross(self._inward, self._onward)), norm(offsets)
+        beyond = way * cross(self._onward, offsets) >= -_STRAIGHT * sizes
+        behind = way * cross(self._inward, offsets) <= 0
+        return beyond & behind & (sizes > self._plan.hair) & np.isfinite(self._rest)
+
+    def _first_seen(self, seen: Floats, point: Ints, totals: Floats, sights: Floats) -> Ints:
+        """For each point, its option of least total that it can see, or −1."""
+        order = np.lexsort([totals, point])
+        ranks = np.arange(len(order)) - np.searchsorted(point[order], point[order])
+        best, tried = np.full(len(seen), -1), 0
+        while len(order):
+            tried = 2 * tried + 1
+            asked = order[ranks < tried][::-1]  # so that the least is written last
+            visible = asked[self._plan.sees(seen[point[asked]], sights[asked])]
+            best[point[visible]] = visible
+            waiting = (ranks >= tried) & (best[point[order]] < 0)
+            order, ranks = order[waiting], ranks[waiting]
+        return best
+
+
+def _unit(vectors: Floats) -> Floats:
+    return vectors / np.maximum(norm(vectors), 1e-300)[..., None]

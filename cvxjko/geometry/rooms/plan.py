@@ -1,0 +1,139 @@
+"""A room as the package works with it: about its own middle, as walls, triangles and exits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import shapely
+
+from cvxjko._validate import Bools, Floats
+from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.numerics.plane import cross, dot, norm
+from cvxjko.geometry.rooms.segments import Segments
+from cvxjko.geometry.rooms.shapes import place, simple_parts
+
+_SNAP = 0.01  # of an exit's width: a gap this small between it and a wall is only rounding
+
+
+class Plan:
+    """Everything but `origin` and `box`, a convex domain around the room, is local.
+
+    The room is on the left of each of its `walls`, whose normals are `walls.right`. `hair` is a
+    length that rounding cannot undo and that nobody can see.
+    """
+
+    def __init__(self, floor: shapely.Polygon, exits: Sequence[shapely.Geometry]) -> None:
+        low, high = np.reshape(floor.bounds, (2, 2))
+        margin = 0.01 * (high - low).max()
+        self.box = Domain.box(*(low - margin), *(high + margin))
+        self.origin, self.radius = walls_of(self.box).origin, walls_of(self.box).radius
+        self._rounding = 8 * np.spacing(np.abs(self.origin).max() + self.radius)
+        self.hair = 1e-10 * self.radius + 4 * self._rounding
+        self.floor = shapely.simplify(self.localized(floor), 1e-13 * self.radius)
+        shapely.prepare(self.floor)
+        self.walls = Segments.of([self.floor])
+        self.exit_shapes = [part for each in exits for part in self.reachable(each, "the exit")]
+        self.exits = Segments.of(self.exit_shapes)
+
+    def localized(self, geometry: shapely.Geometry) -> shapely.Geometry:
+        return shapely.transform(geometry, lambda points: points - self.origin)
+
+    def reachable(self, geometry: shapely.Geometry, name: str) -> list[shapely.Geometry]:
+        """The local parts of a user's shape that are in the room, or on its walls."""
+        local = self.localized(geometry)
+        if local.geom_type == "Polygon":
+            parts = simple_parts(shapely.intersection(local, self.floor))
+            parts = [part for part in parts if part.area > 0] or self._reachable_lines(local)
+        elif local.geom_type == "Point":
+            parts = [local] if self.contains(shapely.get_coordinates(local))[0] else []
+        else:
+            parts = self._reachable_lines(local)
+        if not parts:
+            near, far = np.array(shapely.shortest_line(self.floor, local).coords) + self.origin
+            raise InputError(
+                f"{name} at {place(far)} is not in the room, nor along a wall: the nearest point "
+                f"of the room is {place(near)}"
+            )
+        return parts
+
+    def _reachable_lines(self, local: shapely.Geometry) -> list[shapely.Geometry]:
+        lines = []
+        for ends in Segments.of([local]).ends:
+            spans, _ = self.along_walls(ends, _SNAP * float(norm(ends[1] - ends[0])))
+            inner = shapely.LineString(ends)
+            if len(spans):  # what is left of it may cross the room
+                covered = shapely.buffer(shapely.multilinestrings(spans), 2 * _SNAP * inner.length)
+                inner = shapely.difference(inner, covered)
+            lines += [*shapely.linestrings(spans), *simple_parts(inner & self.floor)]
+        return [line for line in lines if line.length > 100 * self.hair]
+
+    def along_walls(self, ends: Floats, slack: float) -> tuple[Floats, Floats]:
+        """The (K, 2, 2) stretches of wall that a segment runs along, and the index of each wall."""
+        walls = self.walls
+        low, high = np.sort(walls.shares_nearest(ends), axis=0)
+        spans = walls.start[:, None] + np.c_[low, high][:, :, None] * walls.side[:, None]
+        gaps = np.abs(dot(ends[:, None] - walls.start, walls.right)).max(axis=0)
+        gaps[(high - low) * walls.lengths <= max(slack, 100 * self.hair)] = np.inf
+        # Of the two faces of a thin wall, only the nearer one is meant.
+        chosen = np.flatnonzero((gaps <= slack) & (gaps <= 1.5 * gaps.min() + self.hair))
+        return spans[chosen], chosen
+
+    @cached_property
+    def open_walls(self) -> tuple[Floats, Floats]:
+        """The stretches of wall that are exits, as `along_walls` gives them."""
+        found = [self.along_walls(ends, self.hair) for ends in self.exits.ends]
+        spans = np.concatenate([np.empty((0, 2, 2)), *(spans for spans, _ in found)])
+        return spans, np.concatenate([np.empty(0, np.intp), *(walls for _, walls in found)])
+
+    @cached_property
+    def triangles(self) -> Floats:
+        """(T, 3, 2), counter-clockwise. They fill the room, and their corners are the room's."""
+        shapes = shapely.get_parts(shapely.constrained_delaunay_triangles(self.floor))
+        corners = shapely.get_coordinates(shapes).reshape(-1, 4, 2)[:, :3]
+        turns = cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        return np.where(turns[:, None, None] > 0, corners, corners[:, ::-1])
+
+    @cached_property
+    def triangle_shapes(self) -> shapely.STRtree:
+        return shapely.STRtree(shapely.polygons(self.triangles))
+
+    @cached_property
+    def lines(self) -> tuple[Segments, Floats]:
+        """The walls and then the other sides of the triangles; and (T, 3), which each side is."""
+        sides = np.stack([self.triangles, np.roll(self.triangles, -1, axis=1)], axis=2)
+        every = np.r_[self.walls.ends, sides.reshape(-1, 2, 2)]
+        corner = np.unique(every.reshape(-1, 2), axis=0, return_inverse=True)[1].reshape(-1, 2)
+        keys = np.sort(corner, axis=1) @ (len(every), 1)
+        _, first, line = np.unique(keys, return_index=True, return_inverse=True)
+        rank = np.argsort(np.argsort(first))
+        return Segments(every[np.sort(first)]), rank[line[len(self.walls) :]].reshape(-1, 3)
+
+    def contains(self, points: Floats) -> Bools:
+        """Walls included, up to rounding."""
+        inside = shapely.intersects_xy(self.floor, *points.T)
+        outside = np.flatnonzero(~inside)
+        inside[outside[self._near_walls(points[outside], self._rounding)]] = True
+        return inside
+
+    def _near_walls(self, points: Floats, reach: float) -> Floats:
+        return np.unique(self.walls.tree.query(shapely.points(points), "dwithin", reach)[0])
+
+    def off_walls(self, points: Floats) -> Floats:
+        """The points, with those that touch a wall a hair inside: then they are on one side."""
+        points, near = points.copy(), self._near_walls(points, self.hair)
+        found = self.triangle_shapes.query_nearest(shapely.points(points[near]), all_matches=False)
+        corners = self.triangles[found[1]]
+        sides = norm(np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1))
+        doubled = cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        # Toward the centre of the inscribed circle, which is equally far from each side.
+        centers = (sides[:, :, None] * corners).sum(axis=1) / sides.sum(axis=1)[:, None]
+        shares = np.minimum(2 * self.hair * sides.sum(axis=1) / doubled, 0.5)
+        points[near] += shares[:, None] * (centers - points[near])
+        return points
+
+    def sees(self, points: Floats, others: Floats) -> Bools:
+        """Whether no wall is between each point and its other. Both are off the walls."""
+        return np.isinf(self.walls.first_met(points, others - points)[0])

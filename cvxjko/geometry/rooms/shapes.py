@@ -1,0 +1,141 @@
+"""What users give as a floor plan, an exit or a target, as checked shapely geometry."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import shapely
+from shapely.geometry import shape
+
+from cvxjko import _validate as check
+from cvxjko._limits import MAX_SIDES, require_at_most
+from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain
+
+_MOST_NESTING = 50  # the parser of WKT recurses on brackets
+_FAULTS = {
+    "Self-intersection": "crosses or runs along itself at {}. Even a thin wall needs a thickness",
+    "Ring Self-intersection": "touches itself at {}. Give an enclosed wall as a hole",
+    "Hole lies outside shell": "has a hole outside its outer wall, at {}",
+    "Holes are nested": "has a hole inside another hole, at {}",
+    "Interior is disconnected": "is disconnected: its walls meet at {}, and leave no way through",
+    "Too few points in geometry component": "has a ring of fewer than three points at {}",
+}
+
+
+def place(point: Any) -> str:
+    """A point, for a message."""
+    x, y = shapely.get_coordinates(point)[0] if isinstance(point, shapely.Geometry) else point
+    return f"({x:.10g}, {y:.10g})"
+
+
+def from_wkt(text: str) -> shapely.Geometry:
+    require_at_most(text.count(","), 10 * MAX_SIDES, "vertices")
+    depth = np.cumsum([1 if bracket == "(" else -1 for bracket in re.findall(r"[()]", text)])
+    require_at_most(int(depth.max(initial=0)), _MOST_NESTING, "nested brackets")
+    bare = re.sub(r"(?i)^SRID=\d+;", "", " ".join(text.split()).strip('";'))
+    try:
+        with np.errstate(all="ignore"):  # a NaN is reported later, and better
+            return shapely.from_wkt(bare)
+    except (shapely.errors.ShapelyError, UnicodeError, NotImplementedError) as error:
+        raise InputError(f"the WKT is not valid: {str(error).strip()}") from None
+
+
+def as_geometry(source: Any, name: str) -> shapely.Geometry:
+    """From shapely, WKT, GeoJSON or numbers: a point, two points for a segment, or a ring."""
+    if isinstance(source, Domain):
+        source = source.polygon()
+    elif isinstance(source, str):
+        source = from_wkt(source)
+    elif not isinstance(source, shapely.Geometry):
+        mapping = getattr(source, "__geo_interface__", source)
+        is_json = isinstance(mapping, Mapping)
+        source = _from_mapping(mapping, name) if is_json else _from_numbers(source, name)
+    if not (np.abs(shapely.get_coordinates(source)) < 1e50).all():
+        raise InputError(f"{name} must have finite coordinates, within ±1e50")
+    return shapely.force_2d(source)
+
+
+def _from_mapping(mapping: Mapping[str, Any], name: str) -> shapely.Geometry:
+    try:
+        if mapping.get("type") == "FeatureCollection":
+            return shapely.GeometryCollection([as_geometry(f, name) for f in mapping["features"]])
+        with np.errstate(all="ignore"):
+            return shape(mapping)
+    except InputError:
+        raise
+    except (ValueError, TypeError, LookupError, AttributeError, shapely.errors.ShapelyError) as why:
+        raise InputError(f"{name} is not valid GeoJSON: {why!r:.100}") from None
+
+
+def _from_numbers(source: Any, name: str) -> shapely.Geometry:
+    if is_one_point(source):
+        return shapely.Point(check.array(source, name, (2,)))
+    points = check.point_array(source, name)
+    kinds = shapely.multipoints, shapely.linestrings, shapely.polygons
+    return kinds[min(len(points), 3) - 1](points)
+
+
+def is_one_point(source: Any) -> bool:
+    listed = isinstance(source, list | tuple) or np.ndim(source) > 0
+    return listed and any(isinstance(first, numbers.Real) for first in source[:1])
+
+
+def simple_parts(geometry: shapely.Geometry) -> list[shapely.Geometry]:
+    """The points, lines and polygons in it, however they are nested."""
+    if hasattr(geometry, "geoms"):
+        return [part for each in geometry.geoms for part in simple_parts(each)]
+    return [] if geometry.is_empty else [geometry]
+
+
+def listed_shapes(sources: Any, name: str) -> list[shapely.Geometry]:
+    """The simple parts of one shape, or of each in a list."""
+    is_list = isinstance(sources, list | tuple | np.ndarray) and not is_one_point(sources)
+    named = {f"{name}[{k}]": each for k, each in enumerate(sources)} if is_list else {name: sources}
+    return [
+        valid(part, label)
+        for label, source in named.items()
+        for part in simple_parts(as_geometry(source, label))
+    ]
+
+
+def valid(part: shapely.Geometry, name: str) -> shapely.Geometry:
+    if part.geom_type != "Polygon" or part.is_valid:
+        return part
+    fault, _, where = shapely.is_valid_reason(part).rstrip("]").partition("[")
+    wording = _FAULTS.get(fault, f"is not a valid polygon at {{}}: {fault.lower()}")
+    raise InputError(f"{name} {wording.format(place([float(x) for x in where.split()[:2]]))}")
+
+
+def one_floor(source: Any) -> shapely.Polygon:
+    """One connected polygon, whose inside is on the left of each ring. Several are joined."""
+    parts = simple_parts(as_geometry(source, "the room"))
+    require_at_most(int(shapely.get_num_coordinates(parts).sum()) - 1, MAX_SIDES, "room vertices")
+    if not parts:
+        raise InputError("the room is empty: it needs a polygon")
+    for part in parts:
+        if valid(part, "the room").geom_type != "Polygon":
+            raise InputError(
+                f"the room must be made of polygons, but has a {part.geom_type} at {place(part)}. "
+                "An exit goes in exits, and a wall is a hole with a thickness"
+            )
+    inner, outer = shapely.STRtree(parts).query(parts, "within")
+    if len(swallowed := inner[inner != outer]):
+        raise InputError(
+            f"the room has one polygon inside another, at {place(parts[swallowed[0]])}. Make it a "
+            "hole if it is an obstacle, or give it in exits, or leave it out"
+        )
+    floor, *others = parts if len(parts) == 1 else simple_parts(shapely.union_all(parts))
+    if others:
+        here, there = shapely.shortest_line(floor, shapely.MultiPolygon(others)).coords
+        raise InputError(
+            f"the room is disconnected: it has {len(others) + 1} pieces, and no way leads from "
+            f"{place(here)} to {place(there)}. Join them with a door, or keep one"
+        )
+    if floor.area <= 1e-12 * floor.length**2:
+        raise InputError("the room is flat: it needs three vertices that are not on one line")
+    return shapely.orient_polygons(floor)

@@ -1,0 +1,82 @@
+"""The wish to get somewhere, by the shortest way round the walls."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.rooms.paths import Paths
+from cvxjko.geometry.rooms.room import Room, plan_of, require_inside
+from cvxjko.geometry.rooms.shapes import listed_shapes, place
+from cvxjko.model.energies.explicit import ExplicitTerm
+from cvxjko.model.energies.forces import Force, WalkingForce
+
+
+class WalkingDistance(ExplicitTerm):
+    """Σ μ_p D(x_p), with D the length of the shortest path in the room to its nearest exit.
+
+    With `targets` (points, or lines and polygons as in `Room`) it is to the nearest of those,
+    where nobody leaves. `weight` is the walking speed. D is not convex, so only a flow takes it.
+
+    >>> room = Room([(0, 0), (6, 0), (6, 4), (3, 4), (3, 8), (0, 8)])
+    >>> WalkingDistance(room, targets=[(0, 8)]).value([(6, 0), (6, 4)])
+    array([10.,  8.])
+    """
+
+    def __init__(self, room: Room | Domain, targets: Any = None, weight: float = 1) -> None:
+        super().__init__(weight)
+        self.room = Room(room) if isinstance(room, Domain) else check.instance(room, "room", Room)
+        self.targets = None if targets is None else tuple(listed_shapes(targets, "targets"))
+        if not self._goals():
+            raise InputError(
+                "there is nowhere to walk to: give the room exits, or give WalkingDistance targets"
+            )
+
+    def _goals(self) -> list[Any]:
+        plan = plan_of(self.room)
+        if self.targets is None:
+            return plan.exit_shapes
+        return [part for each in self.targets for part in plan.reachable(each, "the target")]
+
+    @cached_property
+    def _paths(self) -> Paths:
+        return Paths(plan_of(self.room), self._goals())
+
+    def _walk(self, points: ArrayLike) -> tuple[Floats, Floats]:
+        points = check.array(points, "points", (None, 2))
+        require_inside(self.room, points)
+        lengths, directions = self._paths.from_points(points - plan_of(self.room).origin)
+        if not np.isfinite(lengths).all():
+            raise InputError(
+                f"no way is wide enough to walk from {place(points[lengths.argmax()])}"
+            )
+        return lengths, directions
+
+    def value(self, points: ArrayLike) -> Floats:
+        """D at (K, 2) points of the room."""
+        return self._walk(points)[0]
+
+    def gradient(self, points: ArrayLike) -> Floats:
+        """∇D, shape (K, 2): a unit vector against the way to go, or zero where D is."""
+        return -self._walk(points)[1]
+
+    def _velocities(self, points: Floats, tau: float) -> Floats:
+        lengths, directions = self._walk(points)
+        speeds = np.full(len(points), self.weight)
+        if self.targets is not None:  # one walks through an exit, but stops at a target
+            speeds = np.minimum(speeds, lengths / tau)
+        return speeds[:, None] * directions
+
+    def _force(self, length: float) -> Force:
+        return WalkingForce(self, self.value, self._velocities)
+
+    def __repr__(self) -> str:
+        goals = "the exits" if self.targets is None else f"{len(self.targets)} target(s)"
+        return f"WalkingDistance(to {goals}, weight={self.weight!r})"
