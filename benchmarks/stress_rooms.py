@@ -74,7 +74,7 @@ def main() -> int:
     every = np.concatenate(ratios)
     shares = np.quantile(every, [0.5, 0.9, 0.99, 0.999, 1])
     print(
-        "true density over the cap: median {:.2f}, 90 % {:.2f}, 99 % {:.2f}, 99.9 % {:.2f}, most {:.1f}".format(
+        "density / cap: median {:.2f}, 90 % {:.2f}, 99 % {:.2f}, 99.9 % {:.2f}, most {:.1f}".format(
             *shares
         )
     )

@@ -62,6 +62,7 @@ from cvxjko.proofs.proof import prove as prove
 from cvxjko.readers.densities import read_density as read_density
 from cvxjko.readers.points import read_points as read_points
 from cvxjko.readers.regions import read_domain as read_domain
+from cvxjko.readers.regions import read_room as read_room
 from cvxjko.solvers.solution import Round as Round
 from cvxjko.solvers.solution import Solution as Solution
 from cvxjko.solvers.solve import methods_for as methods_for

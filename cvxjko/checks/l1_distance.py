@@ -39,7 +39,7 @@ def l1_distance(solution: Solution, density: DensityFunction | str, sloped: bool
         a, b, c = triangles.transpose(1, 0, 2)
         return errors @ _WEIGHTS * np.abs(cross(b - a, c - a)) / 2
 
-    triangles, cells = ours.fans(), ours.diagram.owner
+    triangles, cells = ours.fans()
     coarse, settled = integrals(triangles, cells), 0.0
     allowed = (_ACCURACY * coarse.sum() + 1e-13 * solution.step.measure.total_mass) / max(
         len(coarse), 20_000

@@ -9,6 +9,7 @@ from cvxjko.errors import InputError, RowMessage
 
 if TYPE_CHECKING:
     from cvxjko._validate import Ints
+    from cvxjko.geometry.domain import Domain
     from cvxjko.model.step import Step
 
 
@@ -17,6 +18,7 @@ class FirstStep:
     """`rows` has the point of each of the user's rows, or −1; `names`, the row of each point."""
 
     step: Step
+    domain: Domain
     rows: Ints | None
     names: Ints
 
@@ -26,10 +28,16 @@ class FirstStep:
         import numpy as np
 
         from cvxjko.flows.definition import caveat_of, measure_of
+        from cvxjko.geometry.rooms.room import Room
         from cvxjko.model.step import Step
         from cvxjko.problems.problem_file import read_problem_with_rows
 
         problem, rows = read_problem_with_rows(source)
+        if isinstance(problem.domain, Room):
+            raise InputError(
+                "this is for the convex cells of a [domain]. In a [room] each step is linearized, "
+                "and `cvxjko run` gives its certified gap"
+            )
         if caveat_of(problem):
             raise InputError(
                 "this problem has a drift or a term that is not convex, so it is no single convex "
@@ -38,8 +46,10 @@ class FirstStep:
         measure = measure_of(problem.initial)
         step = Step(measure, problem.energy, problem.domain, problem.tau, problem.gradient)
         if rows is None:
-            return cls(step, None, np.arange(len(measure)))
-        return cls(step, rows, np.unique(rows, return_index=True)[1][-len(measure) :])
+            return cls(step, problem.domain, None, np.arange(len(measure)))
+        return cls(
+            step, problem.domain, rows, np.unique(rows, return_index=True)[1][-len(measure) :]
+        )
 
     def renumbered(self, message: str) -> str:
         """A message of the library, with its rows numbered as the user's."""

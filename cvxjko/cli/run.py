@@ -76,6 +76,9 @@ def _results(totals: dict[str, Any]) -> dict[str, str]:
         )
     if totals["max_residual"] is not None:
         lines["residual"] = "{max_residual:.2e} at most in any step (not convex, so no bound)"
+    if "evacuated" in totals:
+        end = "; the room is empty" if totals["is_empty"] else ""
+        lines["evacuated"] = "{evacuated:.6g} of {total_mass:.6g}" + end
     if "caveat" in totals:
         lines["note"] = "{caveat}"
     if totals["steps_done"]:

@@ -87,7 +87,7 @@ def _proof(found: Certificate, path: Path) -> dict[str, Any]:
 def _worst_cells(first: FirstStep, saved: Saved, found: Certificate) -> list[dict[str, Any]]:
     from cvxjko.geometry.cells import laguerre_cells
 
-    areas = laguerre_cells(saved.points, saved.phi, first.step.domain).areas
+    areas = laguerre_cells(saved.points, saved.phi, first.domain).areas
     return [
         {
             "row": int(first.names[cell]),
@@ -150,7 +150,7 @@ def _derivatives(first: FirstStep, saved: Saved, arrays: dict[str, Any], tol: fl
     from cvxjko.checks.answers.derivatives import check_by_rows
 
     def checked(name: str, in_weights: bool) -> Any:
-        given, domain = {name: arrays[name]}, first.step.domain
+        given, domain = {name: arrays[name]}, first.domain
         return getattr(check_by_rows(saved, domain, given, tol, first.rows, in_weights), name)
 
     lines, data = [], {}

@@ -28,7 +28,10 @@ class CsvWriter:
         solution, columns = frame.solution, frame.columns
         row: list[Any] = [frame.step, frame.time, frame.state.total_mass]
         row += [getattr(solution, name, None) for name in _OF_A_SOLUTION]
-        yield from self._add("steps", frame, ("total_mass", *_OF_A_SOLUTION), [row])
+        header: tuple[str, ...] = ("total_mass", *_OF_A_SOLUTION)
+        if frame.evacuated is not None:
+            header, row = (*header, "evacuated"), [*row, frame.evacuated]
+        yield from self._add("steps", frame, header, [row])
         table, names = "pixels", tuple(columns)
         if isinstance(frame.state, Measure):
             table, names = "particles", _OF_A_PARTICLE

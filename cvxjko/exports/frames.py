@@ -11,24 +11,32 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from cvxjko._validate import Bools, Floats
+from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.flows.departure import State
 from cvxjko.flows.meeting import rows_in_step
 from cvxjko.flows.run import Run
 from cvxjko.geometry.grid import Grid
+from cvxjko.geometry.rooms.room import Region, has_exits
 from cvxjko.model.grid_density import GridDensity
+from cvxjko.model.measure import Measure
 from cvxjko.solvers.solution import Solution
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The state after `step`, and the solution that led to it, which the start lacks."""
+    """The state after `step`, and the solution that led to it, which the start lacks.
+
+    `particles` has each particle's row in the start. `evacuated` is None where there are no exits.
+    """
 
     step: int
     time: float
     state: State
     solution: Solution | None
     pixels: NDArray[np.object_] | None
+    particles: Ints
+    evacuated: float | None
+    region: Region
 
     @cached_property
     def columns(self) -> dict[str, NDArray[Any]]:
@@ -47,7 +55,7 @@ class Frame:
                 "density": state.values[inside],
             }
         x, y = state.points.T
-        columns = {"particle": np.arange(len(state)), "x": x, "y": y, "mass": state.masses}
+        columns = {"particle": self.particles, "x": x, "y": y, "mass": state.masses}
         if (solution := self.solution) is not None:
             # Particles that have met share one cell, in proportion to their masses.
             rows = rows_in_step(state, solution)
@@ -77,8 +85,16 @@ def frames(run: Run, with_shapes: bool) -> Iterator[Frame]:
     """The run's states, read one at a time."""
     start = run.problem.initial
     pixels = _pixel_shapes(start.grid) if with_shapes and isinstance(start, GridDensity) else None
+    particles, exits = (
+        np.arange(len(start) if isinstance(start, Measure) else 0),
+        has_exits(run.problem.domain),
+    )
     for step, time in enumerate(run.times.tolist()):
-        yield Frame(step, time, run.states[step], run.solutions[step - 1] if step else None, pixels)
+        state, solution = run.states[step], run.solutions[step - 1] if step else None
+        if exits and solution is not None:
+            particles = particles[~solution.leaving]
+        evacuated = start.total_mass - state.total_mass if exits else None
+        yield Frame(step, time, state, solution, pixels, particles, evacuated, run.problem.domain)
 
 
 def _pixel_shapes(grid: Grid) -> NDArray[np.object_]:

@@ -11,37 +11,44 @@ import numpy as np
 import shapely
 
 from cvxjko.exports.frames import Frame
+from cvxjko.geometry.rooms.room import Room
 
 
 class GeoJsonWriter:
-    PATTERNS: tuple[str, ...] = (r"geojson/step_\d+\.geojson",)
+    PATTERNS: tuple[str, ...] = (r"geojson/(step_\d+|room)\.geojson",)
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder / "geojson"
 
     def write(self, frame: Frame) -> Iterator[Path]:
         self._folder.mkdir(exist_ok=True)
-        path = self._folder / f"step_{frame.step:05d}.geojson"
+        if isinstance(room := frame.region, Room) and not frame.step:
+            shapes = [("room", room.polygon()), *(("exit", each) for each in room.exits)]
+            yield self._save("room", (_feature(shape, {"kind": kind}) for kind, shape in shapes))
+        yield self._save(f"step_{frame.step:05d}", _features(frame))
+
+    def _save(self, name: str, features: Iterator[dict[str, Any]]) -> Path:
+        path = self._folder / f"{name}.geojson"
         with path.open("w", encoding="utf-8") as file:
             file.write('{"type": "FeatureCollection", "features": [')
-            for index, feature in enumerate(_features(frame)):
+            for index, feature in enumerate(features):
                 file.write((",\n" if index else "\n") + json.dumps(feature, allow_nan=False))
             file.write("\n]}\n")
-        yield path
+        return path
 
     def finish(self) -> Iterator[Path]:
         return iter(())
 
 
+def _feature(shape: shapely.Geometry, properties: dict[str, Any]) -> dict[str, Any]:
+    geometry = shapely.geometry.mapping(shape)
+    return {"type": "Feature", "geometry": geometry, "properties": properties}
+
+
 def _features(frame: Frame) -> Iterator[dict[str, Any]]:
-    ends = np.cumsum(shapely.get_num_coordinates(frame.polygons))
-    rings = np.split(shapely.get_coordinates(frame.polygons), ends[:-1])
-    for ring, *row in zip(rings, *(each.tolist() for each in frame.columns.values()), strict=True):
+    shapes = np.where(
+        shapely.is_empty(frame.polygons), shapely.points(frame.points), frame.polygons
+    )
+    for shape, *row in zip(shapes, *(c.tolist() for c in frame.columns.values()), strict=True):
         data = {"step": frame.step, "time": frame.time}
-        data.update(zip(frame.columns, row, strict=True))
-        geometry = (
-            {"type": "Polygon", "coordinates": [ring.tolist()]}
-            if len(ring)
-            else {"type": "Point", "coordinates": [data["x"], data["y"]]}
-        )
-        yield {"type": "Feature", "geometry": geometry, "properties": data}
+        yield _feature(shape, data | dict(zip(frame.columns, row, strict=True)))

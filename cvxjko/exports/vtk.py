@@ -35,23 +35,27 @@ class VtkWriter:
     def write(self, frame: Frame) -> Iterator[Path]:
         data = {name: values for name, values in frame.columns.items() if name not in ("x", "y")}
         on_grid = frame.pixels is not None
+        if not len(frame.points):  # everybody has left the room
+            return
         if not on_grid:
             vertices = [("vertex", np.arange(len(frame.points))[:, None])]
             yield self._save("particles", frame, frame.points, vertices, point_data=data)
-        counts = shapely.get_num_coordinates(frame.polygons)
+        # VTK's polygons have no holes, so a cell around a pillar is written as triangles.
+        shapes, holed = frame.polygons.copy(), shapely.get_num_interior_rings(frame.polygons) > 0
+        shapes[holed] = shapely.constrained_delaunay_triangles(shapes[holed])
+        shapes, source = shapely.get_parts(shapes, return_index=True)
+        counts = shapely.get_num_coordinates(shapes)
         if not counts.any():
             return
         # A meshio block holds polygons of one size, so the data is grouped in the same way.
         groups = {int(count): np.flatnonzero(counts == count) for count in set(counts) - {0}}
-        points, corner = np.unique(
-            shapely.get_coordinates(frame.polygons), axis=0, return_inverse=True
-        )
+        points, corner = np.unique(shapely.get_coordinates(shapes), axis=0, return_inverse=True)
         starts = np.cumsum(counts) - counts
         blocks = [
             ("polygon", corner.ravel()[starts[rows, None] + np.arange(count - 1)])
             for count, rows in groups.items()
         ]
-        grouped = {name: [data[name][rows] for rows in groups.values()] for name in data}
+        grouped = {name: [data[name][source[rows]] for rows in groups.values()] for name in data}
         yield self._save("pixels" if on_grid else "cells", frame, points, blocks, cell_data=grouped)
 
     def finish(self) -> Iterator[Path]:

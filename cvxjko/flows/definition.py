@@ -109,9 +109,9 @@ def scheme_of(problem: Definition) -> Scheme | RoomScheme:
 
 def caveat_of(problem: Definition) -> str | None:
     """What the certificates are for, if not for plain JKO steps."""
-    caveats = [LINEARIZED] if isinstance(problem.domain, Room) else []
-    if Forcing(problem.energy, problem.drift, problem.domain):
-        caveats.append(
-            "the certificate is for the convex step that is left once the explicit forces have acted"
-        )
-    return "; and ".join(caveats) or None
+    forced = Forcing(problem.energy, problem.drift, problem.domain)
+    if isinstance(problem.domain, Room):
+        return LINEARIZED + ", and takes its forces explicitly" * bool(forced)
+    if not forced:
+        return None
+    return "the certificate is for the convex step that is left once the explicit forces have acted"

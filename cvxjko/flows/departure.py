@@ -14,6 +14,7 @@ from cvxjko.flows.occupied import occupied_pixels
 from cvxjko.geometry.confining import confined
 from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.geometry.grid import pixels_of
+from cvxjko.geometry.rooms.room import frame_of
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step, objective_of
@@ -39,7 +40,7 @@ class Departure:
         moved = solution.pushforward()
         if self.groups is None:
             return moved
-        members = self.groups.members_about(moved.points, walls_of(self.step.domain))
+        members = self.groups.members_about(moved.points, frame_of(self.step.domain))
         return Measure(members, self.state.masses)
 
 

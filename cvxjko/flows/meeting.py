@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from cvxjko._validate import Floats, Ints, first_occurrences
 from cvxjko.geometry.confining import confined
 from cvxjko.geometry.numerics.plane import sum_by
+from cvxjko.geometry.rooms.room import Room
 from cvxjko.geometry.walls import Walls
 from cvxjko.model.measure import Measure
 from cvxjko.solvers.solution import Solution
@@ -59,6 +60,8 @@ def _components(points: Floats, reach: float) -> Ints:
 
 def rows_in_step(particles: Measure, solution: Solution) -> Ints:
     """For each particle after a step, its row in that step's arrays."""
+    if isinstance(solution.step.domain, Room):
+        return np.flatnonzero(~solution.leaving)
     if len(particles) == len(solution.step.measure):
         return np.arange(len(particles))
     return KDTree(solution.pushforward().points).query(particles.points)[1]

@@ -12,6 +12,7 @@ from cvxjko.flows.definition import Definition
 from cvxjko.flows.departure import Departure, State
 from cvxjko.geometry.grid import pixels_of
 from cvxjko.geometry.numerics.plane import norm
+from cvxjko.geometry.rooms.room import has_exits
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import objective_of
@@ -53,7 +54,7 @@ class Watch:
         elif self._problem.gradient == "free" and "lag" not in self._told:
             assert isinstance(start, Measure)
             self._watch_lag(solution, norm(state.points - start.points), done)
-        closed = self._problem.drift is None and not getattr(self._problem.domain, "exits", ())
+        closed = self._problem.drift is None and not has_exits(self._problem.domain)
         if closed and not self._told:  # any other notice explains a rise
             self._watch_energy(solution, done)
 

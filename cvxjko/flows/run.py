@@ -11,7 +11,7 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.flows.definition import Definition
 from cvxjko.flows.departure import State
-from cvxjko.geometry.rooms.room import Room
+from cvxjko.geometry.rooms.room import has_exits
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.solvers.solution import Solution
@@ -45,7 +45,7 @@ class Run(Generic[_Problem]):
     @property
     def evacuated(self) -> Floats:
         """The mass that has left through a room's exits, at each of `times`."""
-        if not isinstance(self.problem.domain, Room):
+        if not has_exits(self.problem.domain):
             return np.zeros(len(self.states))
         return self.problem.initial.total_mass - np.array([s.total_mass for s in self.states])
 
@@ -93,7 +93,7 @@ class Run(Generic[_Problem]):
                 if gaps is None
                 else f"  largest certified gap {gaps.max():.2e}"
             )
-            if getattr(problem.domain, "exits", ()):
+            if has_exits(problem.domain):
                 left = problem.initial.total_mass - self.states[-1].total_mass
                 lines.append(f"  evacuated {left:.6g}" + ", which is everybody" * self.is_empty)
             lines += [f"  {caveat}" for caveat in [self.solutions[-1].caveat] if caveat]

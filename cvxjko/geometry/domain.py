@@ -16,6 +16,7 @@ from cvxjko.errors import InputError
 from cvxjko.geometry.walls import Walls
 
 _EPS = np.finfo(float).eps
+_USE_ROOM = "For a floor plan use Room: read_room, or [room] in a problem file"
 
 
 class Domain:
@@ -92,7 +93,7 @@ def _ring(source: Any) -> Floats:
             kind = "an empty geometry" if source.is_empty else f"a {source.geom_type}"
             raise InputError(f"the domain must be one convex polygon, not {kind}")
         if source.interiors:
-            raise InputError("the domain is not convex: it has a hole")
+            raise InputError(f"the domain is not convex: it has a hole. {_USE_ROOM}")
         source = shapely.get_coordinates(source.exterior)
     if (
         hasattr(source, "__len__")
@@ -130,7 +131,7 @@ def _convex_ring(ring: Floats) -> Floats:
         row = rows[reflex].min()
         raise InputError(
             f"the domain is not convex at vertex {row}, {tuple(ring[row].tolist())}: list the "
-            "vertices in order around a convex polygon, or pass their convex hull"
+            f"vertices in order around a convex polygon, or pass their convex hull. {_USE_ROOM}"
         )
     if np.arctan2(cross, ahead).sum() > 3 * np.pi:
         raise InputError("the domain is not convex: its boundary winds around more than once")

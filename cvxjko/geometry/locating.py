@@ -1,9 +1,11 @@
 """Which cell holds a position."""
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.construction.pieces import Pieces
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import dot, least_by, ranges, rows
 
@@ -31,3 +33,12 @@ def locate(diagram: Diagram, positions: Floats) -> Ints:
             walking = walking[leaving]
             cell[walking] = edges.other[edge[worst[leaving]]]
     return cell
+
+
+def locate_among(pieces: Pieces, positions: Floats) -> Ints:
+    """The cell of the piece that holds each position, or else of the nearest one."""
+    tree, points = shapely.STRtree(pieces.shapes()), shapely.points(positions)
+    found, (point, piece) = np.full(len(points), -1), tree.query(points, "intersects")
+    found[point] = piece
+    found[found < 0] = tree.query_nearest(points[found < 0], all_matches=False)[1]
+    return pieces.cell[found]

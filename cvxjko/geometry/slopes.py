@@ -25,10 +25,12 @@ def limited_slopes(diagram: Diagram, means: Floats, cap: float) -> Floats:
     # Neighbours that are nearly in line tell nothing of the slope across that line.
     slopes = dot(np.linalg.pinv(spans, 1e-2, hermitian=True), rises[:, None, :])
 
-    level = np.pad(means, (0, count - len(means)))[diagram.owner]
-    changes = dot(rows(slopes, diagram.owner), diagram.start - rows(centroids, diagram.owner))
+    (piece, _, corners), cell = diagram.pieces
+    owner = cell[piece]
+    level = np.pad(means, (0, count - len(means)))[owner]
+    changes = dot(rows(slopes, owner), corners - rows(centroids, owner))
     room = np.maximum(np.where(changes < 0, level, cap - level), 0)
     shares = np.ones(count)
     over = np.flatnonzero(np.abs(changes) > room)
-    np.minimum.at(shares, diagram.owner[over], room[over] / np.abs(changes[over]))
+    np.minimum.at(shares, owner[over], room[over] / np.abs(changes[over]))
     return slopes * shares[:, None]

@@ -35,9 +35,7 @@ def match_areas(
 
 def transported(start: Diagram, targets: Floats, tol: float) -> Diagram:
     """Cells within `tol` of each target, or else the nearest that rounding allows."""
-    if (start.areas < 1e-2 * targets).any():
-        spread = start.at(0.1 * start.phi + 0.9 * spreading_phi(start, targets))
-        start = max(start, spread, key=lambda option: (option.areas / targets).min())
+    start = spread_out(start, targets)[0]
     best, least, stalls = start, np.inf, 0
     for found in itertools.islice(_newton_iterates(start, targets, tol * targets, 40), 2000):
         misses = np.abs(targets - found.areas)
@@ -49,10 +47,16 @@ def transported(start: Diagram, targets: Floats, tol: float) -> Diagram:
     return best
 
 
-def spreading_phi(diagram: Diagram, targets: Floats) -> Floats:
-    """A φ that opens tight clusters all at once: cones at points from the most crowded on."""
+def spread_out(diagram: Diagram, targets: Floats) -> list[Diagram]:
+    """Starts for reaching the targets, the less crowded first.
+
+    Cones at points from the most crowded on open tight clusters all at once.
+    """
+    if (diagram.areas >= 1e-2 * targets).all():
+        return [diagram]
     apexes = np.argsort(diagram.areas / targets)[:: 1 + diagram.sites.count // 500]
-    return cone_phi(diagram.sites, apexes)
+    spread = diagram.at(0.1 * diagram.phi + 0.9 * cone_phi(diagram.sites, apexes))
+    return sorted([diagram, spread], key=lambda option: -(option.areas / targets).min())
 
 
 def _newton_iterates(

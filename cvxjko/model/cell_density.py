@@ -28,8 +28,9 @@ class CellDensity:
         rises = dot(self._slopes[cells], local - self.diagram.centroids[cells])
         return np.clip(self._means[cells] + rises, 0, self._cap)
 
-    def fans(self) -> Floats:
-        """A triangle from each edge to its cell's centroid: (E, 3, 2), local."""
-        cells = self.diagram
-        corners = [cells.centroids[cells.owner], cells.start, cells.start + cells.side]
-        return np.stack(corners, axis=1)
+    def fans(self) -> tuple[Floats, Ints]:
+        """Local triangles that fill the cells, (E, 3, 2), and the cell of each."""
+        pieces = self.diagram.pieces
+        piece, _, start = pieces.polygons
+        corners = [pieces.middles()[piece], start, start + pieces.sides()]
+        return np.stack(corners, axis=1), pieces.cell[piece]

@@ -52,6 +52,9 @@ class RoomObjective(Objective):
     def rule(self) -> Rule:
         return RoomStencil(self.voronoi)
 
+    def cells_at(self, phi: Floats) -> Diagram:
+        return self.voronoi.at(phi)
+
     def conic_obstacle(self) -> str:
         return "a room, whose areas are linearized"
 

@@ -142,6 +142,9 @@ class Objective:
         inexact += [term for term in self.area_cost.terms if not term.has_conic_form]
         return f"{inexact[0]}, which has no conic form" if inexact else None
 
+    def cells_at(self, phi: Floats) -> Diagram:
+        return Diagram(self.sites, phi)
+
     def local_phi(self, phi: ArrayLike) -> Floats:
         name = "phi" if self.shown == self.sites.count else "phi, followed by light_phi,"
         return self.sites.to_local(check.array(phi, name, (self.sites.count,)))

@@ -9,6 +9,7 @@ from typing import Any
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.rooms.room import Region, Room, checked_region, require_inside
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.explicit import ExplicitTerm
@@ -124,6 +125,16 @@ def solvable_objective(step: Step) -> Objective:
     objective = objective_of(step)
     objective.require_mccann()
     return objective
+
+
+def require_domain(step: Step, what: str) -> Domain:
+    """Refuse a step in a room, for `what` needs the exact convex cells of a φ."""
+    if isinstance(domain := check.instance(step, "step", Step).domain, Room):
+        raise InputError(
+            f"{what} needs the convex cells of a Domain. A step in a room is linearized: solve "
+            "gives its certified gap, and compare_methods sets scp against newton"
+        )
+    return domain
 
 
 def _contents(energy: Energy) -> list[Any]:

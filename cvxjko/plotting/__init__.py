@@ -3,7 +3,7 @@
 from cvxjko.plotting.clouds import displacements, particles
 from cvxjko.plotting.diagrams import cells, dual_triangulation
 from cvxjko.plotting.fields import density
-from cvxjko.plotting.histories import energy_history, gap_history
+from cvxjko.plotting.histories import energy_history, evacuation, gap_history
 from cvxjko.plotting.series import animate, snapshots
 from cvxjko.plotting.witness import witness
 
@@ -14,6 +14,7 @@ __all__ = [
     "displacements",
     "dual_triangulation",
     "energy_history",
+    "evacuation",
     "gap_history",
     "particles",
     "snapshots",

@@ -5,17 +5,20 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import shapely
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.patches import Polygon
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells, diagram_of
-from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.numerics.plane import run_starts
+from cvxjko.geometry.rooms.room import Region, Room, frame_of, plan_of
 
-INK, BLUE, RED = "#222222", "#2a6fb0", "#c8372d"
+INK, BLUE, RED, GREEN = "#222222", "#2a6fb0", "#c8372d", "#12c25a"
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -54,8 +57,21 @@ def literal(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def outline(ax: Axes, domain: Domain, color: str = INK, width: float = 0.9) -> None:
-    ax.add_patch(Polygon(domain.vertices, fill=False, edgecolor=color, linewidth=width, zorder=2))
+def path_of(polygon: shapely.Polygon) -> Path:
+    rings = map(shapely.get_coordinates, shapely.get_rings(polygon))
+    return Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
+
+
+def floor_patch(region: Region, **style: Any) -> PathPatch:
+    return PathPatch(path_of(region.polygon()), **style)
+
+
+def outline(ax: Axes, region: Region, color: str = INK, width: float = 0.9) -> None:
+    """The walls, and a room's exits."""
+    ax.add_patch(floor_patch(region, fill=False, edgecolor=color, linewidth=width, zorder=2))
+    if isinstance(region, Room) and region.exits:
+        lines = plan_of(region).exits.ends + plan_of(region).origin
+        ax.add_collection(LineCollection(list(lines), color=GREEN, lw=3.5, zorder=2.5), False)
 
 
 def frame(ax: Axes, *shown: Floats) -> None:
@@ -91,9 +107,8 @@ def line_width(count: int) -> float:
 
 
 def cell_collection(cells: Cells, **style: Any) -> tuple[PolyCollection, Ints]:
-    """One artist for all the cells that are not empty, and the index of each."""
-    diagram = diagram_of(cells)
-    shown = diagram.owner < len(cells)
-    index, starts = np.unique(diagram.owner[shown], return_index=True)
-    rings = np.split(diagram.start[shown] + walls_of(cells.domain).origin, starts)[1:]
+    """One artist for the convex pieces of all the cells, and the cell of each."""
+    pieces = diagram_of(cells).pieces
+    (piece, _, corners), index = pieces.where(pieces.cell < len(cells))
+    rings = np.split(corners + frame_of(cells.domain).origin, run_starts(piece))[1:]
     return PolyCollection(rings, **style), index

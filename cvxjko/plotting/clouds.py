@@ -8,7 +8,7 @@ from matplotlib.typing import ColorType
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.rooms.room import Region, checked_region
 from cvxjko.model.measure import Measure
 from cvxjko.plotting import canvas
 from cvxjko.solvers.solution import Solution
@@ -16,6 +16,8 @@ from cvxjko.solvers.solution import Solution
 
 def dot_areas(ax: Axes, masses: Floats) -> Floats:
     """Marker areas in proportion to mass, as far as dots can be seen and told apart."""
+    if not len(masses):
+        return masses
     return canvas.dot_area(ax, len(masses)) * np.clip(masses / masses.mean(), 0.1, 6)
 
 
@@ -23,19 +25,21 @@ def particles(
     source: Measure | Solution,
     ax: Axes | None = None,
     *,
-    domain: Domain | None = None,
+    domain: Region | None = None,
     color: ColorType = canvas.BLUE,
 ) -> Axes:
     """Dots whose area grows with mass: a measure's points, or a solution's after the step."""
     canvas.require_kind(source, "source", Measure, Solution)
     if domain is not None:
-        check.instance(domain, "domain", Domain)
+        checked_region(domain)
     if isinstance(source, Solution):
         domain = domain or source.step.domain
         source = source.pushforward()
     ax = canvas.axes_or_new(ax)
     x, y = source.points.T
     ax.scatter(x, y, dot_areas(ax, source.masses), color=color, linewidths=0, zorder=3)
+    if domain is None and not len(source):
+        return ax
     if domain is None:
         canvas.frame(ax, source.points)
     else:

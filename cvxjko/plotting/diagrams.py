@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PatchCollection
+from matplotlib.patches import PathPatch
 
 from cvxjko._validate import Floats
-from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.cells import Cells, diagram_of
 from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.rooms.room import Room
 from cvxjko.plotting import canvas
 from cvxjko.solvers.solution import Solution
 
@@ -26,10 +28,16 @@ def cells(
     """The cells' outlines inside the domain's walls, with their `points`. A vacuum is white."""
     found = canvas.cells_of(source)
     ax = canvas.axes_or_new(ax)
-    collection, _ = canvas.cell_collection(
-        found, facecolors="#e6eef7", edgecolors=canvas.BLUE, lw=canvas.line_width(len(found))
-    )
-    ax.add_collection(collection, autolim=False)
+    style: dict[str, Any] = {
+        "facecolors": "#e6eef7",
+        "edgecolors": canvas.BLUE,
+        "lw": canvas.line_width(len(found)),
+    }
+    if isinstance(found.domain, Room):  # the seams inside a cell are not drawn
+        paths = [canvas.path_of(shape) for shape in found.polygons() if not shape.is_empty]
+        ax.add_collection(PatchCollection(map(PathPatch, paths), **style), autolim=False)
+    else:
+        ax.add_collection(canvas.cell_collection(found, **style)[0], autolim=False)
     canvas.outline(ax, found.domain, canvas.RED, 1.6)
     dots = found.points if points else found.points[:0]
     size = canvas.dot_area(ax, len(found))
@@ -46,8 +54,8 @@ def dual_triangulation(
     The triangulation is abstract, so a wall is a node too: a red square outside that wall.
     """
     found = canvas.cells_of(source)
-    count, domain = len(found), found.domain
     edges = found.dual_triangulation().edges
+    count, domain = len(found), diagram_of(found).sites.domain
     nodes = np.r_[found.centroids, _wall_nodes(domain)]
     wall_ends, width = (edges >= count).sum(axis=1), canvas.line_width(count)
     ax = canvas.axes_or_new(ax)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
-from matplotlib.patches import Polygon
 from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
@@ -18,9 +17,12 @@ from cvxjko.errors import InputError
 from cvxjko.flows.run import Run
 from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
 from cvxjko.geometry.grid import Grid
+from cvxjko.geometry.rooms.cells import RoomCells
+from cvxjko.geometry.rooms.linear_cells import LinearCells
+from cvxjko.geometry.rooms.room import Room, plan_of
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import GridDensity
-from cvxjko.model.vacuum import light_ring
+from cvxjko.model.vacuum import light_ring, light_ring_in
 from cvxjko.plotting import canvas
 from cvxjko.plotting.scale import Scale
 from cvxjko.solvers.solution import Solution, density_of
@@ -41,9 +43,8 @@ class Field:
     @classmethod
     def of(cls, source: Solution | GridDensity, sloped: bool = False) -> Field:
         if isinstance(source, Solution):
-            return cls(
-                source.cells, source.densities, False, density_of(source, True) if sloped else None
-            )
+            planes, region = density_of(source, True) if sloped else None, source.step.domain
+            return cls(source.cells, source.densities, isinstance(region, Room), planes)
         return cls(source.grid, source.values)
 
     @classmethod
@@ -66,22 +67,37 @@ class Field:
             return cls.of(run.solutions[step - 1], sloped)
         if not domain.contains(start.points).all():
             return None
+        if isinstance(domain, Room):
+            first = run.problem.step() if not run.solutions else run.solutions[0].step
+            light = light_ring_in(domain, start, first.energy, first.targets is not None)
+            points = start.points if light is None else np.r_[start.points, light.points]
+            in_room = RoomCells(domain, LinearCells(plan_of(domain), points), len(start))
+            return replace(cls.weighed(in_room, start.masses, sloped), estimated=True)
         cells = laguerre_cells(start.points, None, domain)
         if (light := light_ring(diagram_of(cells), start.masses)) is not None:
             ringed = laguerre_cells(np.r_[start.points, light.points], None, domain)
             cells = Cells(diagram_of(ringed), len(start))
         return replace(cls.weighed(cells, start.masses, sloped), estimated=True)
 
+    @property
+    def _headroom(self) -> float:
+        return 1.1 if isinstance(self.pieces.domain, Room) else 2
+
     def extremes(self) -> Floats:
         """The least positive density, the top of a good colour scale, and the greatest."""
-        held = self.values[self.values > 0]
-        # A few tiny Voronoi cells of a random cloud would darken every other panel.
-        top = min(held.max(), 2 * np.quantile(held, 0.9)) if self.estimated else held.max()
+        if not len(held := self.values[self.values > 0]):
+            return np.array([np.inf, 0, 0])  # everybody has left
+        # A few tiny Voronoi cells, of a random cloud or at a door, would darken every other panel.
+        top = (
+            min(held.max(), self._headroom * np.quantile(held, 0.9))
+            if self.estimated
+            else held.max()
+        )
         return np.array([held.min(), top, held.max()])
 
     def paint(self, ax: Axes, scale: Scale) -> None:
         domain = self.pieces.domain
-        vacuum = Polygon(domain.vertices, facecolor=scale.cmap.get_under(), linewidth=0, zorder=0)
+        vacuum = canvas.floor_patch(domain, facecolor=scale.cmap.get_under(), linewidth=0, zorder=0)
         ax.add_patch(vacuum)
         if isinstance(self.pieces, Grid):
             xmin, ymin, xmax, ymax = domain.bounds
@@ -107,9 +123,11 @@ class Field:
 
 
 def _shade(ax: Axes, planes: CellDensity, count: int, scale: Scale) -> None:
-    shown = planes.diagram.owner < count
-    corners = planes.fans()[shown]
-    values = planes.at(planes.diagram.owner[shown, None], corners)
+    corners, cells = planes.fans()
+    if not (shown := cells < count).any():
+        return
+    corners = corners[shown]
+    values = planes.at(cells[shown, None], corners)
     x, y = (corners + planes.diagram.sites.walls.origin).reshape(-1, 2).T
     mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
     ax.tripcolor(mesh, values.ravel(), shading="gouraud", cmap=scale.cmap, norm=scale.norm)

@@ -14,10 +14,11 @@ from matplotlib.figure import Figure
 from cvxjko import _validate as check
 from cvxjko.errors import InputError
 from cvxjko.flows.run import Run
+from cvxjko.geometry.rooms.room import Room, has_exits
 from cvxjko.plotting import canvas, series
 from cvxjko.plotting.clouds import displacements
 from cvxjko.plotting.diagrams import cells, dual_triangulation
-from cvxjko.plotting.histories import energy_history, gap_history
+from cvxjko.plotting.histories import energy_history, evacuation, gap_history
 from cvxjko.solvers.solution import Solution
 
 _DPI = 150
@@ -27,12 +28,16 @@ _PANELS_IN_A_ROW = 12
 def _visible_displacements(solution: Solution, ax: Axes) -> Axes:
     """Magnified by a power of two, until a long move is about as long as a cell is wide."""
     moves = np.hypot(*(solution.gradient - solution.step.measure.points).T)
-    width = np.sqrt(np.median(solution.cells.areas))
+    width = np.sqrt(np.median(solution.cells.areas)) or np.median(moves) or 1.0  # all may leave
     factor = np.clip(width / max(np.quantile(moves, 0.9), 1e-9 * width), 1, 1024)
     return displacements(solution, ax, magnify=2 ** int(np.log2(factor)))
 
 
-_HISTORIES: dict[str, Callable[[Run, Axes], Axes]] = {"energy": energy_history, "gap": gap_history}
+_HISTORIES: dict[str, Callable[[Run, Axes], Axes]] = {
+    "energy": energy_history,
+    "gap": gap_history,
+    "evacuation": evacuation,
+}
 _OF_ONE_STEP: dict[str, Callable[[Solution, Axes], Axes]] = {
     "cells": cells,
     "displacements": _visible_displacements,
@@ -66,6 +71,10 @@ def save_pictures(
     if pictures is None:
         pictures = ["overview", *series.STYLES]
         pictures += [*(_HISTORIES if done else ()), *(_OF_ONE_STEP if solved else ())]
+        unfit = ["dual"] * isinstance(run.problem.domain, Room) + ["evacuation"] * (
+            not has_exits(run.problem.domain)
+        )
+        pictures = [name for name in pictures if name not in unfit]
     for name in pictures:
         if check.choice(name, "a picture", PICTURES) in _OF_ONE_STEP and not solved:
             raise InputError(f"the picture {name!r} needs a finished step, and step 0 is the start")
@@ -100,9 +109,11 @@ def _overview(run: Run, steps: list[int], **colors: Any) -> Figure:
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     series.snapshots(run, above.subplots(1, len(steps)), steps=steps, **colors)
     left, right = below.subplots(1, 2)
-    energy_history(run, left)
+    (evacuation if has_exits(run.problem.domain) else energy_history)(run, left)
     gap_history(run, right)
     title = f"{run.problem.energy}, {done} of {run.problem.steps} steps"
+    if isinstance(run.problem.domain, Room):
+        title += " (linearized)" + ", and the room is empty" * run.is_empty
     figure.suptitle(canvas.literal(title), wrap=True)
     return figure
 

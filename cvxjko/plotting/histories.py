@@ -8,7 +8,9 @@ from matplotlib.ticker import MaxNLocator
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats, Ints
+from cvxjko.errors import InputError
 from cvxjko.flows.run import Run
+from cvxjko.geometry.rooms.room import has_exits
 from cvxjko.plotting import canvas
 from cvxjko.solvers.solution import Solution
 
@@ -19,6 +21,17 @@ def energy_history(run: Run, ax: Axes | None = None, *, label: str | None = None
     ax = canvas.axes_or_new(ax)
     _curve(ax, run.times[1:], energies, label)
     ax.set(xlabel="time", ylabel="energy")
+    return ax
+
+
+def evacuation(run: Run, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """The mass that has left through a room's exits, against time. A dotted line is the total."""
+    if not has_exits(check.instance(run, "run", Run).problem.domain):
+        raise InputError("an evacuation curve needs a flow in a Room that has exits")
+    ax = canvas.axes_or_new(ax)
+    _curve(ax, run.times, run.evacuated, label)
+    ax.axhline(run.problem.initial.total_mass, color=canvas.INK, linestyle=":", linewidth=0.8)
+    ax.set(xlabel="time", ylabel="mass evacuated")
     return ax
 
 

@@ -35,6 +35,7 @@ class Scale:
     ) -> Scale:
         """`extremes` has a row for each panel: its least positive, top and greatest density."""
         least, (top, greatest) = extremes[:, 0].min(), extremes[:, 1:].max(axis=0)
+        top = top or 1  # of a room that is empty
         high = top if vmax is None else check.positive(vmax, "vmax")
         if vmin is None:
             # Below the least density, so that it is not taken for a vacuum.

@@ -186,7 +186,7 @@ def _paint(
             return
         values = field.values[field.values > 0]
         if step and not isinstance(state, GridDensity):
-            values = values[rows_in_step(state, run.solutions[step - 1])]
+            values = field.values[rows_in_step(state, run.solutions[step - 1])]
         colors = {"c": values, "cmap": scale.cmap, "norm": scale.norm}
     if isinstance(state, GridDensity):
         points, masses = state.grid.centers[state.values > 0], state.masses[state.values > 0]

@@ -6,6 +6,7 @@ import inspect
 from typing import Any
 
 import cvxjko
+from cvxjko.geometry.rooms.room import Region
 from cvxjko.model.energies.base import Term, arguments_of
 from cvxjko.model.energies.explicit import ExplicitTerm
 
@@ -23,6 +24,7 @@ KINDS = {
     "nonconvex_potential": "NonconvexPotential",
     "nonconvex_interaction": "NonconvexInteraction",
     "log_interaction": "LogInteraction",
+    "walking_distance": "WalkingDistance",
 }
 
 
@@ -30,17 +32,25 @@ def term_class(kind: str) -> type[Term]:
     return getattr(cvxjko, KINDS[kind])
 
 
+def built_term(kind: str, region: Region, arguments: dict[str, Any]) -> Term:
+    """A term that needs a room gets the problem's, unless it names its own."""
+    own: dict[str, Any] = {"room": region} if kind == "walking_distance" else {}
+    return term_class(kind)(**own | arguments)
+
+
 def term_parameters(kind: str) -> dict[str, bool]:
     """The arguments of a kind of term, and whether each is required."""
     parameters = inspect.signature(term_class(kind)).parameters
     return {
-        name: each.default is each.empty for name, each in parameters.items() if name != "gradient"
+        name: each.default is each.empty
+        for name, each in parameters.items()
+        if name not in ("gradient", "room")
     }
 
 
 def term_as_data(term: Term) -> dict[str, Any] | None:
     """The kind and arguments that rebuild a term, or None if it is made of a user's code."""
-    if isinstance(term, ExplicitTerm) and callable(getattr(term, "value", None)):
+    if isinstance(term, ExplicitTerm) and callable(vars(term).get("value")):
         return None
     for kind, name in KINDS.items():
         if type(term).__name__ == name and type(term) is term_class(kind):

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import re
-import warnings
 
 import numpy as np
 
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Ints
-from cvxjko.errors import InputError, InputNotice
+from cvxjko.errors import InputError, notify
 from cvxjko.flows.departure import State
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.grid import Grid, pixels_of
+from cvxjko.geometry.rooms.room import Region, Room
 from cvxjko.model.first_forms import first_form, with_first_form
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
@@ -30,8 +30,8 @@ Start = tuple[State, Ints | None]
 _SHAPE_KEYS = {name: tuple(defaults) for name, (_, defaults) in SHAPES.items()}
 _SHAPE_KEYS["barenblatt"] = ("m", "time")
 _SOURCE_KEYS = {
-    "file": ("columns", "mass"),
-    "points": ("masses", "mass"),
+    "file": ("columns", "frame", "array", "mass", "mass_each"),
+    "points": ("masses", "mass", "mass_each"),
     "shape": ("count", "mass", "spacing", *(key for keys in _SHAPE_KEYS.values() for key in keys)),
     "density": ("invert", "mass", "scale", "count", "spacing"),
     "formula": ("mass", "count", "spacing", "grid"),
@@ -40,7 +40,7 @@ _SOURCE_KEYS = {
 _ALL_KEYS = dict.fromkeys([*_SOURCE_KEYS, *(key for keys in _SOURCE_KEYS.values() for key in keys)])
 
 
-def read_initial(parts: dict[str, Section], domain: Domain) -> Start:
+def read_initial(parts: dict[str, Section], domain: Region) -> Start:
     """The sum of the parts."""
     starts: list[Start] = []
     for name, part in parts.items():
@@ -58,10 +58,10 @@ def read_initial(parts: dict[str, Section], domain: Domain) -> Start:
         raise InputError("the [[initial]] parts must all be particles, or all be on a grid")
     if len(shapes := {values.shape for values in grids}) > 1:
         raise InputError(f"the [[initial]] parts must be on one grid, not on {sorted(shapes)}")
-    return GridDensity(np.sum(grids, axis=0), domain), None
+    return GridDensity(np.sum(grids, axis=0), _gridded(domain)), None
 
 
-def _part(part: Section, domain: Domain) -> Start:
+def _part(part: Section, domain: Region) -> Start:
     if not any(source in part for source in _SOURCE_KEYS):
         part.allow(_ALL_KEYS)
     source = part.one_of(_SOURCE_KEYS)
@@ -75,18 +75,29 @@ def _part(part: Section, domain: Domain) -> Start:
     if source == "formula":
         return _formula(part, domain), None
     if source == "block":
-        return _block(part, domain), None
+        return _block(part, _gridded(domain)), None
     rows: Ints | None
     if source == "file":
-        found = read_point_rows(part.path("file"), columns=part.entries.get("columns"))
+        choices = {key: part.entries.get(key) for key in ("columns", "frame", "array")}
+        found = read_point_rows(part.path("file"), **choices)
         measure, rows = found.measure, found.rows
     else:
         points = check.point_array(part.numeric("points"))
         measure = Measure(points, **part.numerics(["masses"]), merge=True)
         rows = _merged_rows(points, "of points")
+    if "mass_each" in part:
+        part.one_of(("mass_each", "mass", "masses"))
+        people = np.ones(len(measure)) if rows is None else np.bincount(rows[rows >= 0])
+        measure = Measure(measure.points, check.positive(part["mass_each"], "mass_each") * people)
     if "mass" in part:
         measure = Measure(measure.points, measure.masses * (_mass(part) / measure.total_mass))
     return measure, rows
+
+
+def _gridded(region: Region) -> Domain:
+    if isinstance(region, Room):
+        raise InputError("a room takes particles, not a grid: give a formula or density with count")
+    return region
 
 
 def _mass(part: Section) -> float:
@@ -97,10 +108,11 @@ def _spacing(part: Section) -> str:
     return part.word("spacing") if "spacing" in part else "mass"
 
 
-def _formula(part: Section, domain: Domain) -> State:
+def _formula(part: Section, domain: Region) -> State:
     text, mass = part.text("formula"), _mass(part) if "mass" in part else None
     if part.one_of(("count", "grid")) == "count":
         return sample_density(text, domain, part.whole("count"), mass, spacing=_spacing(part))
+    domain = _gridded(domain)
     density = GridDensity(text, domain, part.whole("grid"))
     return (
         density if mass is None else GridDensity(density.values * mass / density.total_mass, domain)
@@ -120,7 +132,7 @@ def _shape(part: Section) -> Measure:
     return Barenblatt(part.numeric("m"), mass).measure(count, part.numeric("time"), _spacing(part))
 
 
-def _density(part: Section, domain: Domain) -> State:
+def _density(part: Section, domain: Region) -> State:
     if "mass" in part and "scale" in part:
         raise InputError("give mass or scale, not both")
     if isinstance(part["density"], str):
@@ -132,6 +144,11 @@ def _density(part: Section, domain: Domain) -> State:
     else:
         values = check.array(part.numeric("density"), "density", (None, None))
     factor = check.positive(part.entries.get("scale", 1), "scale")
+    if "count" in part and isinstance(domain, Room):
+        mass = _mass(part) if "mass" in part else None
+        count = part.whole("count")
+        return sample_density(values * factor, domain, count, mass, spacing=_spacing(part))
+    domain = _gridded(domain)
     if "mass" in part:
         factor = _mass(part) / GridDensity(values, domain).total_mass
     if "count" in part:
@@ -180,10 +197,8 @@ def _merged_rows(points: check.Floats, where: str) -> Ints | None:
     is_new = first == np.arange(len(points))
     if is_new.all():
         return None
-    warnings.warn(
+    notify(
         f"merged {(~is_new).sum():,} duplicate(s) {where} and added up their masses; the first "
         f"is {tuple(points[is_new.argmin()].tolist())}",
-        InputNotice,
-        stacklevel=2,
     )
     return (np.cumsum(is_new) - 1)[first]

@@ -11,16 +11,14 @@ from cvxjko import _validate as check
 from cvxjko._validate import Ints
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.rooms.room import Region
 from cvxjko.model.energies.base import Energy, Term
 from cvxjko.problems.catalogue import bundled_names, bundled_text
-from cvxjko.problems.energy_kinds import KINDS, term_class, term_parameters
+from cvxjko.problems.energy_kinds import KINDS, built_term, term_parameters
 from cvxjko.problems.initial import read_initial
+from cvxjko.problems.region import read_region
 from cvxjko.problems.toml_tables import SETTINGS, Section, parse_toml
-from cvxjko.readers.regions import domain_from_wkt, read_domain
 from cvxjko.tables.decoding import FilePath, blaming, read_text
-
-_DOMAIN_KEYS = ("box", "disk", "vertices", "wkt", "file")
 
 
 def read_problem(source: FilePath) -> Problem:
@@ -43,15 +41,13 @@ def read_problem_with_rows(source: FilePath) -> tuple[Problem, Ints | None]:
     text = _source_text(source)
     with blaming(str(source)):
         top = Section(parse_toml(text), Path(source).parent)
-        top.allow((*SETTINGS, "description", "domain", "initial", "energy"))
-        domain_table, parts = top.table("domain"), top.tables("initial")
-        with blaming("[domain]"):
-            domain = _domain(domain_table)
+        top.allow((*SETTINGS, "description", "domain", "room", "initial", "energy"))
+        domain, parts = read_region(top), top.tables("initial")
         terms = []
         drift_alone = "drift" in top and "energy" not in top
         for name, table in ({} if drift_alone else top.tables("energy")).items():
             with blaming(name):
-                terms.append(_term(table))
+                terms.append(_term(table, domain))
         initial, rows = read_initial(parts, domain)
         energy = terms[0] if len(terms) == 1 else Energy(tuple(terms))
         return Problem(initial, energy, domain, **_settings(top)), rows
@@ -90,27 +86,7 @@ def _settings(top: Section) -> dict[str, Any]:
     return settings
 
 
-def _domain(table: Section) -> Domain:
-    table.allow(_DOMAIN_KEYS)
-    key = table.one_of(_DOMAIN_KEYS)
-    if key == "file":
-        return read_domain(table.path(key))
-    if key == "wkt":
-        return domain_from_wkt(table.text(key))
-    if key == "vertices":
-        return Domain(table.numeric(key))
-    if key == "box":
-        box = check.array(table.numeric(key), "box = [xmin, ymin, xmax, ymax]", (4,))
-        return Domain.box(*box.tolist())
-    if not isinstance(table[key], dict):
-        raise InputError(f"disk must be like {{center = [0, 0], radius = 1}}, not {table[key]!r}")
-    disk = table.table(key)
-    disk.allow(("center", "radius", "sides"))
-    sides = {"sides": disk.whole("sides")} if "sides" in disk else {}
-    return Domain.disk(**disk.numerics(["center", "radius"]), **sides)
-
-
-def _term(table: Section) -> Term:
+def _term(table: Section, region: Region) -> Term:
     if "kind" not in table:
         table.allow(dict.fromkeys(["kind", *(key for k in KINDS for key in term_parameters(k))]))
     kind = check.choice(table.word("kind"), "kind", KINDS)
@@ -119,5 +95,5 @@ def _term(table: Section) -> Term:
         raise InputError('the key of a term\'s formula is value, as in value = "x^2"')
     table.allow(("kind", *parameters))
     given = (key for key, required in parameters.items() if required or key in table)
-    read: dict[str, Any] = {"value": table.text}  # a formula
-    return term_class(kind)(**{key: read.get(key, table.numeric)(key) for key in given})
+    read: dict[str, Any] = {"value": table.text, "targets": table.shapes}
+    return built_term(kind, region, {key: read.get(key, table.numeric)(key) for key in given})

@@ -78,6 +78,8 @@ class Section:
         for key in self.entries:
             if key in SETTINGS and key not in keys:
                 raise InputError(f"{key} is a top-level key: move it above the first [table]")
+            if key in ("exits", "holes") and key not in keys:
+                raise InputError(f"{key} belongs in a [room] table, in place of [domain]")
             check.choice(key, "a key", keys)
 
     def one_of(self, keys: Collection[str]) -> str:
@@ -130,6 +132,14 @@ class Section:
             elif type(item) not in (int, float):
                 hint = ": write numbers without quotes" if isinstance(item, str) else ""
                 raise InputError(f"{key} must be numeric, not {item!r:.60}{hint}")
+        return self[key]
+
+    def shapes(self, key: str) -> Any:
+        """WKT, or a list in which each shape is WKT or numbers."""
+        listed = self[key] if isinstance(self[key], list) else [self[key]]
+        Section({key: [each for each in listed if not isinstance(each, str)]}, self.folder).numeric(
+            key
+        )
         return self[key]
 
     def numerics(self, keys: Iterable[str]) -> dict[str, Any]:

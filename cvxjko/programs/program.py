@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.openings import fitted_phi, is_open
+from cvxjko.model.crowding import uncrowded
 from cvxjko.model.step import Step, solvable_objective
 from cvxjko.programs.conic import ConicProgram
 from cvxjko.programs.linearized import MODELS, LinearizedProgram, default_model, rival_pairs
@@ -84,6 +84,8 @@ class Program:
     def cells(self) -> Cells:
         """The exact cells of the current value of `phi`."""
         scaled = self._scaled
+        if scaled.objective.is_linearized:
+            raise InputError("in a room φ has no exact cells: solve(step).cells has the true ones")
         if not scaled.is_exact():
             raise SolveError(
                 "this answer has neighbours that the program lacks, so it solves only a "
@@ -95,7 +97,7 @@ class Program:
         return repr(self._scaled)
 
 
-def linearized_program(step: Step, phi: ArrayLike, model: str | None = None) -> Program:
+def linearized_program(step: Step, phi: ArrayLike | None, model: str | None = None) -> Program:
     """The cvxpy problem that `method="scp"` solves in a round that starts at φ.
 
     With a the areas at φ and J their Jacobian, the internal energy is, by `model`:
@@ -104,9 +106,15 @@ def linearized_program(step: Step, phi: ArrayLike, model: str | None = None) -> 
       convex quadratic for the curvature of √area. This is the default where F has a conic form.
     - "quadratic": the second-order Taylor model of that, which makes the round a QP.
     - "plain": F(a + J δφ) alone. It is the textbook model, and takes more rounds.
+
+    `phi=None` starts at the Voronoi cells, eased where they break a cap. In a room, J is that of
+    the Voronoi cells whatever φ is, and "plain", the default there, is the whole step.
     """
     objective = solvable_objective(step)
-    diagram = Diagram(objective.sites, objective.local_phi(phi))
+    if phi is None:
+        diagram = uncrowded(objective, objective.reference)
+    else:
+        diagram = objective.cells_at(objective.local_phi(phi))
     if (fault := objective.fault(diagram)) is not None:
         raise InputError(f"phi is not a point to linearize at: {fault}")
     base = objective.candidate(diagram, objective.sites.local)

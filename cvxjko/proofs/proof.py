@@ -75,6 +75,7 @@ def prove(solution: Solution) -> Proof:
             f"prove takes a Solution, not a {type(solution).__name__}. For another solver's "
             "answer, use certify(step, phi).prove()"
         )
+    require_provable(solution.step)
     own = answer_of(solution)
     return prove_answer(
         solution, Answer(own.sites.walls.origin, own.phi, own.positions, own.diagram)

@@ -13,12 +13,13 @@ from cvxjko.errors import InputError
 from cvxjko.model.energies.base import Term, arguments_of
 from cvxjko.model.energies.internal import Entropy
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step, objective_of
+from cvxjko.model.step import Step, objective_of, require_domain
 from cvxjko.proofs import checker
 
 
 def require_provable(step: Step) -> None:
     """Refuse, with the reason, a step that the checker's theorem does not cover."""
+    require_domain(step, "an exact proof")
     objective = objective_of(step)
     if step.gradient == "steiner":
         raise InputError(

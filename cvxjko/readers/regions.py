@@ -1,54 +1,49 @@
-"""Read a domain from WKT, GeoJSON or a table of vertices."""
+"""Read a domain or a room from WKT, GeoJSON or a table of vertices."""
 
 from __future__ import annotations
 
-import json
 import re
 from typing import Any
 
-import numpy as np
 import shapely
 
 from cvxjko._limits import MAX_SIDES, require_at_most
-from cvxjko.errors import InputError
+from cvxjko.errors import InputError, notify
+from cvxjko.geometry.construction.notations import Feature, place, simple_parts
 from cvxjko.geometry.domain import Domain
-from cvxjko.readers.points import point_columns
+from cvxjko.geometry.rooms.room import Room, plan_of
+from cvxjko.geometry.rooms.shapes import as_geometry, listed_shapes, one_floor, valid
+from cvxjko.readers.point_columns import point_columns
 from cvxjko.tables.array_files import stored_arrays
 from cvxjko.tables.decoding import FilePath, blaming, decode, read_bytes
-from cvxjko.tables.numerals import plain_characters
+from cvxjko.tables.geometry_text import shapes_in
 from cvxjko.tables.text_or_arrays import point_table
 
-_WKT_START = re.compile(
-    r"(?i)\s*\"?(?:SRID=\d+;\s*)?"
-    r"((?:MULTI)?(?:POLYGON|POINT|LINESTRING)|LINEARRING|GEOMETRYCOLLECTION)"
-    r"\s*[ZM]*\s*(?:\(\s*[-+.\d(]|EMPTY|\(\s*POLYGON)"
-)
-_COMMENT_LINE = re.compile(r"(?m)^[ \t]*(?:#|//|```).*")
-_COLLECTIONS = {"FeatureCollection": "features", "GeometryCollection": "geometries"}
 # Room for the most sides allowed, at full precision and indented, many times over.
 _MAX_CHARACTERS = 1000 * MAX_SIDES
+_TAGS = {"exit": "exits?", "obstacle": "obstacles?|pillars?|walls?|holes?"}
 
 
-def read_domain(path: FilePath) -> Domain:
+def read_domain(path: FilePath, *, array: str | None = None) -> Domain:
     """The convex polygon in a file of WKT or GeoJSON, or in a table of its vertices in order.
 
-    GeoJSON may be a geometry, a Feature or a FeatureCollection, with one polygon in all.
-    Coordinates are used as they are: nothing is projected, and heights are dropped.
+    Collections may be nested, with one polygon in all. Coordinates are used as they are: nothing
+    is projected, and heights are dropped. `array` names the one to read in a .npz or .mat file.
     """
-    data, source = read_bytes(path), str(path)
-    if stored_arrays(data, source) is None:
-        text = _COMMENT_LINE.sub("", decode(data, source))
-        with blaming(source):
-            require_at_most(len(text), _MAX_CHARACTERS, "characters in a domain")
-            if _WKT_START.match(plain_characters(text)):
-                return domain_from_wkt(text)
-            if re.match(r"\s*(\{|\[\s*\[)", text):
-                return _domain_from_json(text)
-    table = point_table(data, source, "x", "y").settle_first_row()
-    table, columns = point_columns(table, with_mass=False)
-    vertices = table.numbers(columns)
-    with blaming(source):
-        return Domain(vertices)
+    features = _features(path, array)
+    with blaming(str(path)):
+        return _domain_of(features)
+
+
+def read_room(path: FilePath, exits: Any = (), *, array: str | None = None) -> Room:
+    """The floor plan in such a file as `read_domain` takes, with any further `exits`.
+
+    Its polygons are joined. A line along a wall is an exit. So is any shape that has the value
+    "exit" among its properties, or in its row; one that has "obstacle" or "wall" is cut out.
+    """
+    features = _features(path, array)
+    with blaming(str(path)):
+        return room_of(features, exits)
 
 
 def domain_from_wkt(text: str) -> Domain:
@@ -57,59 +52,76 @@ def domain_from_wkt(text: str) -> Domain:
     >>> domain_from_wkt("POLYGON ((0 0, 2 0, 0 1, 0 0))").area
     1.0
     """
-    if not isinstance(text, str) or not _WKT_START.match(text := plain_characters(text)):
+    return _domain_of(wkt_features(text))
+
+
+def wkt_features(text: str) -> list[Feature]:
+    if not isinstance(text, str) or (shapes := shapes_in(text, "wkt")) is None:
         raise InputError(f"WKT must be like 'POLYGON ((0 0, 1 0, 0 1, 0 0))', not {text!r:.60}")
-    require_at_most(text.count(","), MAX_SIDES, "domain sides")
-    if text.count("(") > 100:  # the parser recurses on brackets
-        raise InputError("the domain must be one convex polygon, but this WKT has many parts")
-    bare = re.sub(r"(?i)^SRID=\d+;", "", " ".join(text.split()).strip('";'))
-    try:
-        with np.errstate(all="ignore"):  # Domain reports a NaN better
-            geometry = shapely.from_wkt(bare)
-    except (shapely.errors.ShapelyError, UnicodeError) as error:
-        raise InputError(f"the WKT is not valid: {str(error).strip()}") from None
-    while hasattr(geometry, "geoms") and len(geometry.geoms) == 1:
-        geometry = geometry.geoms[0]
-    return Domain(geometry)
+    return shapes.features
 
 
-def _domain_from_json(text: str) -> Domain:
-    try:
-        node = json.loads(text)
-    except RecursionError:
-        raise InputError("the JSON is nested too deeply") from None
-    except json.JSONDecodeError as error:
-        raise InputError(f"line {error.lineno} is not valid JSON: {error.msg}") from None
-    ring = node if isinstance(node, list) else _outer_ring(node)
-    if not isinstance(ring, list) or not all(map(_is_position, ring)):
-        raise InputError("the polygon's coordinates must be a list of [x, y] pairs of numbers")
-    return Domain([position[:2] for position in ring])
+def _features(path: FilePath, array: str | None) -> list[Feature]:
+    """A list of vertices comes as one MultiPoint."""
+    data, source = read_bytes(path), str(path)
+    if array is None and stored_arrays(data, source) is None:
+        text = decode(data, source)
+        with blaming(source):
+            require_at_most(len(text), _MAX_CHARACTERS, "characters in a domain")
+        if (shapes := shapes_in(text, source)) is not None:
+            return shapes.features
+    table = point_table(data, source, "x", "y", array=array).settle_first_row()
+    table, columns = point_columns(table, with_mass=False)
+    return [Feature(shapely.multipoints(table.numbers(columns)), {})]
 
 
-def _outer_ring(node: Any) -> Any:
-    while True:
-        kind = str(node.get("type")) if isinstance(node, dict) else None
-        if kind == "Feature":
-            node = node.get("geometry")
-        elif kind in _COLLECTIONS:
-            node = _single(node.get(_COLLECTIONS[kind]), _COLLECTIONS[kind])
-        elif kind == "MultiPolygon":
-            return _single(_single(node.get("coordinates"), "polygons"), "rings")
-        elif kind == "Polygon":
-            return _single(node.get("coordinates"), "rings")
-        else:
-            raise InputError(f"the domain must be a GeoJSON Polygon, but its type is {kind}")
+def _is_vertex_list(features: list[Feature]) -> bool:
+    return len(features) == 1 and features[0].geometry.geom_type == "MultiPoint"
 
 
-def _single(parts: Any, what: str) -> Any:
-    count = len(parts) if isinstance(parts, list) else 0
-    if count != 1:
+def _domain_of(features: list[Feature]) -> Domain:
+    if _is_vertex_list(features):
+        return Domain(shapely.get_coordinates(features[0].geometry))
+    parts = [part for feature in features for part in simple_parts(feature.geometry)]
+    if len(parts) > 1:
+        what = f"{len(features)} features" if len(features) > 1 else f"{len(parts)} parts"
         raise InputError(
-            f"the domain must be one convex polygon without holes, but there are {count} {what}"
+            f"the domain must be one convex polygon, but there are {what}. A floor plan is a Room: "
+            "use read_room, or [room] in a problem file"
         )
-    return parts[0]
+    return Domain(parts[0] if parts else shapely.Polygon())
 
 
-def _is_position(position: Any) -> bool:
-    is_list = isinstance(position, list) and len(position) >= 2
-    return is_list and all(type(value) in (int, float) for value in position)
+def _tag(feature: Feature) -> str | None:
+    texts = [value for value in feature.properties.values() if isinstance(value, str)]
+    # A whole value or cell, perhaps numbered: "Exit 2", but not "exit hall".
+    cells = [cell.strip(' "') for text in texts for cell in re.split(r"[,;|\t]", text)]
+    for tag, words in _TAGS.items():
+        if any(re.fullmatch(rf"(?i)({words})[\W_]*\d*", cell) for cell in cells):
+            return tag
+    return None
+
+
+def room_of(features: list[Feature], exits: Any) -> Room:
+    if _is_vertex_list(features):
+        return Room(shapely.get_coordinates(features[0].geometry), exits)
+    kinds: dict[str | None, list[shapely.Geometry]] = {tag: [] for tag in (None, "line", *_TAGS)}
+    for feature in features:
+        tag = _tag(feature)
+        for part in simple_parts(as_geometry(feature.geometry, "the room")):
+            is_line = part.length > 0 and part.geom_type != "Polygon" and tag != "exit"
+            if part.geom_type == "Point" and tag is None:
+                notify(f"the point at {place(part)} is no part of a room, and is ignored")
+            else:
+                kinds["line" if is_line else tag].append(part)
+    floor = one_floor(shapely.GeometryCollection(kinds[None]))
+    if obstacles := [valid(each, "an obstacle") for each in kinds["obstacle"]]:
+        floor -= shapely.union_all(obstacles)
+    room = Room(floor, [*kinds["exit"], *listed_shapes(exits, "exits")])
+    for line in kinds["line"]:
+        if line.is_closed or not plan_of(room).runs_along_walls(line):
+            raise InputError(
+                f"the line from {place(line)} could be a wall or an exit. Give a wall a thickness, "
+                'as a hole; or mark an exit with a property such as "kind": "exit"'
+            )
+    return Room(floor, [*room.exits, *kinds["line"]]) if kinds["line"] else room

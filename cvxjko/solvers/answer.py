@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxjko._validate import Bools, Floats
+from cvxjko._validate import Bools, Floats, Ints, frozen
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.locating import locate, locate_among
 from cvxjko.geometry.openings import kept_apart
 from cvxjko.geometry.rooms.cells import RoomCells
 from cvxjko.geometry.rooms.linear_cells import LinearCells
@@ -38,7 +39,10 @@ class LocalAnswer:
         self.step, self.phi, self.positions = step, phi, positions
         self.find_pressures, self.origin = find_pressures, frame_of(step.domain).origin
         if own is not None:
-            self.arrival = self._arrival(own)
+            self._keep(own)
+
+    def _keep(self, own: Diagram) -> None:
+        self.arrival = self._arrival(own)
 
     @property
     def sites(self) -> Sites:
@@ -63,6 +67,13 @@ class LocalAnswer:
         points = kept_apart(own or self.diagram, self.positions)[:count] + self.origin
         return points, np.zeros(count, dtype=bool)
 
+    @cached_property
+    def linearized_areas(self) -> Floats | None:
+        return None
+
+    def cells_holding(self, local: Floats) -> Ints:
+        return locate(self.diagram, local)
+
     def cells(self) -> Cells:
         return Cells(self.diagram, len(self.step.measure))
 
@@ -80,6 +91,13 @@ class RoomAnswer(LocalAnswer):
         ends, leaving = walked(plan_of(self._room), starts, self.positions[: len(starts)])
         return ends + self.origin, leaving
 
+    def _keep(self, own: Diagram) -> None:
+        self.linearized_areas = frozen(own.areas[: len(self.step.measure)].copy())
+
+    @cached_property
+    def linearized_areas(self) -> Floats:
+        return frozen(objective_of(self.step).cells_at(self.phi).areas[: len(self.step.measure)])
+
     @cached_property
     def diagram(self) -> LinearCells:
         (points, leaving), step, plan = self.arrival, self.step, plan_of(self._room)
@@ -92,6 +110,9 @@ class RoomAnswer(LocalAnswer):
             light = light if ring is None else ring.points
         present = np.r_[~leaving, np.ones(len(light), dtype=bool)]
         return LinearCells(plan, np.r_[points, light], present=present)
+
+    def cells_holding(self, local: Floats) -> Ints:
+        return locate_among(self.diagram.pieces, local)
 
     def cells(self) -> Cells:
         return RoomCells(self._room, self.diagram, len(self.step.measure))

@@ -7,14 +7,8 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.transport import match_areas
+from cvxjko.model.crowding import raised_areas
 from cvxjko.model.objective import Objective
-
-
-def raised_areas(areas: Floats, least: Floats, total: float) -> Floats:
-    """The areas lifted to `least`; the others give way in proportion to what they can spare."""
-    spare = np.maximum(areas - least, 0)
-    spare = spare if spare.any() else least
-    return least + spare * (total - least.sum()) / spare.sum()
 
 
 def under_cap(objective: Objective, diagram: Diagram) -> Diagram | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,6 @@ from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.grid import Grid, pixels_of
-from cvxjko.geometry.locating import locate
 from cvxjko.geometry.numerics.plane import dot
 from cvxjko.geometry.rooms.room import Room
 from cvxjko.model.cell_density import CellDensity
@@ -105,15 +105,12 @@ class Solution:
         """The Laguerre cells of φ. In a room, the true Voronoi cells of `pushforward()`."""
         return self._answer.cells()
 
-    @property
+    @cached_property
     def linearized_areas(self) -> Floats | None:
         """In a room, the areas a₀ + J δφ that the program used, and that keep any cap."""
-        objective = objective_of(self.step)
-        if not objective.is_linearized:
-            return None
-        return objective.reference.at(self._answer.phi).areas[: objective.shown]
+        return self._answer.linearized_areas
 
-    @property
+    @cached_property
     def leaving(self) -> Bools:
         """Which particles reach an exit of a room in this step. Their cells are empty."""
         return check.frozen(self._answer.arrival[1])
@@ -147,7 +144,7 @@ class Solution:
         """
         points = check.array(points, "points", (None, 2))
         local = points - self._answer.origin
-        values = density_of(self, sloped).at(locate(self._answer.diagram, local), local)
+        values = density_of(self, sloped).at(self._answer.cells_holding(local), local)
         return np.where(self.step.domain.contains(points), values, 0)
 
     def pixel_density(self, grid: Grid) -> Floats:
@@ -191,5 +188,6 @@ def answer_of(solution: Solution) -> LocalAnswer:
 
 
 def density_of(solution: Solution, sloped: bool) -> CellDensity:
-    cap = objective_of(solution.step).area_cost.max_density
+    in_room = isinstance(solution.step.domain, Room)  # where true densities may pass the cap
+    cap = math.inf if in_room else objective_of(solution.step).area_cost.max_density
     return CellDensity(answer_of(solution).diagram, solution.densities, sloped, cap)

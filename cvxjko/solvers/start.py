@@ -11,9 +11,9 @@ from cvxjko.errors import SolveError, prefixed
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import dot
 from cvxjko.geometry.openings import fitted_phi, is_open
-from cvxjko.geometry.transport import match_areas, spreading_phi
+from cvxjko.model.crowding import uncrowded
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.solvers.capping import raised_areas, with_areas
+from cvxjko.solvers.capping import with_areas
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ def starting_point(objective: Objective, guess: Guess | None = None) -> Candidat
         fitted = reference.at(fitted_phi(objective.sites))
         options = [reference, fitted] if is_open(fitted) else [reference]
     best = min((objective.candidate(diagram, points) for diagram in options), key=lambda c: c.value)
-    diagram = _uncrowded(objective, best.diagram)
+    diagram = uncrowded(objective, best.diagram)
     if (fault := objective.fault(diagram)) is not None:
         raise SolveError(prefixed("no feasible starting point was found", fault))
     return improved(
@@ -42,23 +42,6 @@ def starting_point(objective: Objective, guess: Guess | None = None) -> Candidat
         best if diagram is best.diagram else objective.candidate(diagram, points),
         rounds=1,
     )
-
-
-def _uncrowded(objective: Objective, diagram: Diagram) -> Diagram:
-    cost = objective.area_cost
-    least = objective.masses / _comfortable_density(objective)
-    slack = 0.9 * (least - cost.floors) if cost.capped else 0.3 * least
-    if (diagram.areas >= least - slack).all():
-        return diagram
-    options = [diagram]
-    if (diagram.areas < 1e-2 * least).any():
-        spread = diagram.at(0.1 * diagram.phi + 0.9 * spreading_phi(diagram, least))
-        options = sorted([diagram, spread], key=lambda option: -(option.areas / least).min())
-    for option in filter(is_open, options):
-        targets = raised_areas(option.areas, least, objective.area)
-        if (matched := match_areas(option, targets, slack + 0.5 * (targets - least))) is not None:
-            return matched
-    return diagram
 
 
 def _guessed(objective: Objective, guess: Guess) -> Diagram:
@@ -72,20 +55,6 @@ def _guessed(objective: Objective, guess: Guess) -> Diagram:
     if guess.areas is None:
         return diagram
     return with_areas(objective, diagram, guess.areas) or diagram
-
-
-def _comfortable_density(objective: Objective) -> float:
-    """A density that is clear of the cap, and whose pressure a move across the domain outweighs."""
-    cost = objective.area_cost
-    highest = min(
-        cost.max_density / (1 + min(0.05, (cost.max_density / cost.mean_density - 1) / 2)),
-        1e12 * cost.mean_density,
-    )
-    densities = np.geomspace(min(1.5 * cost.mean_density, highest), highest, 100)
-    with np.errstate(over="ignore", invalid="ignore"):
-        work = cost.pressure_at(densities) / densities
-    bearable = work <= max(objective.domain.area / objective.tau, 2 * work[0])
-    return float(densities[bearable][-1] if bearable.any() else densities[0])
 
 
 def improved(objective: Objective, candidate: Candidate, rounds: int) -> Candidate:

@@ -22,7 +22,7 @@ from cvxjko.storage import stored_problem
 from cvxjko.storage.stored_steps import OnDemand, StepFiles, read_arrays, reading, write_arrays
 from cvxjko.tables.decoding import FilePath
 
-FORMAT, VERSION = "cvxjko-run", 2  # the latest; a run is written in the earliest that holds it
+FORMAT, VERSION = "cvxjko-run", 3  # the latest; a run is written in the earliest that holds it
 HEADER, START, STEPS = "run.json", "start.npz", "steps"
 SUMMARY, PICTURE = "summary.json", "density.png"  # left by `cvxjko run`
 _ELSEWHERE = "choose another folder (--out)"
@@ -158,7 +158,7 @@ def _read_header(folder: Path) -> dict[str, Any]:
             f"{path} has format version {version}, and cvxjko {__version__} reads up to "
             f"{VERSION}: upgrade cvxjko"
         )
-    if version not in (1, 2) or not isinstance(header.get("problem"), dict):
+    if version not in range(1, VERSION + 1) or not isinstance(header.get("problem"), dict):
         raise InputError(f"{path} is damaged (it lacks its version or its problem)")
     return header
 

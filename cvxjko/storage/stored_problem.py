@@ -13,13 +13,16 @@ from cvxjko._validate import Floats
 from cvxjko.flows.definition import caveat_of, scheme_of
 from cvxjko.flows.departure import State
 from cvxjko.flows.problem import Problem
+from cvxjko.geometry.construction.notations import as_geojson
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.grid import pixels_of
+from cvxjko.geometry.rooms.room import Region, Room
 from cvxjko.model.energies.base import Energy, Term
+from cvxjko.model.energies.walking import WalkingDistance
 from cvxjko.model.first_forms import first_form
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.problems.energy_kinds import term_as_data, term_class
+from cvxjko.problems.energy_kinds import built_term, term_as_data
 from cvxjko.problems.toml_tables import SETTINGS
 from cvxjko.storage.users_code import (
     AbsentForce,
@@ -56,13 +59,31 @@ def describe(problem: Problem) -> Description:
         **{name: np.asarray(getattr(problem, name)).tolist() for name in _FIRST_SETTINGS},
         **_added_settings(problem),
         "solver": str(problem.solver).upper(),
-        "domain": problem.domain.vertices.tolist(),
+        "domain": _describe_region(problem.domain),
         "start": {
             "kind": "grid" if isinstance(problem.initial, GridDensity) else "particles",
             "checksum": checksum(start_arrays(problem.initial)),
         },
-        "energy": [term_as_data(t) or describe_code(t, problem) for t in problem.energy.terms],
+        "energy": [_describe_term(term, problem) for term in problem.energy.terms],
     }
+
+
+def _describe_region(region: Region) -> Any:
+    if not isinstance(region, Room):
+        return region.vertices.tolist()
+    return {"polygon": as_geojson(region.polygon()), "exits": list(map(as_geojson, region.exits))}
+
+
+def _rebuild_region(described: Any) -> Region:
+    return Room(**described) if isinstance(described, dict) else Domain(described)
+
+
+def _describe_term(term: Term, problem: Problem) -> Description:
+    data = term_as_data(term) or describe_code(term, problem)
+    if data["kind"] == "walking_distance" and isinstance(term, WalkingDistance):
+        data["targets"] = term.targets and list(map(as_geojson, term.targets))
+        data["room"] = None if term.room == problem.domain else _describe_region(term.room)
+    return data
 
 
 def _added_settings(problem: Problem) -> Description:
@@ -79,10 +100,15 @@ def _added_settings(problem: Problem) -> Description:
 def _depends_on_scheme(problem: Problem) -> bool:
     if isinstance(problem.initial, GridDensity):
         return pixels_of(problem.initial.grid).has_cuts
+    if isinstance(problem.domain, Room):
+        return False
     return scheme_of(problem).vacuum or problem.gradient == "stencil"
 
 
 def version_of(description: Description) -> int:
+    walks = any(term["kind"] == "walking_distance" for term in description["energy"])
+    if walks or isinstance(description["domain"], dict):
+        return 3
     return 2 if _ADDED.keys() & description.keys() else 1
 
 
@@ -102,13 +128,13 @@ def identity(description: Description) -> str:
 
 
 def rebuild(description: Description, arrays: dict[str, Floats]) -> Problem:
-    domain = Domain(description["domain"])
+    domain = _rebuild_region(description["domain"])
     start: State
-    if description["start"]["kind"] == "grid":
+    if description["start"]["kind"] == "grid" and isinstance(domain, Domain):
         start = GridDensity(arrays["density"], domain)
     else:
         start = Measure(arrays["points"], arrays["masses"])
-    terms = tuple(_rebuild_term(**term) for term in description["energy"])
+    terms = tuple(_rebuild_term(domain, **term) for term in description["energy"])
     settings = {name: (_ADDED | description)[name] for name in SETTINGS if name != "solver"}
     if isinstance(settings["drift"], dict):
         settings["drift"] = absent_drift
@@ -144,7 +170,8 @@ def changes(old: Description, new: Description) -> list[str]:
         keys = ["kind"] if was["kind"] != now["kind"] else was.keys() - {"text", "fingerprint"}
         changed = sorted(key for key in keys if was[key] != now.get(key))
         found += [
-            f"{key} of {term} was {was[key]!r} and is now {now.get(key)!r}" for key in changed
+            f"{key} of {term} was {was[key]!r:.80} and is now {now.get(key)!r:.80}"
+            for key in changed
         ]
         comparable = was["kind"] == "python" and not changed and old["domain"] == new["domain"]
         if comparable and old["start"] == new["start"] and not same_values(was, now):
@@ -152,7 +179,9 @@ def changes(old: Description, new: Description) -> list[str]:
     return found
 
 
-def _rebuild_term(kind: str, **arguments: Any) -> Term:
+def _rebuild_term(region: Region, kind: str, **arguments: Any) -> Term:
     if kind == "python":
         return AbsentForce(arguments) if arguments.get("explicit") else AbsentTerm(arguments)
-    return term_class(kind)(**arguments)
+    if (room := arguments.pop("room", None)) is not None:
+        region = _rebuild_region(room)
+    return built_term(kind, region, arguments)

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,11 +20,11 @@ from cvxjko._durable import replacing
 from cvxjko._validate import Floats, frozen
 from cvxjko.errors import InputError
 from cvxjko.flows.definition import caveat_of, scheme_of
-from cvxjko.flows.departure import State
+from cvxjko.flows.departure import Scheme, State
+from cvxjko.flows.in_room import RoomScheme
 from cvxjko.flows.problem import Problem
-from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.grid_density import GridDensity, on_grid
-from cvxjko.model.measure import Measure
+from cvxjko.model.measure import Measure, part_of
 from cvxjko.model.step import Step, objective_of
 from cvxjko.solvers.answer import answer_to
 from cvxjko.solvers.solution import Round, Solution, answer_of
@@ -37,6 +37,7 @@ _CERTIFICATE = (
     *("method", "status", "value", "lower_bound", "rigorous"),
     *("residual", "scale", "tol", "seconds", "energy", "transport_cost"),
 )
+_KEPT = ("phi", "gradient", "linearized_areas", "leaving")
 _REDO = ". To compute it again, delete it and all later steps, then resume"
 # What NumPy, zipfile and json raise on bytes that are not what was written.
 _DAMAGE = (
@@ -83,6 +84,14 @@ class StepFiles:
     problem: Problem
     identity: str
 
+    @cached_property
+    def _scheme(self) -> Scheme | RoomScheme:
+        return scheme_of(self.problem)
+
+    @cached_property
+    def _caveat(self) -> str | None:
+        return caveat_of(self.problem)
+
     def path(self, number: int) -> Path:
         return self.folder / f"{number:06d}.npz"
 
@@ -122,6 +131,8 @@ class StepFiles:
             arrays |= {"next_points": state.points, "next_masses": state.masses}
         if (light := step.light_points) is not None:
             arrays |= {"light_points": light.points, "light_masses": light.masses}
+        if (linearized := solution.linearized_areas) is not None:
+            arrays |= {"linearized_areas": linearized, "leaving": solution.leaving}
         if step.targets is not None:
             arrays["targets"] = step.targets
         write_arrays(self.path(number), arrays)
@@ -130,10 +141,11 @@ class StepFiles:
         problem = self.problem
         with self._opened(number) as (record, arrays):
             light = None
-            if "light_points" in arrays or len(arrays["local_phi"]) > len(arrays["points"]):
+            more = len(arrays["local_phi"]) > len(arrays["points"])  # in a room, also by ghosts
+            if "light_points" in arrays or (more and "leaving" not in arrays):
                 light = Measure(arrays["light_points"], arrays["light_masses"])
             measure = Measure(arrays["points"], arrays["masses"])
-            pixels, scheme = isinstance(problem.initial, GridDensity), scheme_of(problem)
+            pixels, scheme = isinstance(problem.initial, GridDensity), self._scheme
             tau, targets = record.get("tau", problem.tau), arrays.get("targets")
             rule = record.get("rule", problem.gradient)
             settings = tau, rule, light, pixels, scheme.smoothing * (rule == "stencil"), targets
@@ -145,7 +157,7 @@ class StepFiles:
                     Round(**{name: _restored(value) for name, value in entry.items()})
                     for entry in record["history"]
                 ),
-                caveat=caveat_of(problem),
+                caveat=self._caveat,
                 _answer=answer_to(
                     step,
                     arrays["local_phi"],
@@ -154,7 +166,7 @@ class StepFiles:
                 ),
             )
             # These are cached properties. Filled in, they are the stored bits on any machine.
-            vars(solution).update({name: arrays[name] for name in ("phi", "gradient")})
+            vars(solution).update({name: arrays[name] for name in _KEPT if name in arrays})
             return solution
 
     def state(self, number: int) -> State:
@@ -165,6 +177,8 @@ class StepFiles:
         with self._opened(number) as (_, arrays):
             if isinstance(start, GridDensity):
                 return on_grid(start.grid, arrays["next_density"])
+            if not len(arrays["next_masses"]):  # everybody has left the room
+                return part_of(start, np.zeros(len(start), dtype=bool))
             return Measure(arrays["next_points"], arrays["next_masses"])
 
     @contextmanager
@@ -184,7 +198,7 @@ def _pressures(step: Step, phi: Floats, method: str, tol: float) -> Floats:
     objective = objective_of(step)
     if objective.area_cost.capped or any(isinstance(t, AbsentTerm) for t in step.energy.terms):
         return solve_step(step, checked_settings(method, tol), Guess(phi)).pressures
-    areas = Diagram(objective.sites, phi).areas
+    areas = objective.cells_at(phi).areas
     return objective.area_cost.pressures(areas)[: objective.shown]
 
 

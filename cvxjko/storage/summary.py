@@ -9,6 +9,7 @@ from typing import Any
 from cvxjko._durable import replacing
 from cvxjko.flows.definition import caveat_of
 from cvxjko.flows.run import Run
+from cvxjko.geometry.rooms.room import has_exits
 
 _ROW = ("status", "energy", "transport_cost", "value", "lower_bound", "gap", "residual", "seconds")
 
@@ -30,6 +31,10 @@ def write_summary(run: Run, path: Path) -> dict[str, Any]:
     }
     if problem.order == 2:
         totals["order"] = 2
+    if exits := has_exits(problem.domain):
+        evacuated = run.evacuated
+        totals |= {"total_mass": problem.initial.total_mass, "evacuated": float(evacuated[-1])}
+        totals["is_empty"] = run.is_empty
     if caveat := caveat_of(problem):
         totals["caveat"] = caveat
     with replacing(path) as partial, open(partial, "w", encoding="utf-8") as file:
@@ -37,6 +42,7 @@ def write_summary(run: Run, path: Path) -> dict[str, Any]:
         for number, solution in enumerate(run.solutions, 1):
             row = {"step": number, "time": number * problem.tau}
             row |= {name: getattr(solution, name) for name in _ROW}
+            row |= {"evacuated": float(evacuated[number])} if exits else {}
             file.write(f"{',' * (number > 1)}\n  {json.dumps(row)}")
             errors = {"max_residual": solution.residual}
             if (gap := solution.gap) is not None:

@@ -11,7 +11,7 @@ import cvxjko
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem
-from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.rooms.room import Region, Room, frame_of, plan_of
 from cvxjko.model.energies.base import InternalEnergy, ParticleEnergy, Term, cost_of
 from cvxjko.model.energies.explicit import ExplicitTerm, called, force_of
 from cvxjko.model.energies.forces import Force
@@ -112,7 +112,7 @@ def _probe(term: Term, problem: Problem) -> list[float]:
     # The pairs still tell something of a function that is infinite on a part of the domain.
     groups = np.split(np.arange(1000), [*range(2, 40, 2), *range(40, 1000, 80)])
     if isinstance(term, ExplicitTerm):
-        force = force_of(term, walls_of(problem.domain).radius)
+        force = force_of(term, frame_of(problem.domain).radius)
         return [force.energy(points[group], masses[group]) for group in groups]
     assert isinstance(term, ParticleEnergy)
     cost = cost_of(term)
@@ -121,10 +121,15 @@ def _probe(term: Term, problem: Problem) -> list[float]:
     return [cost.value(points[group], masses[group]) for group in groups]
 
 
-def _samples(domain: Domain) -> tuple[Floats, Floats]:
+def _samples(domain: Region) -> tuple[Floats, Floats]:
     """Points and masses."""
     # An additive recurrence, since NumPy does not promise to keep its random streams.
     turn, outward, masses = (np.arange(1, 1001)[:, None] * np.sqrt([2, 3, 5]) % 1).T
+    if isinstance(domain, Room):
+        plan = plan_of(domain)
+        corners = plan.triangles[(turn * len(plan.triangles)).astype(int)]
+        shares = np.c_[outward, masses, 1 - outward * masses][:, :, None]
+        return (shares * corners).sum(axis=1) / shares.sum(axis=1) + plan.origin, masses
     ring = domain.vertices
     side, along = np.divmod(turn * len(ring), 1)
     rim = ring[side.astype(int) - 1]

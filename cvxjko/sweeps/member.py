@@ -13,6 +13,7 @@ import numpy as np
 from cvxjko.errors import FlowError, InputError
 from cvxjko.flows.problem import Problem
 from cvxjko.flows.run import Run
+from cvxjko.geometry.rooms.room import has_exits
 from cvxjko.solvers.solution import Solution
 
 
@@ -116,9 +117,18 @@ def _of_run(run: Run) -> dict[str, Any]:
         "final_time": run.times[-1],
         "final_energy": run.solutions[-1].energy if done else None,
         "max_density": run.solutions[-1].densities.max() if done else None,
-        "variance": measure.second_moment(measure.mean) / measure.total_mass,
+        "variance": None
+        if run.is_empty
+        else measure.second_moment(measure.mean) / measure.total_mass,
         "max_gap": gaps.max() if done and gaps is not None else None,
         "seconds": run.seconds.sum(),
+    } | (_of_evacuation(run) if has_exits(run.problem.domain) else {})
+
+
+def _of_evacuation(run: Run) -> dict[str, Any]:
+    return {
+        "evacuated": run.evacuated[-1],
+        "time_to_empty": run.times[-1] if run.is_empty else None,
     }
 
 

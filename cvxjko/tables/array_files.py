@@ -68,7 +68,9 @@ def stored_arrays(data: bytes, source: str) -> dict[str, StoredArray] | None:
     return None
 
 
-def only_array(arrays: dict[str, StoredArray], source: str, *names: str) -> StoredArray:
+def only_array(
+    arrays: dict[str, StoredArray], source: str, *names: str, can_choose: bool = False
+) -> StoredArray:
     """The array with one of the `names`, or else the only one that is not a single number."""
     named = [array for name, array in arrays.items() if name.lower() in names]
     candidates = named or [array for array in arrays.values() if array.size > 1]
@@ -78,10 +80,19 @@ def only_array(arrays: dict[str, StoredArray], source: str, *names: str) -> Stor
     if not candidates:
         raise InputError(f"{source}: it has no numeric array (structs and cells are not read)")
     remedy = f", or name it {names[0]}" if names else ""
-    raise InputError(
-        f"{source}: it has several arrays ({', '.join(list(arrays)[:12])}): "
-        f"save the one that is meant alone{remedy}"
-    )
+    remedy = f"save the one that is meant alone{remedy}"
+    if can_choose:
+        remedy = f'choose one, as in array="{candidates[0].name}"'
+    raise InputError(f"{source}: it has several arrays ({', '.join(list(arrays)[:12])}): {remedy}")
+
+
+def chosen_array(arrays: dict[str, StoredArray] | None, source: str, name: Any) -> StoredArray:
+    if arrays is None or "" in arrays:
+        raise InputError(f"{source}: array is for .npz and .mat files, which name theirs")
+    if not isinstance(name, str) or name not in arrays:
+        listed = ", ".join(list(arrays)[:12]) or "none"
+        raise InputError(f"{source}: it has no numeric array named {name!r}. It has: {listed}")
+    return arrays[name]
 
 
 def real(values: Any, source: str) -> Any:

@@ -75,6 +75,24 @@ class Table:
             raise self.error(f"{found[0]} and {found[1]} both stand for {wanted}: rename one")
         return found[0] if found else None
 
+    def named(self, name: str) -> Column:
+        """The column of that name, in any case if need be."""
+        columns = self.columns()
+        found = [column for column in columns if column.name == name]
+        found = found or [c for c in columns if c.name.casefold() == name.strip().casefold()]
+        if len(found) != 1:
+            have = f"the names are {self.listed_names()}" if any(self.names) else "none has a name"
+            raise self.error(f"{len(found) or 'no'} column(s) are named {name!r}: {have}")
+        return found[0]
+
+    def with_columns(self, kept: Sequence[int]) -> Table:
+        names, positions = [self.names[k] for k in kept], [self.positions[k] for k in kept]
+        return replace(self, values=self.values[:, kept], names=names, positions=positions)
+
+    def with_rows(self, kept: Ints) -> Table:
+        lines, names = (None if a is None else a[kept] for a in (self.lines, self.row_names))
+        return replace(self, values=self.values[kept], lines=lines, row_names=names)
+
     def listed_names(self) -> str:
         return ", ".join(repr(name[:40]) for name in self.names[:12])
 

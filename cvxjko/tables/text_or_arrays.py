@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.tables.array_files import StoredArray, only_array, real, stored_arrays
+from cvxjko.tables.array_files import StoredArray, chosen_array, only_array, real, stored_arrays
 from cvxjko.tables.column_roles import role
 from cvxjko.tables.decoding import blaming, decode
 from cvxjko.tables.delimited import MAX_CELLS, parse_table
@@ -21,16 +22,42 @@ _PAIRS = {
 }
 
 
-def point_table(data: bytes, source: str, *roles: str, may_be_one_column: bool = False) -> Table:
-    """A table with a row for each point. Of named arrays, those with the `roles` are used."""
+def point_table(
+    data: bytes,
+    source: str,
+    *roles: str,
+    may_be_one_column: bool = False,
+    array: str | None = None,
+    named: Sequence[str] = (),
+) -> Table:
+    """A table with a row for each point.
+
+    Of several arrays, the `array` is used, or else those with the `roles`; and any vectors as long
+    as those, or that are `named`.
+    """
     arrays = stored_arrays(data, source)
+    if array is not None:
+        table = array_table(chosen_array(arrays, source, array), MAX_POINTS)
+        if table.has_names or 2 not in table.values.shape or arrays is None:
+            return table
+        others = {name: each for name, each in arrays.items() if _is_vector(each)}
+        others = {n: each for n, each in others.items() if role(n) not in ("x", "y")}
+        rows = max(table.values.shape)
+        arrays = {n: each for n, each in others.items() if each.size == rows or n in named}
+        pair = table.values.T if table.width == 2 else table.values
+        given = list(zip("xy", pair, strict=True))
+        return _side_by_side(_named_columns(arrays, source, roles, named, given), source)
     if arrays is None:
         text = decode(data, source)
         return parse_table(text, source, MAX_POINTS, may_be_one_column=may_be_one_column)
-    columns = _named_columns(arrays, source, roles) if len(arrays) > 1 else []
+    columns = _named_columns(arrays, source, roles, named, []) if len(arrays) > 1 else []
     if columns:
         return _side_by_side(columns, source)
-    return array_table(only_array(arrays, source), MAX_POINTS)
+    return array_table(only_array(arrays, source, can_choose="x" in roles), MAX_POINTS)
+
+
+def _is_vector(array: StoredArray) -> bool:
+    return max(array.shape, default=1) == array.size
 
 
 def array_table(array: StoredArray, max_rows: int) -> Table:
@@ -56,25 +83,28 @@ def array_table(array: StoredArray, max_rows: int) -> Table:
 
 
 def _named_columns(
-    arrays: dict[str, StoredArray], source: str, roles: tuple[str, ...]
+    arrays: dict[str, StoredArray],
+    source: str,
+    roles: tuple[str, ...],
+    named: Sequence[str],
+    columns: list[tuple[str, Floats]],
 ) -> list[tuple[str, Floats]]:
     """The columns that the arrays' names ask for, then the other vectors as long as those."""
-    columns: list[tuple[str, Floats]] = []
     others = []
     for name, array in arrays.items():
         pair = next((p for p, names in _PAIRS.items() if names.fullmatch(name)), None)
-        is_vector = max(array.shape, default=1) == array.size
+        is_vector = _is_vector(array)
         is_scalar_part = role(name) in roles and is_vector
         if pair and pair[0] in roles and 2 in array.shape and not is_scalar_part:
             values = array_table(array, MAX_POINTS).values
             columns += zip(pair, values.T if values.shape[1] == 2 else values, strict=False)
             if array.size != 2 * len(columns[-1][1]):
                 raise InputError(f"{source}: {name} must have shape (N, 2), not {array.shape}")
-        elif role(name) in roles and not (name == "m" and array.size == 1):  # m: an exponent
+        elif (role(name) in roles and not _is_parameter(array, arrays)) or name in named:
             if not is_vector:
                 raise InputError(f"{source}: {name} must be a vector, not of shape {array.shape}")
             columns.append((name, array.numbers(MAX_POINTS, "rows").ravel()))
-        elif is_vector and array.size > 1 and not role(name):
+        elif is_vector and array.size > 1 and ("mass" in roles or not role(name)):
             others.append(array)
     for array in others:
         if columns and array.size == len(columns[0][1]):
@@ -82,6 +112,12 @@ def _named_columns(
             if isinstance(stored, np.ndarray) and stored.dtype.kind in "iuf":
                 columns.append((array.name, real(stored, source).ravel()))
     return columns
+
+
+def _is_parameter(array: StoredArray, arrays: dict[str, StoredArray]) -> bool:
+    """One number, such as an exponent m or a total mass, among arrays of several points."""
+    several = any(other.size > 2 for other in arrays.values())
+    return array.size == 1 and (array.name == "m" or several)
 
 
 def _side_by_side(columns: list[tuple[str, Floats]], source: str) -> Table:

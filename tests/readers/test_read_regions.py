@@ -42,7 +42,7 @@ def test_every_form_gives_the_triangle(tmp_path, text):
         ("LINESTRING (0 0, 1 1)", "LineString"),
         pytest.param("POLYGON ((" + "0 0, " * 10_001 + "0 0))", "limit", id="sides"),
         (json.dumps({"type": "FeatureCollection", "features": [FEATURE] * 2}), "2 features"),
-        (json.dumps({"type": "Polygon", "coordinates": [RING, RING]}), "holes"),
+        (json.dumps({"type": "Polygon", "coordinates": [RING, RING]}), "a hole.*Room"),
         ('{"type": "Polygon", "coordinates": [[[0, null]]]}', "pairs of numbers"),
         ('{"type": "Point"}', "Point"),
         ('{\n"type": }', "line 2"),

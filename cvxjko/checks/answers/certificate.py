@@ -14,7 +14,7 @@ from cvxjko.errors import ProofError, RefutedBoundError, RowMessage, SolveError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import dot, norm
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.model.step import Step, objective_of, solvable_objective
+from cvxjko.model.step import Step, objective_of, require_domain, solvable_objective
 from cvxjko.proofs.answer import Answer
 from cvxjko.proofs.proof import Proof, prove_answer
 from cvxjko.solvers.capping import under_cap
@@ -97,6 +97,7 @@ def certify(
     The bound is true however poor φ is, and tight, because it comes from solving the step.
     An answer that is infeasible by less than 1e-5 of a cell is judged after it is mended.
     """
+    require_domain(step, "certify")
     objective, tol = solvable_objective(step), check.positive(tol, "tol")
     diagram = Diagram(objective.sites, objective.local_phi(phi))
     if gradient is not None:

@@ -22,7 +22,7 @@ from cvxjko.checks.convexity.spread import SpreadPotential
 from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step, objective_of
+from cvxjko.model.step import Step, objective_of, require_domain
 
 
 def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityReport:
@@ -37,6 +37,7 @@ def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityRe
     >>> check_convexity(jko.Step(measure, jko.Power(2), jko.Domain.box(-2, -2, 2, 2), 0.1)).passed
     True
     """
+    require_domain(step, "the convexity theorem")
     objective = objective_of(step)
     count = check.integer(segments, "segments")
     rng = np.random.default_rng(check.integer(seed, "seed", least=0))

@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import shapely
+from numpy.typing import NDArray
 
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.geometry.construction.clipping import Polygons
@@ -38,6 +40,12 @@ class Pieces(NamedTuple):
     def middles(self) -> Floats:
         owner = self.polygons.owner
         return sum_by(owner, self.polygons.start, len(self.cell)) / np.bincount(owner)[:, None]
+
+    def shapes(self) -> NDArray[np.object_]:
+        """As hulls, since rounding can tangle the ends of an edge of length zero."""
+        return shapely.convex_hull(
+            shapely.multipoints(self.polygons.start, indices=self.polygons.owner)
+        )
 
     def areas(self) -> Floats:
         owner, start = self.polygons.owner, self.polygons.start

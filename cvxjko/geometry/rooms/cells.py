@@ -23,8 +23,7 @@ class RoomCells(Cells):
     def polygons(self) -> list[shapely.Polygon]:
         """One shapely polygon for each point, with a hole for any pillar that it surrounds."""
         pieces = self._diagram.pieces.where(self._diagram.pieces.cell < len(self))
-        corners = shapely.multipoints(pieces.polygons.start, indices=pieces.polygons.owner)
-        hulls, shapes = shapely.convex_hull(corners), np.full(len(self), shapely.Polygon())
+        hulls, shapes = pieces.shapes(), np.full(len(self), shapely.Polygon())
         shapes[pieces.cell] = hulls
         for cell in np.flatnonzero(np.bincount(pieces.cell) > 1):
             shapes[cell] = self._joined(hulls[pieces.cell == cell])

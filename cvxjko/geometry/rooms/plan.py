@@ -10,10 +10,10 @@ import shapely
 
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.construction.notations import place, simple_parts
 from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.geometry.numerics.plane import cross, dot, norm
 from cvxjko.geometry.rooms.segments import Segments
-from cvxjko.geometry.rooms.shapes import place, simple_parts
 
 _SNAP = 0.01  # of an exit's width: a gap this small between it and a wall is only rounding
 
@@ -80,6 +80,13 @@ class Plan:
         # Of the two faces of a thin wall, only the nearer one is meant.
         chosen = np.flatnonzero((gaps <= slack) & (gaps <= 1.5 * gaps.min() + self.hair))
         return spans[chosen], chosen
+
+    def runs_along_walls(self, line: shapely.Geometry) -> bool:
+        """Whether a user's line does so for nearly all its length."""
+        pieces = Segments.of([self.localized(line)])
+        slacks = zip(pieces.ends, _SNAP * pieces.lengths, strict=True)
+        spans = np.concatenate([self.along_walls(ends, slack)[0] for ends, slack in slacks])
+        return bool(norm(spans[:, 1] - spans[:, 0]).sum() > 0.9 * line.length)
 
     @cached_property
     def open_walls(self) -> tuple[Floats, Floats]:

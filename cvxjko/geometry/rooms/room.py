@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.construction.notations import place
 from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.geometry.rooms.plan import Plan
-from cvxjko.geometry.rooms.shapes import listed_shapes, one_floor, place
+from cvxjko.geometry.rooms.shapes import listed_shapes, one_floor
 from cvxjko.geometry.walls import Walls
 
 
@@ -93,6 +94,10 @@ def checked_region(region: Any) -> Region:
     if not isinstance(region, Region):
         raise InputError(f"domain must be a cvxjko.Domain or a Room, not {type(region).__name__}")
     return region
+
+
+def has_exits(region: Region) -> bool:
+    return isinstance(region, Room) and bool(region.exits)
 
 
 def convex_around(region: Region) -> Domain:

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import numbers
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import shapely
-from shapely.geometry import shape
 
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_SIDES, require_at_most
 from cvxjko.errors import InputError
+from cvxjko.geometry.construction.notations import from_geojson, from_wkt, place, simple_parts
 from cvxjko.geometry.domain import Domain
 
-_MOST_NESTING = 50  # the parser of WKT recurses on brackets
 _FAULTS = {
     "Self-intersection": "crosses or runs along itself at {}. Even a thin wall needs a thickness",
     "Ring Self-intersection": "touches itself at {}. Give an enclosed wall as a hole",
@@ -27,49 +25,21 @@ _FAULTS = {
 }
 
 
-def place(point: Any) -> str:
-    """A point, for a message."""
-    x, y = shapely.get_coordinates(point)[0] if isinstance(point, shapely.Geometry) else point
-    return f"({x:.10g}, {y:.10g})"
-
-
-def from_wkt(text: str) -> shapely.Geometry:
-    require_at_most(text.count(","), 10 * MAX_SIDES, "vertices")
-    depth = np.cumsum([1 if bracket == "(" else -1 for bracket in re.findall(r"[()]", text)])
-    require_at_most(int(depth.max(initial=0)), _MOST_NESTING, "nested brackets")
-    bare = re.sub(r"(?i)^SRID=\d+;", "", " ".join(text.split()).strip('";'))
-    try:
-        with np.errstate(all="ignore"):  # a NaN is reported later, and better
-            return shapely.from_wkt(bare)
-    except (shapely.errors.ShapelyError, UnicodeError, NotImplementedError) as error:
-        raise InputError(f"the WKT is not valid: {str(error).strip()}") from None
-
-
 def as_geometry(source: Any, name: str) -> shapely.Geometry:
     """From shapely, WKT, GeoJSON or numbers: a point, two points for a segment, or a ring."""
     if isinstance(source, Domain):
         source = source.polygon()
     elif isinstance(source, str):
-        source = from_wkt(source)
+        source = from_wkt([source])[0]
     elif not isinstance(source, shapely.Geometry):
         mapping = getattr(source, "__geo_interface__", source)
-        is_json = isinstance(mapping, Mapping)
-        source = _from_mapping(mapping, name) if is_json else _from_numbers(source, name)
+        if isinstance(mapping, Mapping):
+            source = shapely.GeometryCollection([each.geometry for each in from_geojson(mapping)])
+        else:
+            source = _from_numbers(source, name)
     if not (np.abs(shapely.get_coordinates(source)) < 1e50).all():
         raise InputError(f"{name} must have finite coordinates, within ±1e50")
     return shapely.force_2d(source)
-
-
-def _from_mapping(mapping: Mapping[str, Any], name: str) -> shapely.Geometry:
-    try:
-        if mapping.get("type") == "FeatureCollection":
-            return shapely.GeometryCollection([as_geometry(f, name) for f in mapping["features"]])
-        with np.errstate(all="ignore"):
-            return shape(mapping)
-    except InputError:
-        raise
-    except (ValueError, TypeError, LookupError, AttributeError, shapely.errors.ShapelyError) as why:
-        raise InputError(f"{name} is not valid GeoJSON: {why!r:.100}") from None
 
 
 def _from_numbers(source: Any, name: str) -> shapely.Geometry:
@@ -83,13 +53,6 @@ def _from_numbers(source: Any, name: str) -> shapely.Geometry:
 def is_one_point(source: Any) -> bool:
     listed = isinstance(source, list | tuple) or np.ndim(source) > 0
     return listed and any(isinstance(first, numbers.Real) for first in source[:1])
-
-
-def simple_parts(geometry: shapely.Geometry) -> list[shapely.Geometry]:
-    """The points, lines and polygons in it, however they are nested."""
-    if hasattr(geometry, "geoms"):
-        return [part for each in geometry.geoms for part in simple_parts(each)]
-    return [] if geometry.is_empty else [geometry]
 
 
 def listed_shapes(sources: Any, name: str) -> list[shapely.Geometry]:

@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import InputError
 from cvxjko.geometry.construction.clipping import Polygons, cut
+from cvxjko.geometry.construction.notations import place
 from cvxjko.geometry.construction.pieces import Pieces
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import (
@@ -31,7 +32,6 @@ from cvxjko.geometry.numerics.plane import (
     turn_left,
 )
 from cvxjko.geometry.rooms.plan import Plan
-from cvxjko.geometry.rooms.shapes import place
 from cvxjko.geometry.sites import Sites
 
 _ROUNDING = 1e-12  # of the room's radius: a vertex this near a line is on it

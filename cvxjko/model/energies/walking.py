@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.construction.notations import place
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.rooms.paths import Paths
 from cvxjko.geometry.rooms.room import Room, plan_of, require_inside
-from cvxjko.geometry.rooms.shapes import listed_shapes, place
+from cvxjko.geometry.rooms.shapes import listed_shapes
 from cvxjko.model.energies.explicit import ExplicitTerm
 from cvxjko.model.energies.forces import Force, WalkingForce
 

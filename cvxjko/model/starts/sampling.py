@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
@@ -40,12 +42,7 @@ def sample_density(
     checked_region(domain)
     count = checked_count(count)
     check.choice(spacing, "spacing", SPACINGS)
-    if isinstance(density, shapely.Geometry):
-        function, whole = _uniform_on(density, domain)
-    elif (function := as_function(density)) is not None:
-        whole = None
-    else:
-        function, whole = _of_pixels(density, domain)
+    function, whole = _function_of(density, domain)
     mass = whole if mass is None else mass
     low, high = np.reshape(domain.bounds, (2, 2))
     resolution = int(np.clip(8 * np.sqrt(count), 512, 1500))
@@ -74,6 +71,14 @@ def sample_density(
     return measure
 
 
+def _function_of(density: Any, domain: Region) -> tuple[DensityFunction, float | None]:
+    """The density as a function, and its integral if that is known exactly."""
+    if isinstance(density, shapely.Geometry | Region):
+        return _uniform_on(density.polygon() if isinstance(density, Region) else density, domain)
+    function = as_function(density)
+    return _of_pixels(density, domain) if function is None else (function, None)
+
+
 def _uniform_on(part: shapely.Geometry, domain: Region) -> tuple[DensityFunction, float]:
     shapes = [each for each in listed_shapes(part, "density") if each.area > 0]
     if not (part := shapely.union_all(shapes) & domain.polygon()).area:
@@ -84,12 +89,13 @@ def _uniform_on(part: shapely.Geometry, domain: Region) -> tuple[DensityFunction
 
 def _of_pixels(density: ArrayLike, domain: Region) -> tuple[DensityFunction, float | None]:
     """The function, and its integral if the pixels' areas tell it."""
-    in_room = isinstance(domain, Room)
-    pixels = GridDensity(density, Domain.box(*domain.bounds) if in_room else domain)
+    pixels = GridDensity(
+        density, domain if isinstance(domain, Domain) else Domain.box(*domain.bounds)
+    )
 
     def function(points: Floats) -> Floats:
         place = pixels_of(pixels.grid).coordinates(points)
         ix, iy = np.clip(place.astype(int), 0, np.array(pixels.grid.shape[::-1]) - 1).T
         return pixels.values[iy, ix]
 
-    return function, None if in_room else pixels.total_mass
+    return function, pixels.total_mass if isinstance(domain, Domain) else None

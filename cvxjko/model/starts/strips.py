@@ -38,7 +38,7 @@ def on_support(
 
 
 def _out_of_walls(points: Floats, room: Room) -> Floats:
-    """A wall may be too thin for the samples to show. A point in it goes as far out as it was in."""
+    """A wall may be too thin for the samples. A point in one goes as far out as it was in."""
     walled = np.flatnonzero(~room.contains(points))
     ways = shapely.shortest_line(shapely.points(points[walled]), room.polygon())
     inside, face = shapely.get_coordinates(ways).reshape(-1, 2, 2).transpose(1, 0, 2)

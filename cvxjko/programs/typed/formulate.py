@@ -39,9 +39,11 @@ def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
     True
     """
     objective = solvable_objective(step)
+    if objective.is_linearized:
+        raise InputError("a step in a room is linearized: see linearized_program(step, None)")
     if (obstacle := objective.conic_obstacle()) is not None:
         raise InputError(f"a cvxpy problem cannot hold {obstacle}. solve(step) takes it")
-    cells = CellVariables(objective.sites.points, step.domain, step.gradient)
+    cells = CellVariables(objective.sites.points, objective.sites.domain, step.gradient)
     formulas = _Formulas(cells, objective)
     parts = [formulas.transport(), formulas.stretching()]
     parts += [formulas.of(term) for term in (*step.energy.terms, *objective.trace_terms)]

@@ -1,0 +1,96 @@
+"""Find WKT or GeoJSON in the text of a file: alone, a shape a line, or as a column of a table."""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from cvxjko._limits import MAX_POINTS
+from cvxjko.errors import InputError
+from cvxjko.geometry.construction.notations import Feature, from_geojson, from_wkt
+from cvxjko.tables.decoding import blaming
+from cvxjko.tables.delimited import parse_table
+from cvxjko.tables.numerals import plain_characters
+from cvxjko.tables.table import Table
+
+_KIND = (
+    r"(?:SRID=\d+;\s*)?\b(?:(?:MULTI)?(?:POLYGON|POINT|LINESTRING)|LINEARRING|GEOMETRYCOLLECTION)"
+    r"\s*[ZM]*\s*"
+)
+_START = re.compile(rf"(?i){_KIND}(?:\(\s*(?:[-+.\d(]|nan|inf|{_KIND})|EMPTY\b)")
+_BRACKETS = re.compile(r"[()]")
+_COMMENT_LINE = re.compile(r"(?m)^[ \t]*(?:#|//|```).*")
+_MARK = 7_700_000_000  # a shape stands in its table as this number plus its own
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The `features` of a file. If they are a column, `table` holds its other numbers."""
+
+    features: list[Feature]
+    table: Table | None = None
+
+
+def shapes_in(text: str, source: str) -> Shapes | None:
+    """None if the text has no geometry. A bare JSON list of positions is a MultiPoint."""
+    bare = _COMMENT_LINE.sub("", text)
+    with blaming(source):
+        if re.match(r"\s*(\{|\[\s*[\[{])", bare):
+            return Shapes(_from_json(bare))
+        marked, found = _cut_out(plain_characters(bare))
+        if not found:
+            return None
+        geometries = from_wkt(found)
+    if not re.sub(rf'{_MARK // 10**7}\d{{7}}|[\s,;"]', "", marked):
+        return Shapes([Feature(geometry, {}) for geometry in geometries])
+    table = parse_table(marked, source, MAX_POINTS)
+    marks = [k for k, values in enumerate(table.values.T) if (values // 10**7 == 770).any()]
+    if len(marks) != 1 or table.lines is None:
+        raise table.error("WKT must stand alone, or fill one column of a table")
+    index = table.values[:, marks[0]] - _MARK
+    if not (is_shape := (index >= 0) & (index < len(found))).all():
+        raise table.error("this row has no WKT, where the others have", int(is_shape.argmin()))
+    lines = marked.split("\n")
+    features = [
+        Feature(geometries[int(k)], {"row": lines[line - 1]})
+        for k, line in zip(index, table.lines, strict=True)
+    ]
+    return Shapes(features, table.with_columns([k for k in range(table.width) if k != marks[0]]))
+
+
+def _cut_out(text: str) -> tuple[str, list[str]]:
+    """The text with a mark in place of each shape, and the shapes."""
+    found: list[str] = []
+    rest, done = [], 0
+    while start := _START.search(text, done):
+        end, depth = start.end(), 0
+        if "(" in start[0]:
+            end = len(text)  # if it is cut short, the parser says so
+            for bracket in _BRACKETS.finditer(text, start.start()):
+                if not (depth := depth + (1 if bracket[0] == "(" else -1)):
+                    end = bracket.end()
+                    break
+        rest += [text[done : start.start()], str(_MARK + len(found))]
+        found.append(text[start.start() : end])
+        done = end
+    return "".join([*rest, text[done:]]), found
+
+
+def _from_json(text: str) -> list[Feature]:
+    """One document, or one a line, as GeoJSON sequences have them."""
+    nodes: list[Any] = []
+    decoder, at = json.JSONDecoder(), 0
+    try:
+        while start := re.compile(r"[^\s\x1e]").search(text, at):
+            node, at = decoder.raw_decode(text, start.start())
+            nodes.append(node)
+    except RecursionError:
+        raise InputError("the JSON is nested too deeply") from None
+    except json.JSONDecodeError as error:
+        raise InputError(f"line {error.lineno} is not valid JSON: {error.msg}") from None
+    if isinstance(listed := nodes[0], list) and len(nodes) == 1:
+        is_bare = isinstance(listed[0], list)
+        nodes = [{"type": "MultiPoint", "coordinates": listed}] if is_bare else listed
+    return [feature for node in nodes for feature in from_geojson(node)]
