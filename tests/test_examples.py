@@ -80,6 +80,13 @@ def test_corridor(run):
     assert run("corridor")["rms_error"] < 0.012
 
 
+def test_door_width(run):
+    narrow, wide = run("door_width").values()
+    # Nobody waits, and the last starts at x = 0.5. Leaving the wall costs up to a spacing, 1 m.
+    assert 7.5 / 1.3 <= wide <= 8.5 / 1.3 + 0.3
+    assert narrow > 1.5 * wide
+
+
 def test_double_well(run):
     numbers = run("double_well")
     assert numbers["computed"] == pytest.approx(numbers["known"], abs=0.03)

@@ -52,6 +52,15 @@ class RoomObjective(Objective):
     def rule(self) -> Rule:
         return RoomStencil(self.voronoi)
 
+    @cached_property
+    def _held(self) -> float:
+        """With no pressure, particles rest at a target, and nothing else has a size. This is the
+        cost of a move by 1 % of a cell, were the cells to share the room.
+        """
+        if len(self.area_cost.terms) > len(self.trace_terms):
+            return 0.0
+        return 1e-4 * float(self.masses[: self.shown].mean()) * self.domain.area / (2 * self.tau)
+
     def cells_at(self, phi: Floats) -> Diagram:
         return self.voronoi.at(phi)
 

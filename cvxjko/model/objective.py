@@ -78,7 +78,7 @@ class Objective:
         ]
         self.trace_terms = [] if internal else trace_of_entropy(self.sites, smoothing / tau)
         internal += self.trace_terms
-        self.area_cost = AreaCost(internal, self.masses, domain.area)
+        self.area_cost = AreaCost(internal, self.masses, self.area)
         wishes = self.sites.local
         if targets is not None:
             wishes = np.r_[targets - walls.origin, wishes[self.shown :]]

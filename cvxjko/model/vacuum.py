@@ -24,7 +24,7 @@ from cvxjko.model.measure import Measure
 LIGHTNESS = 1e-6  # a light point's mass, as a share of its neighbour's
 _ELBOW_ROOM = 1.5  # widths of a particle at the cap: those further apart do not feel each other
 _FEWEST_ACROSS = 15  # cells, in a room whose particles are pushed: coarser ones could not follow
-_FINEST = 1e-3  # of a room's radius: with no pressure, particles gather no closer than about this
+_FINEST = 1e-2  # of a room's radius: a ring this wide keeps particles with no pressure distinct
 
 
 def light_ring(voronoi: Diagram, masses: Floats, finds_gaps: bool = True) -> Measure | None:

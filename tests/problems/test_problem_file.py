@@ -80,7 +80,7 @@ TERMS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"walking_distance"}))  # that is for rooms
 def test_every_kind_of_energy(read, kind):
     lines = "".join(f"\n{key} = {value!r}" for key, value in TERMS[kind].items())
     term = read(energy=f'kind = "{kind.replace("_", "-")}"{lines}').energy
@@ -231,6 +231,7 @@ def test_bundled_starts(name):
     problem = jko.read_problem(name)
     mass = 0.8 * 0.96 * 2.08 if name.startswith("crowd") else 1
     mass = {"keller-segel-4pi": 4 * np.pi, "keller-segel-12pi": 12 * np.pi}.get(name, mass)
+    mass = {"two-rooms": 200, "office": 250}.get(name, mass)
     assert problem.initial.total_mass == pytest.approx(mass)
     measure = problem.step().measure
     assert KDTree(measure.points).query(measure.points, k=2)[0][:, 1].min() > 2e-3

@@ -184,7 +184,7 @@ def flip_a_mass(path):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("run.json", edit(b'"version": 2', b'"version": 3'), "version 3.*upgrade"),
+        ("run.json", edit(b'"version": 2', b'"version": 4'), "version 4.*upgrade"),
         ("run.json", truncate, " is damaged"),
         ("run.json", edit(b'"tau"', b'"tan"'), " is damaged .it lacks 'tau'"),
         ("start.npz", flip_a_mass, " is damaged"),

@@ -31,16 +31,11 @@ class RoomCells(Cells):
         return list(shapely.orient_polygons(moved))
 
     def _joined(self, hulls: np.ndarray) -> shapely.Polygon:
-        # On a fine grid, the cracks that rounding leaves between pieces close.
-        whole = shapely.union_all(hulls, grid_size=10 ** np.floor(np.log10(self._plan.hair)))
-        largest = max(shapely.get_parts(whole), key=lambda part: part.area)
-        cracks = shapely.area(shapely.polygons(largest.interiors)) if largest.interiors else []
-        holes = [
-            ring
-            for ring, area in zip(largest.interiors, cracks, strict=True)
-            if area > self._plan.hair * ring.length
-        ]
-        return shapely.Polygon(largest.exterior, holes)
+        # Swelling and then shrinking closes the cracks that rounding leaves between pieces.
+        hair = self._plan.hair
+        whole = shapely.union_all(shapely.buffer(hulls, hair, quad_segs=1, join_style="bevel"))
+        whole = shapely.simplify(shapely.buffer(whole, -hair, join_style="mitre"), 2 * hair)
+        return max(shapely.get_parts(whole), key=lambda part: part.area, default=hulls[0])
 
     def _refuse(self) -> NoReturn:
         raise InputError("this is for the convex cells of a Domain, and these are a Room's")

@@ -163,7 +163,8 @@ class LinearCells(Diagram):
         chain = np.cumsum(self.side, axis=0) - self.side
         chain -= rows(chain, np.searchsorted(self.owner, self.owner))
         gained = self.total(cross(chain, self.side)) / 2 - self.rest_areas
-        return (np.abs(gained) <= 1e-7 * self.rest_areas) & ~self.is_open_to_exit
+        closes = norm(self.total(self.side)) <= 1e-7 * self.total(self.lengths)
+        return closes & (np.abs(gained) <= 1e-7 * self.rest_areas) & ~self.is_open_to_exit
 
 
 def voronoi_in(region: Region, points: Floats) -> Diagram:

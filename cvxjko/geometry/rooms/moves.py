@@ -7,11 +7,12 @@ import shapely
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats
-from cvxjko.geometry.numerics.plane import dot, norm
+from cvxjko.geometry.numerics.plane import cross, dot, norm
 from cvxjko.geometry.rooms.plan import Plan
 
 _SLIDES = 3
 _STANDOFF = 0.1  # of its gap: the most that is left between a wall and a point that runs into it
+_AIM = 0.8  # the cosine within which a move heads for a place
 _APART = 1e-7  # of the room's radius: closer points have cells that rounding decides
 
 
@@ -23,6 +24,9 @@ def walked(plan: Plan, points: Floats, goals: Floats, exits: bool = True) -> tup
     starts = plan.off_walls(points)
     moves, leaving = goals - starts, _at_exits(plan, starts) & exits
     moves[leaving] = 0
+    # Nothing is further than across the room, and a longer move would lose digits.
+    moves /= np.maximum(norm(moves) / (4 * plan.radius), 1)[:, None]
+    moves = _caught(plan, starts, moves)
     live = np.flatnonzero(~leaving)
     for slides_left in range(_SLIDES, -1, -1):
         share, wall = plan.walls.first_met(starts[live], moves[live])
@@ -38,6 +42,34 @@ def walked(plan: Plan, points: Floats, goals: Floats, exits: bool = True) -> tup
         across = dot(moves[live], normals)[:, None] * normals
         moves[live] -= (1 - kept) * (across if slides_left else moves[live])
     return _apart(plan, starts, moves), leaving
+
+
+def _caught(plan: Plan, starts: Floats, moves: Floats) -> Floats:
+    """A gap that is narrower than a move is long would be overshot for ever, from side to side.
+
+    Of those who head for such a gap and would miss it, the nearest stops in its middle.
+    """
+    gaps, lengths = plan.gaps, norm(moves)
+    middles, movers = (
+        gaps.start + gaps.side / 2,
+        np.flatnonzero(lengths > gaps.lengths.min(initial=np.inf)),
+    )
+    tree = shapely.STRtree(shapely.points(middles))
+    mover, gap = tree.query(shapely.points(starts[movers]), "dwithin", lengths[movers])
+    mover = movers[mover]
+    ways, move = middles[gap] - starts[mover], moves[mover]
+    heading = (dot(ways, move) > _AIM * norm(ways) * lengths[mover]) & (
+        norm(ways) > 100 * plan.hair
+    )
+    first, last = (cross(move, gaps.ends[gap, k] - starts[mover]) for k in (0, 1))
+    missing = heading & (gaps.lengths[gap] < lengths[mover]) & (first * last >= 0)
+    mover, gap, ways = mover[missing], gap[missing], ways[missing]
+    order = np.argsort(norm(ways), kind="stable")
+    order = order[plan.sees(starts[mover], starts[mover] + 0.999 * ways)[order]]
+    for own in (mover, gap):  # one gap for each, and one for each gap
+        order = order[np.sort(np.unique(own[order], return_index=True)[1])]
+    moves[mover[order]] = ways[order]
+    return moves
 
 
 def _at_exits(plan: Plan, points: Floats) -> Bools:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from cvxjko._validate import Bools, Floats, Ints
-from cvxjko.geometry.numerics.plane import cross, cyclic_next, norm, turn_left
+from cvxjko.geometry.numerics.plane import cross, norm, turn_left
 from cvxjko.geometry.rooms.plan import Plan
 from cvxjko.geometry.rooms.segments import Segments
 
@@ -28,7 +28,7 @@ class Paths:
         self._plan, self._goals = plan, Segments.of(goals)
         self._areas = shapely.union_all([goal for goal in goals if goal.area > 0])
         self._seen_goals = self._off_walls(self._goals)
-        corners, sides = self._jutting_corners()
+        corners, sides = plan.jutting_corners
         inward = _unit(turn_left(sides[1] - sides[0]) - sides[0] - sides[1])
         seen = corners + plan.hair * inward
         usable = plan.contains(seen)  # where two walls touch, there is no way round either
@@ -46,15 +46,6 @@ class Paths:
         points = goals.lengths == 0
         ends[points] = plan.off_walls(goals.start[points])[:, None]
         return ends
-
-    def _jutting_corners(self) -> tuple[Floats, Floats]:
-        """Their places, and (2, K, 2) the unit vectors from each along its two walls."""
-        walls = self._plan.walls
-        sizes = shapely.get_num_coordinates(shapely.get_rings(self._plan.floor)) - 1
-        after = cyclic_next(np.repeat(np.arange(len(sizes)), sizes))
-        jutting = np.flatnonzero(cross(walls.along, walls.along[after]) < 0)
-        sides = np.stack([-walls.along[jutting], walls.along[after[jutting]]])
-        return walls.ends[jutting, 1], sides
 
     def _from_corners(self, sides: Floats) -> tuple[Floats, Floats]:
         """The distance that is left at each corner, and the direction in which its path goes on."""
@@ -106,8 +97,10 @@ class Paths:
         if bends:
             offsets = points[:, None] - self._corners
             point, corner = np.nonzero(self._is_taut(offsets))
-            totals = norm(offsets[point, corner]) + self._rest[corner]
-            options.append((point, totals, self._corners[corner], self._seen_corners[corner]))
+            legs = norm(offsets[point, corner])
+            # Whoever stands on a corner goes on as its own path does.
+            aims = self._corners[corner] + (legs < self._plan.hair)[:, None] * self._onward[corner]
+            options.append((point, legs + self._rest[corner], aims, self._seen_corners[corner]))
         point, totals, places, sights = map(np.concatenate, zip(*options, strict=True))
         best = self._first_seen(seen, point, totals, sights)
         lengths = np.where(best < 0, np.inf, totals[best])
@@ -118,7 +111,7 @@ class Paths:
         way, sizes = np.sign(cross(self._inward, self._onward)), norm(offsets)
         beyond = way * cross(self._onward, offsets) >= -_STRAIGHT * sizes
         behind = way * cross(self._inward, offsets) <= 0
-        return beyond & behind & (sizes > self._plan.hair) & np.isfinite(self._rest)
+        return (beyond & behind | (sizes < self._plan.hair)) & np.isfinite(self._rest)
 
     def _first_seen(self, seen: Floats, point: Ints, totals: Floats, sights: Floats) -> Ints:
         """For each point, its option of least total that it can see, or −1."""

@@ -12,7 +12,7 @@ from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.construction.notations import place, simple_parts
 from cvxjko.geometry.domain import Domain, walls_of
-from cvxjko.geometry.numerics.plane import cross, dot, norm
+from cvxjko.geometry.numerics.plane import cross, cyclic_next, dot, norm
 from cvxjko.geometry.rooms.segments import Segments
 
 _SNAP = 0.01  # of an exit's width: a gap this small between it and a wall is only rounding
@@ -33,6 +33,10 @@ class Plan:
         self._rounding = 8 * np.spacing(np.abs(self.origin).max() + self.radius)
         self.hair = 1e-10 * self.radius + 4 * self._rounding
         self.floor = shapely.simplify(self.localized(floor), 1e-13 * self.radius)
+        if not self.floor.boundary.is_simple:  # where two walls touch, both need a vertex
+            self.floor = shapely.snap(
+                self.floor, shapely.extract_unique_points(self.floor), 1e-13 * self.radius
+            )
         shapely.prepare(self.floor)
         self.walls = Segments.of([self.floor])
         self.exit_shapes = [part for each in exits for part in self.reachable(each, "the exit")]
@@ -117,6 +121,32 @@ class Plan:
         _, first, line = np.unique(keys, return_index=True, return_inverse=True)
         rank = np.argsort(np.argsort(first))
         return Segments(every[np.sort(first)]), rank[line[len(self.walls) :]].reshape(-1, 3)
+
+    @cached_property
+    def jutting_corners(self) -> tuple[Floats, Floats]:
+        """Their places, and (2, K, 2) the unit vectors from each along its two walls."""
+        walls, sizes = self.walls, shapely.get_num_coordinates(shapely.get_rings(self.floor)) - 1
+        after = cyclic_next(np.repeat(np.arange(len(sizes)), sizes))
+        jutting = np.flatnonzero(cross(walls.along, walls.along[after]) < 0)
+        sides = np.stack([-walls.along[jutting], walls.along[after[jutting]]])
+        return walls.ends[jutting, 1], sides
+
+    @cached_property
+    def gaps(self) -> Segments:
+        """The exits, and the shortest way across the room from each jutting corner."""
+        (corners, sides), walls = self.jutting_corners, self.walls
+        found = [self.exits.ends]
+        for batch in np.array_split(
+            np.arange(len(corners)), 1 + len(corners) * len(walls) // 2**20
+        ):
+            here, (first, second) = corners[batch], sides[:, batch, None]
+            ways = walls.start + walls.shares_nearest(here)[:, :, None] * walls.side - here[:, None]
+            free = (cross(ways, first) > self.hair) | (cross(second, ways) > self.hair)
+            widths = np.where(free & (dot(ways, walls.right) > self.hair), norm(ways), np.inf)
+            across = here + ways[np.arange(len(here)), widths.argmin(axis=1)]
+            found.append(np.stack([here, across], axis=1)[np.isfinite(widths).any(axis=1)])
+        every = np.concatenate(found)
+        return Segments(every[np.unique(every.sum(axis=1), axis=0, return_index=True)[1]])
 
     def contains(self, points: Floats) -> Bools:
         """Walls included, up to rounding."""

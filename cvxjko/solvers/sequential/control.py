@@ -27,6 +27,9 @@ class SequentialControl:
         self.model = default_model(ledger.objective)
         self._progress, self._stalls, self._short_steps, self._given_up = 1.0, 0, 0, False
         self._stalled = False
+        self._in_room = ledger.objective.is_linearized
+        if self._in_room and self.model == "plain":  # the first round is the step itself
+            self._progress = 0.0
 
     def goes_on(self) -> bool:
         """Whether to begin another round. Notes where that round starts from."""
@@ -34,7 +37,7 @@ class SequentialControl:
         self._error, self._scale = ledger.error, ledger.scale
         if ledger.finished or self._given_up:
             return False
-        if not self._convex:
+        if not self._convex or self._in_room:  # no exact cones can take over
             return self._stalls < self.MOST_KINKED_STALLS
         return (
             self._stalls < self.MOST_STALLS
