@@ -8,7 +8,7 @@ import importlib as _importlib
 import pathlib as _pathlib
 import typing as _typing
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The stub beside this file is the one list of public names; type checkers read it too.
 _STUB = _ast.parse(_pathlib.Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8"))

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import errno
 import os
+import shutil
 import sys
 import uuid
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from cvxjko.errors import InputError, InputNotice
+from cvxjko.errors import InputError, notify
 
 _PARTIAL = ".cvxjko-partial-"
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
@@ -23,17 +23,50 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex[:8]}-{path.name}")
     try:
         yield partial
-        with open(partial, "rb+") as file:
-            os.fsync(file.fileno())
+        _sync(partial)
         os.replace(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         with suppress(OSError):
             partial.unlink()
-    # This makes the new name last through a power cut. Windows cannot open a folder.
+    _sync_names(path.parent)
+
+
+@contextmanager
+def staging(folder: Path, outdated: Iterable[Path]) -> Iterator[Path]:
+    """A temporary folder to write to. Only once all its files have reached the disk do they move
+    into `folder`, and the `outdated` files there go.
+    """
+    draft = folder / f"{_PARTIAL}{uuid.uuid4().hex[:8]}"
+    try:
+        draft.mkdir()
+        yield draft
+        files = {folder / p.relative_to(draft): p for p in sorted(draft.rglob("*")) if p.is_file()}
+        for path, partial in files.items():
+            _sync(partial)
+            path.parent.mkdir(exist_ok=True)
+        for path, partial in files.items():
+            os.replace(partial, path)
+        for path in set(outdated) - files.keys():
+            path.unlink()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(folder)) from error
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    for parent in {path.parent for path in files}:
+        _sync_names(parent)
+
+
+def _sync(path: Path) -> None:
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _sync_names(folder: Path) -> None:
+    """This makes new names last through a power cut. Windows cannot open a folder."""
     with suppress(OSError):
-        descriptor = os.open(path.parent, os.O_RDONLY)
+        descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
@@ -43,7 +76,10 @@ def replacing(path: Path) -> Iterator[Path]:
 def remove_partial_files(folder: Path) -> None:
     """Delete what a killed writer left half written."""
     for path in folder.glob(f"{_PARTIAL}*"):
-        path.unlink(missing_ok=True)
+        if path.is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -65,8 +101,7 @@ def sole_writer(folder: Path) -> Iterator[None]:
                     f"{folder}: another process is writing a run here. Wait for it to end, or "
                     "choose another folder (--out)"
                 ) from None
-            message = f"{folder}: this file system has no locks, so a second writer is not refused"
-            warnings.warn(message, InputNotice, stacklevel=2)
+            notify(f"{folder}: this file system has no locks, so a second writer is not refused")
         yield
     finally:
         with suppress(OSError):

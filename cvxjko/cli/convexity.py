@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from cvxjko._durable import replacing
 from cvxjko.cli.first_step import FirstStep
 from cvxjko.cli.report import Report, table
 from cvxjko.errors import InputError
@@ -110,4 +111,5 @@ def _draw(findings: Sequence[Finding], path: Path) -> None:
     for place, finding in enumerate(findings, start=1):
         witness(finding, figure.add_subplot(rows, columns, place))
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=120)
+    with replacing(Path(path)) as partial:
+        figure.savefig(partial, dpi=120)

@@ -74,6 +74,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         report = _execute(arguments)
     try:
         report.print(as_json=arguments.json)
-    except BrokenPipeError:  # as after `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exiting fails again
+        if not isinstance(error, BrokenPipeError):  # as after `| head`
+            print(f"error: the output could not be written: {error.strerror}", file=sys.stderr)
+            return 1
     return report.exit_code

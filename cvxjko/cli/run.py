@@ -51,7 +51,6 @@ def execute(arguments: argparse.Namespace) -> Report:
 
 
 def _finish(run: Run, folder: Path) -> Report:
-    from cvxjko._durable import replacing
     from cvxjko.plotting.figures import save_overview
     from cvxjko.storage.run_folder import PICTURE, SUMMARY
     from cvxjko.storage.summary import write_summary
@@ -59,8 +58,7 @@ def _finish(run: Run, folder: Path) -> Report:
     totals = write_summary(run, folder / SUMMARY)
     places = {"folder": str(folder), "summary": str(folder / SUMMARY)}
     if run.solutions:
-        with replacing(folder / PICTURE) as partial:
-            save_overview(run, partial)
+        save_overview(run, folder / PICTURE)
         places["picture"] = str(folder / PICTURE)
     lines = _results(totals) | places
     return Report("\n".join(f"{name:<15}{text}" for name, text in lines.items()), totals | places)

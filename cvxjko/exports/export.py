@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cvxjko import _validate as check
+from cvxjko._durable import staging
 from cvxjko.errors import InputError
 from cvxjko.exports.csv_tables import CsvWriter
 from cvxjko.exports.frames import frames
@@ -32,8 +33,8 @@ def export_run(
 ) -> list[Path]:
     """Write a run in `formats`, among "csv", "geojson" and "vtk", and return the files' paths.
 
-    Steps are read and written one at a time. "vtk" needs meshio. An earlier export in the same
-    formats is refused, or with `overwrite` removed first, so that two runs never mix.
+    Steps are read and written one at a time. "vtk" needs meshio. The files appear only once all
+    are whole. An earlier export in the same formats is refused, or with `overwrite` replaced then.
     """
     check.instance(run, "run", Run)
     if not isinstance(folder, str | os.PathLike):
@@ -43,18 +44,20 @@ def export_run(
     names = list(dict.fromkeys(check.choice(name, "a format", _WRITERS) for name in asked))
     if not names:
         raise InputError(f"formats is empty: choose among {', '.join(_WRITERS)}")
-    writers = [_WRITERS[name](folder) for name in names]
-    _prepare(folder, [pattern for writer in writers for pattern in writer.PATTERNS], overwrite)
+    kinds = [_WRITERS[name] for name in names]
+    earlier = _earlier(folder, [pattern for kind in kinds for pattern in kind.PATTERNS], overwrite)
     written: list[Path] = []
-    for frame in frames(run, with_shapes=names != ["csv"]):
+    with staging(folder, earlier) as draft:
+        writers = [kind(draft) for kind in kinds]
+        for frame in frames(run, with_shapes=names != ["csv"]):
+            for writer in writers:
+                written += writer.write(frame)
         for writer in writers:
-            written += writer.write(frame)
-    for writer in writers:
-        written += writer.finish()
-    return sorted(written)
+            written += writer.finish()
+    return sorted(folder / path.relative_to(draft) for path in written)
 
 
-def _prepare(folder: Path, patterns: list[str], overwrite: bool) -> None:
+def _earlier(folder: Path, patterns: list[str], overwrite: bool) -> list[Path]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
@@ -70,5 +73,4 @@ def _prepare(folder: Path, patterns: list[str], overwrite: bool) -> None:
             f"{earlier[0]} exists: choose another folder, or replace the earlier export with "
             "--overwrite (overwrite=True in Python)"
         )
-    for path in earlier:
-        path.unlink()
+    return earlier

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +13,11 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_SIDES, require_at_most
 from cvxjko._validate import Bools, Floats
-from cvxjko.errors import InputError
+from cvxjko.errors import InputError, notify
 from cvxjko.geometry.walls import Walls
 
 _EPS = np.finfo(float).eps
+_DEEPEST_DENT = 1e-3  # of a domain's width
 _USE_ROOM = "For a floor plan use Room: read_room, or [room] in a problem file"
 
 
@@ -110,6 +112,24 @@ def _signed_area(ring: Floats) -> float:
     return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
 
 
+def _rounding_dent(ring: Floats, hull: shapely.Polygon, origin: Floats) -> float | None:
+    """How far a ring strays inside its hull, if the digits of its coordinates explain that."""
+    written = [Decimal(repr(value)).normalize().as_tuple() for value in ring.ravel().tolist()]
+    largest = np.abs(ring).max()
+    decimals = max(-int(each.exponent) for each in written)
+    digits = max(len(each.digits) for each in written)
+    units = [10.0 ** -max(decimals, 0), 1e-12 * largest]
+    if digits > 3:  # as %g writes them
+        units.append(10 ** (np.floor(np.log10(largest)) + 1 - digits))
+    if np.array_equal(ring.clip(-1e38, 1e38).astype(np.float32), ring):
+        units.append(1.2e-7 * largest)
+    allowed = min(1.5 * max(units), _DEEPEST_DENT * hull.length / 4)
+    depth = float(shapely.distance(hull.exterior, shapely.points(ring - origin)).max())
+    # Corners in the wrong order lie on the hull too, but enclose less.
+    encloses = abs(_signed_area(ring) - hull.area) <= depth * hull.length
+    return depth if depth <= allowed and encloses else None
+
+
 def _convex_ring(ring: Floats) -> Floats:
     """The corners of a convex ring, counter-clockwise."""
     rounding = 8 * _EPS * np.abs(ring).max()
@@ -127,6 +147,13 @@ def _convex_ring(ring: Floats) -> Floats:
     ahead = np.einsum("ij,ij->i", before, after)
     straight = np.abs(cross) <= rounding * (np.hypot(*before.T) + np.hypot(*after.T))
     reflex = np.where(straight, ahead < 0, cross < 0)
+    if reflex.any() and (depth := _rounding_dent(ring[rows], hull, ring[0])) is not None:
+        notify(
+            f"the domain has a dent of {depth:.1e} at vertex {rows[reflex].min()}, which is no "
+            "more than the rounding of its coordinates: its convex hull is taken"
+        )
+        outer = shapely.multipoints(shapely.get_coordinates(hull))
+        return _convex_ring(corners[shapely.intersects(outer, shapely.points(corners - ring[0]))])
     if reflex.any():
         row = rows[reflex].min()
         raise InputError(

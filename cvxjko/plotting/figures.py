@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cvxjko import _validate as check
+from cvxjko._durable import replacing
 from cvxjko.errors import InputError
 from cvxjko.flows.run import Run
 from cvxjko.geometry.rooms.room import Room, has_exits
@@ -120,5 +121,6 @@ def _overview(run: Run, steps: list[int], **colors: Any) -> Figure:
 
 def _save(figure: Figure, path: Path) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=_DPI, bbox_inches="tight")
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=_DPI, bbox_inches="tight")
     return path

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from cvxjko import _validate as check
+from cvxjko._durable import replacing
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.flows.meeting import rows_in_step
@@ -137,7 +138,8 @@ def animate(
 
     first, *others = frames()
     Path(path).parent.mkdir(parents=True, exist_ok=True)
-    first.save(path, save_all=True, append_images=others, duration=1000 / fps, loop=0)
+    with replacing(Path(path)) as partial:
+        first.save(partial, save_all=True, append_images=others, duration=1000 / fps, loop=0)
     return Path(path)
 
 

@@ -20,7 +20,8 @@ from cvxjko.model.measure import Measure
 from cvxjko.model.starts.sampling import sample_density
 from cvxjko.model.starts.shapes import SHAPES, sample_shape
 from cvxjko.problems.toml_tables import Section
-from cvxjko.readers.densities import read_density
+from cvxjko.readers.densities import read_placed_density
+from cvxjko.readers.grids.rasters import Bounds
 from cvxjko.readers.points import read_point_rows
 from cvxjko.tables.decoding import blaming
 
@@ -33,7 +34,7 @@ _SOURCE_KEYS = {
     "file": ("columns", "frame", "array", "mass", "mass_each"),
     "points": ("masses", "mass", "mass_each"),
     "shape": ("count", "mass", "spacing", *(key for keys in _SHAPE_KEYS.values() for key in keys)),
-    "density": ("invert", "mass", "scale", "count", "spacing"),
+    "density": ("invert", "array", "column", "mass", "scale", "count", "spacing"),
     "formula": ("mass", "count", "spacing", "grid"),
     "block": ("grid", "value"),
 }
@@ -138,7 +139,10 @@ def _density(part: Section, domain: Region) -> State:
     if isinstance(part["density"], str):
         if not (path := part.path("density")).exists() and re.search(r"[*^(]", part["density"]):
             raise InputError(f"{path}: no such file. For a formula, the key is formula")
-        values = read_density(path, invert=part.flag("invert"))
+        choices = part.flag("invert"), part.entries.get("array"), part.entries.get("column")
+        values, bounds = read_placed_density(path, *choices)
+        if bounds is not None:
+            _notice_other_place(values.shape, bounds, domain)
     elif part.flag("invert"):
         raise InputError("invert is for images, but this density is written out in rows")
     else:
@@ -154,6 +158,14 @@ def _density(part: Section, domain: Region) -> State:
     if "count" in part:
         return sample_density(values * factor, domain, part.whole("count"), spacing=_spacing(part))
     return GridDensity(values * factor, domain)
+
+
+def _notice_other_place(shape: tuple[int, ...], bounds: Bounds, domain: Region) -> None:
+    """A list may give the pixels' centres or their corners, so it is allowed half a pixel."""
+    pitch = np.tile(np.ptp(np.reshape(bounds, (2, 2)), axis=0) / shape[::-1], 2)
+    if (np.abs(np.subtract(bounds, domain.bounds)) > 0.51 * pitch).any():
+        own, box = (", ".join(f"{v:.10g}" for v in each) for each in (bounds, domain.bounds))
+        notify(f"the density covers [{own}], but is laid over the domain's bounds, [{box}]")
 
 
 def _block(part: Section, domain: Domain) -> GridDensity:

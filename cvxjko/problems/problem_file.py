@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import difflib
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ from cvxjko.problems.energy_kinds import KINDS, built_term, term_parameters
 from cvxjko.problems.initial import read_initial
 from cvxjko.problems.region import read_region
 from cvxjko.problems.toml_tables import SETTINGS, Section, parse_toml
-from cvxjko.tables.decoding import FilePath, blaming, read_text
+from cvxjko.tables.decoding import FilePath, blaming, content_of, decode
 
 
 def read_problem(source: FilePath) -> Problem:
@@ -38,8 +40,7 @@ def read_problem_with_rows(source: FilePath) -> tuple[Problem, Ints | None]:
     Several [[initial]] parts count one after another. The rows are None if there is no file of
     points and nothing was merged.
     """
-    text = _source_text(source)
-    with blaming(str(source)):
+    with _source_text(source) as text, blaming(str(source)):
         top = Section(parse_toml(text), Path(source).parent)
         top.allow((*SETTINGS, "description", "domain", "room", "initial", "energy"))
         domain, parts = read_region(top), top.tables("initial")
@@ -58,17 +59,20 @@ def problem_name(source: FilePath) -> str:
     return str(source) if source in bundled_names() else Path(source).stem
 
 
-def _source_text(source: FilePath) -> str:
+@contextmanager
+def _source_text(source: FilePath) -> Iterator[str]:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"source must be a path or a bundled name, not {type(source).__name__}")
     name, names = os.fspath(source), bundled_names()
     if name in names and not os.path.isfile(name):
-        return bundled_text(name)
+        yield bundled_text(name)
+        return
     if not os.path.exists(name) and not os.path.dirname(name):
         nearest = difflib.get_close_matches(name.lower().removesuffix(".toml"), names, n=1)
         hint = f"Did you mean {nearest[0]!r}?" if nearest else "`cvxjko example` lists those."
         raise InputError(f"{name}: no such file, and no such bundled problem. {hint}")
-    return read_text(source)
+    with content_of(source) as data:
+        yield decode(data, name)
 
 
 def _settings(top: Section) -> dict[str, Any]:

@@ -34,9 +34,13 @@ def run(
         except cp.SolverError as error:
             failure = f"{solver} failed ({str(error).split('. ')[0]})"
             continue
-        except (TypeError, ValueError) as error:
-            if options:
+        except MemoryError:
+            raise
+        except Exception as error:  # solvers refuse options with all sorts, even Exception itself
+            if options and not isinstance(error, InputError):
                 raise InputError(f"{solver} refused its options: {error}") from None
+            if not isinstance(error, TypeError | ValueError):
+                raise
             raise SolveError(f"cvxpy refused the program: {error}") from None
         if problem.status not in _accepted(solver, worst):
             failure = f"{solver} ended with the status {problem.status}"

@@ -14,7 +14,7 @@ from cvxjko.readers.point_columns import Columns, notice_ignored, point_columns,
 from cvxjko.readers.point_shapes import table_of_points
 from cvxjko.readers.trajectories import notice_frames, one_frame
 from cvxjko.tables.array_files import stored_arrays
-from cvxjko.tables.decoding import FilePath, blaming, decode, read_bytes
+from cvxjko.tables.decoding import FilePath, blaming, content_of, decode
 from cvxjko.tables.geometry_text import shapes_in
 from cvxjko.tables.table import Table
 from cvxjko.tables.text_or_arrays import point_table
@@ -48,8 +48,7 @@ def read_points(
     return read_point_rows(path, columns=columns, frame=frame, array=array).measure
 
 
-def _table(path: FilePath, columns: Columns | None, array: str | None) -> Table:
-    data, source = read_bytes(path), str(path)
+def _table(data: bytes, source: str, columns: Columns | None, array: str | None) -> Table:
     is_text = array is None and stored_arrays(data, source) is None
     if is_text and (shapes := shapes_in(decode(data, source), source)) is not None:
         return table_of_points(shapes, source)
@@ -69,11 +68,14 @@ def read_point_rows(
     array: str | None = None,
 ) -> PointRows:
     """The measure of `read_points`, and what became of each row of the file, or of its frame."""
-    table = _table(path, columns, array)
-    if columns is not None:
-        table = renamed(table, columns)
-    if frame is not None:
-        table = one_frame(table, frame)
+    with content_of(path) as data:
+        table = _table(data, str(path), columns, array)
+        if columns is not None:
+            table = renamed(table, columns)
+        return _point_rows(table if frame is None else one_frame(table, frame))
+
+
+def _point_rows(table: Table) -> PointRows:
     table, found = point_columns(table, with_mass=True)
     if len(found) == 3:
         masses = table.numbers(found[2:])[:, 0]

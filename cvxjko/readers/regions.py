@@ -15,7 +15,7 @@ from cvxjko.geometry.rooms.room import Room, plan_of
 from cvxjko.geometry.rooms.shapes import as_geometry, listed_shapes, one_floor, valid
 from cvxjko.readers.point_columns import point_columns
 from cvxjko.tables.array_files import stored_arrays
-from cvxjko.tables.decoding import FilePath, blaming, decode, read_bytes
+from cvxjko.tables.decoding import FilePath, blaming, content_of, decode
 from cvxjko.tables.geometry_text import shapes_in
 from cvxjko.tables.text_or_arrays import point_table
 
@@ -30,7 +30,8 @@ def read_domain(path: FilePath, *, array: str | None = None) -> Domain:
     Collections may be nested, with one polygon in all. Coordinates are used as they are: nothing
     is projected, and heights are dropped. `array` names the one to read in a .npz or .mat file.
     """
-    features = _features(path, array)
+    with content_of(path) as data:
+        features = _features(data, str(path), array)
     with blaming(str(path)):
         return _domain_of(features)
 
@@ -41,7 +42,8 @@ def read_room(path: FilePath, exits: Any = (), *, array: str | None = None) -> R
     Its polygons are joined. A line along a wall is an exit. So is any shape that has the value
     "exit" among its properties, or in its row; one that has "obstacle" or "wall" is cut out.
     """
-    features = _features(path, array)
+    with content_of(path) as data:
+        features = _features(data, str(path), array)
     with blaming(str(path)):
         return room_of(features, exits)
 
@@ -61,9 +63,8 @@ def wkt_features(text: str) -> list[Feature]:
     return shapes.features
 
 
-def _features(path: FilePath, array: str | None) -> list[Feature]:
+def _features(data: bytes, source: str, array: str | None) -> list[Feature]:
     """A list of vertices comes as one MultiPoint."""
-    data, source = read_bytes(path), str(path)
     if array is None and stored_arrays(data, source) is None:
         text = decode(data, source)
         with blaming(source):

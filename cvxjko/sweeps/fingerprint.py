@@ -23,12 +23,13 @@ from cvxjko.sweeps.released import as_released, released_digest
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
-def fingerprint(value: Any) -> str:
+def fingerprint(value: Any, first_form: bool = False) -> str:
     """Covers data, and users' code with all that it refers to. Libraries are not followed.
 
-    Comments, and a function's place in its file, do not count.
+    Comments, and a function's place in its file, do not count. The `first_form`, by which release
+    0.1 knew a sweep, also took in the state of a library's own objects.
     """
-    return _Digester().digest(value)
+    return _Digester(first_form).digest(value)
 
 
 def _is_library(module_name: str | None) -> bool:
@@ -43,13 +44,44 @@ def _is_library(module_name: str | None) -> bool:
     )
 
 
+def _lasting_name(value: Any) -> str | None:
+    """The name of what a library itself holds, such as a function or `scipy.stats.norm`.
+
+    Such things keep caches, registries and random states, which differ from run to run.
+    """
+    if isinstance(value, np.random.Generator):  # its seed, unless the system chose that
+        seed = getattr(value.bit_generator.seed_seq, "entropy", None)
+        if isinstance(seed, int) and seed >= 2**64:
+            return "a generator with no seed"
+        return None
+    is_function = isinstance(value, types.FunctionType)
+    home = getattr(value if is_function else type(value), "__module__", None)
+    if (home in ("builtins", "numpy") and not is_function) or not _is_library(home):
+        return None
+    package = str(home).partition(".")[0]
+    if (package == "cvxjko" and not is_function) or isinstance(value, type):
+        return None
+    held = _held_by(str(home), len(sys.modules)).get(id(value))
+    return None if held is None else f"{package}.{held[0]}"
+
+
+@functools.lru_cache(64)
+def _held_by(home: str, loaded_modules: int) -> dict[int, tuple[str, Any]]:
+    """By id, what a package's modules hold, and its name: in `home` if it has one there."""
+    package = home.partition(".")[0]
+    modules = sorted((m for m in list(sys.modules) if m.partition(".")[0] == package), reverse=True)
+    spaces = (getattr(sys.modules.get(module), "__dict__", {}) for module in (*modules, home))
+    return {id(each): (name, each) for space in spaces for name, each in list(space.items())[::-1]}
+
+
 def _names(code: types.CodeType) -> set[str]:
     inner = (_names(each) for each in code.co_consts if isinstance(each, types.CodeType))
     return set(code.co_names).union(*inner)
 
 
 class _Digester:
-    def __init__(self) -> None:
+    def __init__(self, first_form: bool) -> None:
+        self._first_form = first_form
         # By id. Each object is kept beside its digest, so that its id is not given to another.
         self._seen: dict[int, tuple[Any, str]] = {}
 
@@ -70,6 +102,8 @@ class _Digester:
         yield type(value).__name__.encode()
         if isinstance(value, str | bytes | numbers.Number | None):
             yield repr(value).encode()
+        elif not self._first_form and (name := _lasting_name(value)) is not None:
+            yield name
         elif isinstance(value, np.ndarray):
             yield from (value.shape, str(value.dtype))
             yield value.tolist() if value.dtype.hasobject else value.tobytes()

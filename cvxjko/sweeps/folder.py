@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 import os
-import uuid
-import warnings
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from cvxjko import __version__
-from cvxjko.errors import InputError, InputNotice
+from cvxjko._durable import replacing
+from cvxjko.errors import InputError, notify
+from cvxjko.sweeps.fingerprint import fingerprint
 from cvxjko.sweeps.member import Outcome
 
 _FORMAT, _VERSION = "cvxjko-sweep-member", 1
@@ -19,11 +20,11 @@ _FORMAT, _VERSION = "cvxjko-sweep-member", 1
 class SweepFolder:
     """`done` maps the key of each member that succeeded earlier to its outcome."""
 
-    def __init__(self, path: str | os.PathLike[str], function: str, accept_changes: bool) -> None:
+    def __init__(self, path: str | os.PathLike[str], function: Any, accept_changes: bool) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"folder must be a path, not {path!r}")
         self._path = Path(path).absolute()
-        self._origin = {"function": function, "cvxjko": __version__}
+        self._origin = {"function": fingerprint(function), "cvxjko": __version__}
         try:
             self._path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -31,17 +32,22 @@ class SweepFolder:
         if not os.access(self._path, os.W_OK):
             raise InputError(f"the folder {path} is not writable")
         self.done: dict[str, Outcome] = {}
+        first, releases = cache(lambda: fingerprint(function, first_form=True)), {__version__}
         for file in sorted(self._path.glob("member-*.json")):
             record = _read(file)
             if record is None or record["error"] is not None:
                 continue
-            if record["origin"] != self._origin and not accept_changes:
+            releases.add(str(record["origin"].get("cvxjko")))
+            digest = record["origin"].get("function")
+            if not (accept_changes or digest == self._origin["function"] or digest == first()):
                 raise InputError(
                     f"the folder {path} holds results of a different function: its code, the "
-                    "data that it refers to, or the version of Python or cvxjko has changed. "
+                    "data that it refers to, or the version of Python has changed. "
                     "Choose another folder, or keep those results with accept_changes=True"
                 )
             self.done[record["key"]] = Outcome(record["results"])
+        if others := sorted(releases - {__version__}):
+            notify(f"{path} has rows from cvxjko {', '.join(others)}, which are kept as they are")
 
     def save(self, key: str, parameters: dict[str, Any], outcome: Outcome) -> None:
         record = {
@@ -54,19 +60,11 @@ class SweepFolder:
             "results": outcome.results,
             "error": outcome.error,
         }
-        draft = self._path / f".{uuid.uuid4().hex}.part"
         try:
-            with draft.open("w", encoding="utf-8") as file:
-                json.dump(record, file, indent=1, allow_nan=False)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path / f"member-{key}.json")
-        except OSError as error:
-            # Raising would throw away the table as well.
-            message = f"a result is in the table, but could not be saved in {self._path}: {error}"
-            warnings.warn(message, InputNotice, stacklevel=3)
-        finally:
-            draft.unlink(missing_ok=True)
+            with replacing(self._path / f"member-{key}.json") as draft:
+                draft.write_text(json.dumps(record, indent=1, allow_nan=False), encoding="utf-8")
+        except OSError as error:  # raising would throw away the table as well
+            notify(f"a result is in the table, but could not be saved in {self._path}: {error}")
 
 
 def _read(file: Path) -> dict[str, Any] | None:
@@ -80,8 +78,8 @@ def _read(file: Path) -> dict[str, Any] | None:
                 f"{file} has format version {record.get('version')}, but this cvxjko reads "
                 f"version {_VERSION}: upgrade it, or choose another folder"
             )
-        whole = {"origin", "error"} <= record.keys() and isinstance(record.get("key"), str)
-        if whole and isinstance(record.get("results"), dict):
+        whole = "error" in record and isinstance(record.get("key"), str)
+        if whole and all(isinstance(record.get(part), dict) for part in ("origin", "results")):
             return record
-    warnings.warn(f"{file} is damaged, so its member counts as not done", InputNotice, stacklevel=4)
+    notify(f"{file} is damaged, so its member counts as not done")
     return None

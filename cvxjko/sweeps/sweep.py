@@ -56,8 +56,9 @@ def sweep(
     cells = [{name: _cell(value) for name, value in point.items()} for point in points]
     store, keys, outcomes = None, [], {}
     if folder is not None:
-        store, keys = SweepFolder(folder, fingerprint(function), accept_changes), _keys(points)
-        outcomes = {index: store.done[key] for index, key in enumerate(keys) if key in store.done}
+        store, keys = SweepFolder(folder, function, accept_changes), _keys(points)
+        for names in (_keys(points, first_form=True) if store.done else [], keys):
+            outcomes |= {k: store.done[key] for k, key in enumerate(names) if key in store.done}
     members = {
         index: Member(function, point)
         for index, point in enumerate(points)
@@ -150,12 +151,12 @@ def _started(
     return sweep_workers.on_executor(members, executor)
 
 
-def _keys(points: list[dict[str, Any]]) -> list[str]:
+def _keys(points: list[dict[str, Any]], first_form: bool = False) -> list[str]:
     """A name for each member that does not depend on its place. Repeats are numbered."""
     seen: Counter[str] = Counter()
     keys = []
     for point in points:
-        digest = fingerprint(point)[:32]
+        digest = fingerprint(point, first_form)[:32]
         seen[digest] += 1
         keys.append(f"{digest}-{seen[digest]}")
     return keys

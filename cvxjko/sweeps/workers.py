@@ -8,12 +8,11 @@ import os
 import queue
 import signal
 import threading
-import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent import futures
 from typing import Any
 
-from cvxjko.errors import InputError, InputNotice
+from cvxjko.errors import InputError, notify
 from cvxjko.sweeps.member import Member, Outcome
 
 Outcomes = Generator[tuple[int, Outcome], None, None]
@@ -40,22 +39,23 @@ def on_executor(members: dict[int, Member], executor: futures.Executor) -> Outco
             for index, member in members.items():
                 running[executor.submit(member)] = index
         for future in _as_they_end(running):
+            # Dask keeps a result while its future is held, and computes it again if it is lost.
+            index = running.pop(future)
             try:
                 outcome = future.result()
             except futures.BrokenExecutor:
                 continue
             except Exception as error:
                 outcome = Outcome.failure(error)
-            del stranded[running[future]]
-            yield running[future], outcome
+            del stranded[index], future
+            yield index, outcome
     finally:
         for future in running:
             future.cancel()
     # One dead worker breaks a whole process pool. A pool's initializer cannot be stood in for.
     plain_pool = isinstance(executor, futures.ProcessPoolExecutor)
     if stranded and plain_pool and getattr(executor, "_initializer", None) is None:
-        message = f"the process pool broke: {len(stranded)} members go to new local processes"
-        warnings.warn(message, InputNotice, stacklevel=3)
+        notify(f"the process pool broke: {len(stranded)} members go to new local processes")
         yield from on_local_processes(stranded, getattr(executor, "_max_workers", None))
     else:
         for index in stranded:
@@ -65,10 +65,14 @@ def on_executor(members: dict[int, Member], executor: futures.Executor) -> Outco
 def _as_they_end(running: dict[futures.Future[Outcome], int]) -> Iterator[futures.Future[Outcome]]:
     """As `futures.as_completed`, which waits for ever if an executor drops its queue."""
     ended: queue.SimpleQueue[futures.Future[Outcome]] = queue.SimpleQueue()
+    _announce(running, ended)
+    while running:
+        yield ended.get()
+
+
+def _announce(running: Iterable[futures.Future[Outcome]], ended: queue.SimpleQueue[Any]) -> None:
     for future in running:
         future.add_done_callback(ended.put)
-    for _ in running:
-        yield ended.get()
 
 
 def on_local_processes(members: dict[int, Member], workers: int | None) -> Outcomes:

@@ -35,6 +35,7 @@ class StoredArray:
     name: str
     shape: tuple[int, ...]
     unpack: Callable[[], Any]
+    is_numeric: bool = True
 
     @property
     def size(self) -> int:
@@ -139,7 +140,7 @@ def _npy(source: str, name: str, reopen: Callable[[], IO[bytes]]) -> StoredArray
         with reopen() as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
-    return StoredArray(source, name, shape, unpack)
+    return StoredArray(source, name, shape, unpack, dtype.kind not in "OUMm")
 
 
 def _npz(data: bytes, source: str) -> dict[str, StoredArray] | None:
@@ -147,7 +148,8 @@ def _npz(data: bytes, source: str) -> dict[str, StoredArray] | None:
     members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
     require_at_most(sum(m.file_size for m in members.values()), MAX_FILE_BYTES, "unpacked bytes")
     arrays = {name: _npy(source, name, partial(archive.open, m)) for name, m in members.items()}
-    return arrays or None
+    # Notes and pickled settings beside the numbers are passed over, unless there is nothing else.
+    return {name: array for name, array in arrays.items() if array.is_numeric} or arrays or None
 
 
 def _mat(data: bytes, source: str, is_version_4: bool) -> dict[str, StoredArray]:
@@ -156,7 +158,7 @@ def _mat(data: bytes, source: str, is_version_4: bool) -> dict[str, StoredArray]
     if not is_version_4 and data[124:128] == b"\0\x02IM":
         raise InputError("MATLAB's -v7.3 format is not read: save the file with -v7")
     if not is_version_4:
-        _check_variables(data)
+        data = _numeric_variables(data)
 
     def unpack(name: str) -> Any:
         return well_formed(scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name])
@@ -164,18 +166,29 @@ def _mat(data: bytes, source: str, is_version_4: bool) -> dict[str, StoredArray]
     return {
         name: StoredArray(source, name, tuple(map(int, shape)), partial(unpack, name))
         for name, shape, kind in scipy.io.whosmat(io.BytesIO(data))
-        if kind.startswith(_MATLAB_NUMBERS)
+        if kind.startswith(_MATLAB_NUMBERS) and name != "__function_workspace__"
     }
 
 
-def _check_variables(data: bytes) -> None:
-    """Refuse a .mat file that would unpack past the limit, or on which SciPy would crash."""
+def _numeric_variables(data: bytes) -> bytes:
+    """The file without its text, structs and objects, some of which SciPy cannot even list.
+
+    One that would unpack past the limit, or on which SciPy would crash, is refused.
+    """
     order = "<" if data[126:128] == b"IM" else ">"
-    total, start = 0, _MATLAB_HEADER_BYTES
+    total, start, kept = 0, _MATLAB_HEADER_BYTES, [data[:_MATLAB_HEADER_BYTES]]
     while start + 8 <= len(data):
         kind, length = struct.unpack_from(f"{order}II", data, start)
-        content = memoryview(data)[start + 8 : start + 8 + length]
-        start += 8 + length
+        whole = data[start : start + 8 + length]
+        start, content = start + 8 + length, memoryview(whole)[8:]
+        head = content if kind != _MATLAB_COMPRESSED else _inflated_head(content)
+        if (
+            not _MATLAB_SPARSE
+            <= struct.unpack_from(f"{order}I", head, 8)[0] & 0xFF
+            <= _MATLAB_UINT64
+        ):
+            continue
+        kept.append(whole)
         if kind != _MATLAB_COMPRESSED:  # a compressed variable has a checksum instead
             _check_tags(content, order)
             continue
@@ -184,14 +197,17 @@ def _check_variables(data: bytes) -> None:
         for at in range(0, len(content), 4096):
             total += len(inflater.decompress(content[at : at + 4096]))
             require_at_most(total, MAX_FILE_BYTES, "unpacked bytes")
+    return b"".join(kept)
+
+
+def _inflated_head(content: memoryview) -> memoryview:
+    return memoryview(zlib.decompressobj().decompress(content, 24))[8:]
 
 
 def _check_tags(variable: memoryview, order: str) -> None:
     """SciPy looks the type of each part of a numeric variable up in a C array, unchecked."""
     (flags,) = struct.unpack_from(f"{order}I", variable, 8)
     array_class, is_complex = flags & 0xFF, bool(flags & 0x800)
-    if array_class < _MATLAB_SPARSE or array_class > _MATLAB_UINT64:
-        return
     start = 16
     # After the flags: shape, name, two index vectors if sparse, and real and imaginary parts.
     for _ in range(3 + 2 * (array_class == _MATLAB_SPARSE) + is_complex):

@@ -30,9 +30,30 @@ _NOT_TEXT = {
 }
 
 
-def read_text(path: FilePath) -> str:
-    """The text of a file, without a byte-order mark and with "\\n" for every line end."""
-    return decode(read_bytes(path), str(path))
+@contextmanager
+def content_of(path: FilePath) -> Iterator[bytes]:
+    """A file's bytes. An error that quotes text which was only guessed at gets that cause too."""
+    data = read_bytes(path)
+    try:
+        yield data
+    except InputError as error:
+        if _wide_encoding(data) or _is_utf8(data):
+            raise
+        guessed = {sign for sign in data.decode("cp1252", errors="replace") if not sign.isascii()}
+        if guessed.isdisjoint(str(error).replace(str(path), "")):
+            raise
+        raise InputError(
+            f"{error}. The file is not UTF-8, and was read as Windows-1252: if it has another "
+            "encoding, such as Shift-JIS, save it as UTF-8"
+        ) from None
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def read_bytes(path: FilePath) -> bytes:
@@ -56,7 +77,7 @@ def read_bytes(path: FilePath) -> bytes:
 
 
 def decode(data: bytes, source: str) -> str:
-    """The text in `data`, which came from the file named `source`."""
+    """The text in a file's `data`, with no byte-order mark and "\\n" for every line end."""
     for signature, kind in _NOT_TEXT.items():
         if data.startswith(signature):
             raise InputError(f"{source}: this is not text but {kind}")
@@ -64,12 +85,10 @@ def decode(data: bytes, source: str) -> str:
     if encoding := _wide_encoding(data):
         unit = len(" ".encode(encoding))
         text = (data + b"\0" * (-len(data) % unit)).decode(encoding, errors="replace")
-    else:
-        try:
-            text = data.decode("utf-8")
-        except UnicodeDecodeError:
-            # Legacy code pages agree on ASCII, so a wrong guess can only garble names and notes.
-            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    elif _is_utf8(data):
+        text = data.decode("utf-8")
+    else:  # legacy code pages agree on digits, so a wrong guess can only garble names and notes
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text or re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
         raise InputError(f"{source}: this is not a text file, or it is damaged")
     # Python's csv module writes CR CR LF on Windows unless it is told otherwise.

@@ -77,6 +77,8 @@ class Table:
 
     def named(self, name: str) -> Column:
         """The column of that name, in any case if need be."""
+        if not isinstance(name, str):
+            raise InputError(f"the name of a column must be text, not {name!r}")
         columns = self.columns()
         found = [column for column in columns if column.name == name]
         found = found or [c for c in columns if c.name.casefold() == name.strip().casefold()]

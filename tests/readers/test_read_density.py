@@ -6,7 +6,8 @@ import pytest
 import scipy.io
 from PIL import Image
 
-from cvxjko.errors import InputError
+from cvxjko.errors import InputError, InputNotice
+from cvxjko.problems.problem_file import read_problem
 from cvxjko.readers.densities import read_density
 
 TOP_FIRST = np.array([[255, 0, 51], [0, 102, 0]], dtype=np.uint8)
@@ -62,3 +63,71 @@ def test_refusals(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(InputError, match=f"{path.name}.*{path.stem}"):
             read_density(path)
+
+
+def frame():
+    return pd.DataFrame(DENSITY, index=[0.25, 0.75], columns=[1.5, 2.5, 3.5])
+
+
+def listed():
+    return frame().stack().rename_axis(["y", "x"]).rename("rho").reset_index()
+
+
+ESRI = "NCOLS 3\nNROWS 2\nxllcorner 1\nyllcorner 0\ndx 1\ndy 0.5\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "rownames,V1,V2,V3\n1,0,0.4,0\n2,1,0,0.2\n",
+        "site,V1,V2,V3\n17,0,0.4,0\n40,1,0,0.2\n",
+        "name,left,middle,right\na,0,0.4,0\nb,1,0,0.2\n",
+        frame().to_csv(),
+        frame().iloc[::-1, ::-1].rename_axis("y").to_csv(),
+        frame().T.rename_axis("x").to_csv(),
+        listed().to_csv(),
+        listed().sample(frac=1, random_state=0).to_csv(sep=";", decimal=",", index=False),
+        "row col value\n1 2 0.4\n2 1 1\n2 3 0.2\n1 1 0\n1 3 0\n2 2 0\n",
+        ESRI + "1 0 0.2\n0 0.4 0\n",
+        ESRI.replace("N", "# n") + "1 0 0,2 0\n0,4 0\n",
+        "north: 1\nsouth: 0\neast: 4\nwest: 1\nrows: 2\ncols: 3\n1 0 0.2\n0 0.4 0\n",
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_every_layout_gives_the_same_grid(text, tmp_path):
+    (tmp_path / "grid").write_text(text)
+    assert read_density(tmp_path / "grid").tolist() == DENSITY.tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "notice"),
+    [
+        (ESRI + "NODATA_value 99\n1 99 0.2\n99 0.4 0\n", "2 cell.s. of no data"),
+        (ESRI + "1 -9999 0.2\n0 0.4 0\n", "no data"),
+        (listed()[["x", "y", "rho"]].to_csv(header=False, index=False), "read as x, y, value"),
+        (listed().query("rho > 0").to_csv(index=False), "3 of the 6 pixels are not listed"),
+        (listed().assign(u=1).to_csv(index=False), "the density is column 'rho'"),
+        ("y,a,b,c\n7,1,0,0.2\n5,0,0.4,0\n", "first row is put at the top"),
+    ],
+)
+def test_what_is_assumed_is_noticed(text, notice, tmp_path):
+    (tmp_path / "grid").write_text(text)
+    with pytest.warns(InputNotice, match=notice):
+        assert read_density(tmp_path / "grid").tolist() == DENSITY.tolist()
+
+
+def test_a_density_is_chosen_by_name(tmp_path):
+    (tmp_path / "two.csv").write_text(listed().assign(a=1, b=2).drop(columns="rho").to_csv())
+    np.savez(tmp_path / "two.npz", a=np.ones((2, 3)), b=np.full((2, 3), 2), note=["text"] * 2)
+    for name, key in (("two.csv", "column"), ("two.npz", "array")):
+        with pytest.raises(InputError, match=f'as in {key}="'):
+            read_density(tmp_path / name)
+        assert read_density(tmp_path / name, **{key: "b"}).tolist() == [[2] * 3] * 2
+
+
+def test_a_raster_that_lies_elsewhere_is_noticed(tmp_path):
+    (tmp_path / "a.asc").write_text(ESRI + "1 0 0.2\n0 0.4 0\n")
+    text = 'tau = 1\ndomain.box = [0, 0, 3, 1]\ninitial.density = "a.asc"\nenergy.kind = "entropy"'
+    (tmp_path / "p.toml").write_text(text)
+    with pytest.warns(InputNotice, match=r"covers \[1, 0, 4, 1\]"):
+        read_problem(tmp_path / "p.toml")

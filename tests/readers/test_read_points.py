@@ -13,7 +13,6 @@ import scipy.io
 from cvxjko._limits import MAX_FILE_BYTES, MAX_POINTS
 from cvxjko.errors import InputError, InputNotice
 from cvxjko.readers.points import read_point_rows, read_points
-from cvxjko.tables.decoding import read_text
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -132,9 +131,9 @@ def test_refusals_name_the_file_the_line_and_the_cause(write, content, cause):
     ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252"],
 )
 @pytest.mark.parametrize("tail", ["", "\x1a", "\0\0\0"])
-def test_decoding(write, encoding, tail):
+def test_decoding(encoding, tail):
     content = f"# Größe\r\n1,2\r3,4\n5,6{tail}".encode(encoding)
-    assert read_text(write(content)) == "# Größe\n1,2\n3,4\n5,6"
+    assert decode(content, "file") == "# Größe\n1,2\n3,4\n5,6"
 
 
 def test_files_that_cannot_be_opened(tmp_path):
@@ -142,7 +141,7 @@ def test_files_that_cannot_be_opened(tmp_path):
         file.truncate(MAX_FILE_BYTES + 1)
     for name, cause in [("absent", "no such file"), (".", "folder"), ("huge", "limit")]:
         with pytest.raises(InputError, match=cause):
-            read_text(tmp_path / name)
+            read_points(tmp_path / name)
 
 
 @pytest.mark.parametrize("names", [None, ["x", "y", "mass"]])

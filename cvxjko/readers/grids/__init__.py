@@ -1,0 +1,1 @@
+"""The forms in which a density on a grid is saved."""

@@ -1,0 +1,84 @@
+"""The text rasters of GIS programs, ESRI's and GRASS's, whose first row is the northern one."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from cvxjko._limits import MAX_PIXELS, require_at_most
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.tables.numerals import is_missing, parse_block, plain_characters
+
+Bounds = tuple[float, float, float, float]
+
+_KEYS = (
+    "ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|dx|dy|nodata(?:_value)?"
+    "|north|south|east|west|rows|cols|null|multiplier|type"
+)
+# A header that was turned into comments still says which way up the rows are.
+_HEADER_LINE = re.compile(rf'(?im)^[#%" \t]*({_KEYS})["\s:=;,]+([^\s;"]+?)[;,"\t ]*$')
+_COMMENT = re.compile(r"(?m)^\s*(?:#|%|//|```).*$")
+
+
+def raster(text: str) -> tuple[Floats, Bounds | None, list[str]] | None:
+    """The density with row 0 in the south, where it lies, and notes. None if it is no raster."""
+    text = plain_characters(text)
+    found = list(_HEADER_LINE.finditer(text, 0, 5000))
+    header = {line[1].lower(): line[2] for line in found}
+    is_esri = {"ncols", "nrows"} <= header.keys()
+    if not (is_esri or {"rows", "cols", "north"} <= header.keys()):
+        return None
+    columns, rows = (_number(header, "n" * is_esri + key) for key in ("cols", "rows"))
+    if min(rows, columns) < 1 or rows % 1 or columns % 1:
+        raise InputError(f"the raster's size, {rows:g} by {columns:g}, is not one of whole rows")
+    require_at_most(int(rows * columns), MAX_PIXELS, "pixels")
+    body = _COMMENT.sub("", text[found[-1].end() :])
+    cells = re.sub(r'[;"]', " ", body).split()
+    if (
+        len(cells) != rows * columns
+        and len(parted := re.sub('[,;"]', " ", body).split()) == rows * columns
+    ):
+        cells = parted
+    if len(cells) != rows * columns:
+        raise InputError(f"the raster has {len(cells):,} values, for {rows:g} rows of {columns:g}")
+    values = parse_block("\n".join(cells), "," if any("," in cell for cell in cells) else ".")
+    marker = header.get("nodata_value", header.get("nodata", header.get("null")))
+    marker = marker or ("-9999" if is_esri else "*")
+    missing = (np.array(cells) == marker) | (values == _parsed(marker))
+    missing |= np.isnan(values) & is_missing(marker) & np.array([*map(is_missing, cells)])
+    if (bad := ~missing & ~(np.isfinite(values) & (values >= 0))).any():
+        row, column = divmod(int(bad.argmax()), int(columns))
+        raise InputError(
+            f"row {row + 1}, column {column + 1} of the raster has {cells[bad.argmax()][:40]!r}, "
+            f"which is neither a density nor its mark for no data, {marker}"
+        )
+    values = np.where(missing, 0, values) * _parsed(header.get("multiplier", "1"))
+    notes = [f"{missing.sum():,} cell(s) of no data, {marker}, are taken as 0"] * bool(
+        missing.any()
+    )
+    return values.reshape(int(rows), -1)[::-1], _bounds(header, rows, columns), notes
+
+
+def _parsed(text: str) -> float:
+    return float(parse_block(text, "," if "," in text else ".")[0])
+
+
+def _number(header: dict[str, str], key: str) -> float:
+    if not np.isfinite(value := _parsed(header[key])):
+        raise InputError(f"the raster's {key} must be a number, not {header[key][:40]!r}")
+    return value
+
+
+def _bounds(header: dict[str, str], rows: float, columns: float) -> Bounds | None:
+    number = {key.replace("centre", "center"): _parsed(text) for key, text in header.items()}
+    if "north" in number:
+        bounds = [number.get(side, np.nan) for side in ("west", "south", "east", "north")]
+    else:
+        pitch = np.array([number.get("cellsize", number.get(f"d{a}", np.nan)) for a in "xy"])
+        middles = np.array([number.get(f"{a}llcenter", np.nan) for a in "xy"]) - pitch / 2
+        low = np.array([number.get(f"{a}llcorner", m) for a, m in zip("xy", middles, strict=True)])
+        bounds = [*low, *(low + pitch * (columns, rows))]
+    xmin, ymin, xmax, ymax = map(float, bounds)
+    return (xmin, ymin, xmax, ymax) if np.isfinite(bounds).all() else None
