@@ -109,6 +109,20 @@ def first_occurrences(points: Floats) -> Ints:
     return first
 
 
+def is_single_precision(values: Any) -> bool:
+    """Whether a function's results have only the digits of float32, in whatever type they come."""
+    values = np.asarray(values, dtype=float)
+    values = np.unique(values[np.isfinite(values) & (np.abs(values) < 1e38)])
+    return len(values) > 8 and np.array_equal(values.astype(np.float32), values)
+
+
+def single_precision_error(name: str) -> InputError:
+    return InputError(
+        f"{name} is computed in single precision, which has too few digits for a certified step: "
+        "make it compute in float64"
+    )
+
+
 def frozen(values: NDArray[Any]) -> NDArray[Any]:
     """The same array, made read-only."""
     values.setflags(write=False)

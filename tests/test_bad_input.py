@@ -111,3 +111,61 @@ REFUSALS = {
 def test_bad_input_is_named(message):
     with pytest.raises(jko.InputError, match=message):
         REFUSALS[message]()
+
+
+def single(values):
+    return np.asarray(values, dtype=np.float32).astype(float)
+
+
+class SingleEnergy(jko.InternalEnergy):
+    def value(self, density):
+        return single(density**2)
+
+    def derivative(self, density):
+        return 2 * density
+
+    def second_derivative(self, density):
+        return 2 + 0 * density
+
+
+@pytest.mark.parametrize(
+    "energy",
+    [
+        SingleEnergy(),
+        jko.NonconvexPotential(lambda x: np.sin(x[:, 0]).astype(np.float32)),
+        jko.SmoothPotential(
+            lambda x: single((x**2).sum(axis=1)),
+            lambda x: 2 * x,
+            lambda x: np.tile(2 * np.eye(2), (len(x), 1, 1)),
+        ),
+    ],
+)
+def test_single_precision_is_named(energy):
+    with pytest.raises(jko.InputError, match=r"single precision.*float64"):
+        jko.flow(jko.sample_shape("disk", 20), energy, jko.Domain.box(-2, -2, 2, 2), 0.1, 1)
+
+
+@pytest.mark.parametrize("options", [{"direct_solve_method": "mkl"}, {"max_iter": -1}, {"a": 1}])
+def test_a_solvers_refusal_of_options_is_an_input_error(options):
+    step = jko.read_problem("counterexample").step()
+    cells, problem = jko.formulate(step)
+    with pytest.raises(jko.InputError, match="options"):
+        jko.solve(step, solver_options=options)
+    with pytest.raises(jko.InputError, match="options"):
+        cells.solve(problem, **options)
+
+
+def test_what_memory_cannot_hold_is_refused_and_the_advice_works(monkeypatch, tmp_path):
+    monkeypatch.setattr("cvxjko._memory.capacity", lambda: 2e6)
+    start, box = jko.sample_shape("disk", 100), jko.Domain.box(-1, -1, 1, 1)
+    problem = jko.Problem(start, jko.Entropy(), box, 0.1)
+    cells, typed = jko.formulate(step := problem.step())
+    for call in (
+        lambda: jko.record(problem, tmp_path / "run"),
+        lambda: jko.conic_program(step),
+        lambda: jko.linearized_program(step, None),
+        lambda: cells.solve(typed),
+    ):
+        with pytest.raises(jko.InputError, match=r'GB of memory for 100 points.*method="newton"'):
+            call()
+    assert not (tmp_path / "run").exists() and jko.solve(step, "newton").status == "optimal"

@@ -45,7 +45,7 @@ def test_the_order_names_every_folder():
 @pytest.mark.parametrize("package", ORDER)
 def test_each_folder_imports_only_from_those_before(package):
     inner = {name.split(".")[1] for _, name in imports(package) if name.startswith("cvxjko.")}
-    shared = {"errors", "_validate", "_limits", "_durable", "__version__"}
+    shared = {"errors", "_validate", "_limits", "_durable", "_memory", "__version__"}
     assert inner <= shared | set(ORDER[: ORDER.index(package) + 1])
 
 

@@ -34,9 +34,10 @@ def execute(arguments: argparse.Namespace) -> Report:
     else:
         notes.append("No VTK files were written: they need meshio (pip install meshio).")
     files = export_run(run, out, formats, overwrite=arguments.overwrite)
-    done = len(run.solutions)
+    done, end = len(run.solutions), ", which empty the room" * run.is_empty
     places = dict.fromkeys(str(path if path.parent == out else path.parent) for path in files)
-    heading = f"Wrote {len(files)} files, for the start and {done} of {run.problem.steps} steps:"
+    steps = f"{done} of {run.problem.steps} steps{end}"
+    heading = f"Wrote {len(files)} files, for the start and {steps}:"
     return Report(
         "\n".join([heading, *(f"  {place}" for place in places), *notes]),
         {"steps_done": done, "formats": formats, "files": [str(path) for path in files]},

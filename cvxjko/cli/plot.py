@@ -52,8 +52,8 @@ def execute(arguments: argparse.Namespace) -> Report:
         raise InputError(f"cannot write in {out}: {error.strerror}. Choose another --out") from None
     if arguments.gif:
         files.append(animate(run, out / "animation.gif", **colors))
-    done = len(run.solutions)
-    heading = f"Pictures of a run with {done} of {run.problem.steps} steps done:"
+    done, end = len(run.solutions), ", which empty the room" * run.is_empty
+    heading = f"Pictures of a run with {done} of {run.problem.steps} steps done{end}:"
     return Report(
         "\n".join([heading, *(f"  {path}" for path in files)]),
         {"steps_done": done, "files": [str(path) for path in files]},

@@ -13,7 +13,7 @@ from cvxjko.errors import InputError
 from cvxjko.exports.csv_tables import CsvWriter
 from cvxjko.exports.frames import frames
 from cvxjko.exports.geojson import GeoJsonWriter
-from cvxjko.exports.vtk import VtkWriter
+from cvxjko.exports.vtk import VtkWriter, require_meshio
 from cvxjko.flows.run import Run
 
 # A writer has `write(frame)` and `finish()`, which yield new files, and `PATTERNS` of their names.
@@ -45,6 +45,8 @@ def export_run(
     if not names:
         raise InputError(f"formats is empty: choose among {', '.join(_WRITERS)}")
     kinds = [_WRITERS[name] for name in names]
+    if VtkWriter in kinds:
+        require_meshio()
     earlier = _earlier(folder, [pattern for kind in kinds for pattern in kind.PATTERNS], overwrite)
     written: list[Path] = []
     with staging(folder, earlier) as draft:

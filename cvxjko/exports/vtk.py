@@ -15,6 +15,16 @@ from cvxjko.errors import InputError
 from cvxjko.exports.frames import Frame
 
 
+def require_meshio() -> Any:
+    try:
+        import meshio
+    except ImportError:
+        raise InputError(
+            "the vtk format needs meshio: pip install meshio, or cvxjko's extra 'vtk'"
+        ) from None
+    return meshio
+
+
 class VtkWriter:
     PATTERNS = tuple(
         pattern
@@ -23,13 +33,7 @@ class VtkWriter:
     )
 
     def __init__(self, folder: Path) -> None:
-        try:
-            import meshio
-        except ImportError:
-            raise InputError(
-                "the vtk format needs meshio: pip install meshio, or cvxjko's extra 'vtk'"
-            ) from None
-        self._meshio, self._folder = meshio, folder
+        self._meshio, self._folder = require_meshio(), folder
         self._series: dict[str, list[tuple[float, str]]] = {}
 
     def write(self, frame: Frame) -> Iterator[Path]:

@@ -12,7 +12,8 @@ from cvxjko.flows.definition import Definition
 from cvxjko.flows.departure import Departure, State
 from cvxjko.geometry.grid import pixels_of
 from cvxjko.geometry.numerics.plane import norm
-from cvxjko.geometry.rooms.room import has_exits
+from cvxjko.geometry.rooms.room import Room, has_exits
+from cvxjko.model.energies.walking import WalkingDistance
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import objective_of
@@ -31,6 +32,20 @@ class Watch:
         self._problem, self._told = problem, set[str]()
         self._first: tuple[float, float] | None = None  # the first step's energy and scale
         self._lowest = math.inf  # of the energies
+        self._watch_room()
+
+    def _watch_room(self) -> None:
+        problem = self._problem
+        walks = [term for term in problem.energy.terms if isinstance(term, WalkingDistance)]
+        room = problem.domain if isinstance(problem.domain, Room) else None
+        for walk in walks:
+            same_floor = walk.room.polygon().equals(problem.domain.polygon())
+            if not same_floor or (walk.targets is None and walk.room != room):
+                notify(f"{walk} is for another room than the flow's, so with other walls or exits")
+        if room is not None and walks and problem.vacuum is False:
+            notify(
+                "with vacuum=False people are thrown into empty space, and do not walk as they wish"
+            )
 
     def _tell(self, kind: str, message: str) -> None:
         self._told.add(kind)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from cvxjko.errors import FlowError
+from cvxjko.errors import FlowError, notify
 from cvxjko.flows.definition import Definition
 from cvxjko.flows.departure import State
 from cvxjko.flows.forcing import Drift
 from cvxjko.flows.run import Run
 from cvxjko.flows.stepping import advance
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.rooms.room import Region
+from cvxjko.geometry.rooms.room import Region, Room
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.grid_density import DensityFunction, GridDensity
 from cvxjko.model.measure import Measure
@@ -71,9 +71,12 @@ def flow(
     `order=2` is of second order in `tau`. `drift(points, time)` gives (K, 2) velocities, or is two
     formulas in `x`, `y` and `t`. It is taken explicitly, as are the terms that are not convex.
 
-    In a `Room`, `gradient` must be "stencil". Each step is then linearized, whoever reaches an
+    In a `Room`, the rule is "stencil", also by default. Each step is linearized, whoever reaches an
     exit leaves, and the flow ends early once the room is empty.
     """
+    if isinstance(domain, Room) and isinstance(gradient, str) and gradient == "free":
+        notify('a room has only gradient="stencil", so that is used')
+        gradient = "stencil"
     settings = gradient, method, tol, vacuum, solver, max_rounds, order, drift
     return Problem(measure, energy, domain, tau, steps, *settings).run(progress)
 

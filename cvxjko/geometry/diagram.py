@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cvxjko._validate import Floats, Ints
+from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.geometry.construction.clipping import ROUNDING, Polygons
 from cvxjko.geometry.construction.moments import Moments
 from cvxjko.geometry.construction.pieces import Pieces
@@ -78,6 +78,10 @@ class Diagram:
     def pieces(self) -> Pieces:
         """The cells as convex polygons."""
         return Pieces.of(Polygons(self.owner, self.label, self.start), np.arange(len(self.areas)))
+
+    @cached_property
+    def is_convex(self) -> Bools:
+        return np.ones(len(self.areas), dtype=bool)
 
     @property
     def centroids(self) -> Floats:

@@ -13,7 +13,7 @@ from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.plane import dot, norm, ranges, rows
 
-_FAR = 1.7  # spacings: a cell that reaches further borders a vacuum
+FAR = 1.7  # spacings: a cell that reaches further borders a vacuum
 _GAP = 1.4  # true spacings: so does one that reaches this far ...
 _LOPSIDED = 2.5  # ... and so many times as far as it does the other way
 
@@ -45,7 +45,7 @@ def ring_around(
     rough = np.clip(rough, finest, coarsest)
     owner = np.tile(voronoi.owner, 2)
     reach = np.r_[voronoi.start, voronoi.start + voronoi.side / 2] - rows(sites.local, owner)
-    spacing, far = rough[owner], norm(reach) > _FAR * rough[owner]
+    spacing, far = rough[owner], norm(reach) > FAR * rough[owner]
     if finds_gaps and sites.count > 1:
         spacing, far = _closer_look(voronoi, owner, reach, rough, near, far)
     far = np.flatnonzero(far)
@@ -57,14 +57,14 @@ def ring_around(
 def _closer_look(
     voronoi: Diagram, owner: Ints, reach: Floats, rough: Floats, near: Ints, far: Bools
 ) -> tuple[Floats, Bools]:
-    """A cell that reaches much further on one side than on the other borders a narrow gap.
+    """A convex cell that reaches much further on one side than on the other borders a narrow gap.
 
     Its light point goes where a neighbour would be, as far out as the one behind it is in.
     """
     inner = np.where(np.bincount(owner, far, len(rough)) > 0, np.inf, np.sqrt(voronoi.areas))
     typical = np.sort(inner[near], axis=1)[:, min(2, near.shape[1] - 1)]
     spacing = np.clip(typical, 0.3 * rough, rough)[owner]
-    rays = np.flatnonzero(far | (norm(reach) > _GAP * spacing))
+    rays = np.flatnonzero((far | (norm(reach) > _GAP * spacing)) & voronoi.is_convex[owner])
     depths = _depths(voronoi, owner[rays], -reach[rays] / norm(reach[rays])[:, None])
     far = far.copy()
     far[rays] |= norm(reach[rays]) > _LOPSIDED * depths

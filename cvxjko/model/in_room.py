@@ -54,12 +54,16 @@ class RoomObjective(Objective):
 
     @cached_property
     def _held(self) -> float:
-        """With no pressure, particles rest at a target, and nothing else has a size. This is the
-        cost of a move by 1 % of a cell, were the cells to share the room.
+        """Those who go as they wish cost nothing, so 1 % of the wish's own cost gives the size.
+
+        With no pressure they may also rest at a target. Then it is the cost of a move by 1 % of a
+        cell, were the cells to share the room.
         """
+        wished = 1e-2 * float(self.position_cost.transport(self.sites.local).sum())
         if len(self.area_cost.terms) > len(self.trace_terms):
-            return 0.0
-        return 1e-4 * float(self.masses[: self.shown].mean()) * self.domain.area / (2 * self.tau)
+            return wished
+        mean = float(self.masses[: self.shown].mean())
+        return max(wished, 1e-4 * mean * self.domain.area / (2 * self.tau))
 
     def cells_at(self, phi: Floats) -> Diagram:
         return self.voronoi.at(phi)

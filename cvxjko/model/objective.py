@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
+from cvxjko._memory import require_memory
 from cvxjko._validate import Floats
 from cvxjko.errors import RowMessage
 from cvxjko.geometry.diagram import Diagram
@@ -98,6 +99,10 @@ class Objective:
         highest = min(1e8 * cost.mean_density, 0.999 * cost.max_density)
         for term in cost.terms:
             require_mccann(term, np.geomspace(min(lowest, highest / 2), highest, 300))
+
+    def require_memory(self, method: str) -> None:
+        rough = self.position_cost.rough_terms
+        require_memory(method, self.sites.count, sum(term.pairwise for term in rough))
 
     def forget_cells(self) -> None:
         """Free what only solving needs. A flow keeps all its steps, but solves each once."""

@@ -54,7 +54,8 @@ class Step:
     targets: Floats | None = None
 
     def __post_init__(self) -> None:
-        check.instance(self.measure, "measure", Measure)
+        if not len(check.instance(self.measure, "measure", Measure)):
+            raise InputError("the measure has no points: everybody has left the room")
         check.instance(self.energy, "energy", Energy)
         checked_region(self.domain)
         object.__setattr__(self, "tau", check.positive(self.tau, "tau"))

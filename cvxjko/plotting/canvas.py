@@ -69,6 +69,8 @@ def floor_patch(region: Region, **style: Any) -> PathPatch:
 def outline(ax: Axes, region: Region, color: str = INK, width: float = 0.9) -> None:
     """The walls, and a room's exits."""
     ax.add_patch(floor_patch(region, fill=False, edgecolor=color, linewidth=width, zorder=2))
+    if isinstance(region, Room):  # or a thin wall would be lost on a dark floor
+        ax.add_patch(floor_patch(region, fill=False, ec="white", lw=width + 1.1, zorder=1.9))
     if isinstance(region, Room) and region.exits:
         lines = plan_of(region).exits.ends + plan_of(region).origin
         ax.add_collection(LineCollection(list(lines), color=GREEN, lw=3.5, zorder=2.5), False)

@@ -64,11 +64,13 @@ def save_pictures(
 ) -> list[Path]:
     """Save each of `pictures`; by default, all that the run has the steps for.
 
-    Pictures of one step are drawn for each of `steps` but the start, or else for the last.
+    Pictures of one step are drawn for each of `steps` but the start, or else for the last; of a
+    room that ends empty, for the middle one.
     """
     done = len(run.solutions)
     shown = series.chosen_steps(steps, done, 5)
-    solved = [step for step in ([done] if steps is None else dict.fromkeys(shown)) if step]
+    typical = (done + 1) // 2 if run.is_empty else done
+    solved = [step for step in ([typical] if steps is None else dict.fromkeys(shown)) if step]
     if pictures is None:
         pictures = ["overview", *series.STYLES]
         pictures += [*(_HISTORIES if done else ()), *(_OF_ONE_STEP if solved else ())]

@@ -31,7 +31,7 @@ Start = tuple[State, Ints | None]
 _SHAPE_KEYS = {name: tuple(defaults) for name, (_, defaults) in SHAPES.items()}
 _SHAPE_KEYS["barenblatt"] = ("m", "time")
 _SOURCE_KEYS = {
-    "file": ("columns", "frame", "array", "mass", "mass_each"),
+    "file": ("columns", "frame", "array", "unit", "mass", "mass_each"),
     "points": ("masses", "mass", "mass_each"),
     "shape": ("count", "mass", "spacing", *(key for keys in _SHAPE_KEYS.values() for key in keys)),
     "density": ("invert", "array", "column", "mass", "scale", "count", "spacing"),
@@ -82,6 +82,8 @@ def _part(part: Section, domain: Region) -> Start:
         choices = {key: part.entries.get(key) for key in ("columns", "frame", "array")}
         found = read_point_rows(part.path("file"), **choices)
         measure, rows = found.measure, found.rows
+        if "unit" in part:
+            measure = Measure(measure.points * check.positive(part["unit"], "unit"), measure.masses)
     else:
         points = check.point_array(part.numeric("points"))
         measure = Measure(points, **part.numerics(["masses"]), merge=True)
@@ -111,7 +113,8 @@ def _spacing(part: Section) -> str:
 
 def _formula(part: Section, domain: Region) -> State:
     text, mass = part.text("formula"), _mass(part) if "mass" in part else None
-    if part.one_of(("count", "grid")) == "count":
+    in_room = isinstance(domain, Room) and "grid" not in part
+    if in_room or part.one_of(("count", "grid")) == "count":
         return sample_density(text, domain, part.whole("count"), mass, spacing=_spacing(part))
     domain = _gridded(domain)
     density = GridDensity(text, domain, part.whole("grid"))

@@ -6,6 +6,7 @@ import shapely
 
 from cvxjko import _validate as check
 from cvxjko.errors import InputError
+from cvxjko.geometry.construction.notations import place
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.rooms.room import Region, Room
 from cvxjko.geometry.rooms.shapes import listed_shapes, one_floor
@@ -38,7 +39,11 @@ def _room(table: Section) -> Room:
         room = Room(table.numeric(key) if key == "vertices" else _domain(table))
     holes = listed_shapes(table.shapes("holes"), "holes") if "holes" in table else []
     if not all(hole.area for hole in holes):
-        raise InputError("each of holes must be a polygon: a list of at least three vertices")
+        raise InputError(
+            "put the vertices of each of holes in brackets of their own: [[[1, 1], ...]]"
+        )
+    if astray := [hole for hole in holes if not (hole & room.polygon()).area]:
+        raise InputError(f"the hole at {place(astray[0])} is not in the room")
     floor = one_floor(room.polygon() - shapely.union_all(holes)) if holes else room.polygon()
     return Room(floor, [*room.exits, *listed_shapes(exits, "exits")])
 

@@ -38,6 +38,7 @@ class ConicProgram(ScaledProgram):
         taylor_areas: Floats | None = None,
         least_area: float = 0,
     ) -> None:
+        objective.require_memory("conic")
         self._taylor_areas, self._least_area = taylor_areas, least_area
         super().__init__(objective, base, objective.rule.links(base.diagram, pairs), scale)
         self._stretch = cp.Variable(objective.sites.count, name="stretch")  # √(area / base area)

@@ -44,7 +44,9 @@ def measured_solve(
             problem.unpack_results(raw, chain, inverse)
         except cp.SolverError:
             return Outcome(cp.SOLVER_ERROR)
-        except (TypeError, ValueError, OverflowError) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # solvers refuse options with all sorts, even Exception itself
             raise InputError(f"{solver} refused the problem or its options: {error}") from None
     values = problem.solution.primal_vars.values()
     if not values or not all(np.isfinite(value).all() for value in values):

@@ -111,6 +111,7 @@ def linearized_program(step: Step, phi: ArrayLike | None, model: str | None = No
     the Voronoi cells whatever φ is, and "plain", the default there, is the whole step.
     """
     objective = solvable_objective(step)
+    objective.require_memory("scp")
     if phi is None:
         diagram = uncrowded(objective, objective.reference)
     else:

@@ -136,7 +136,7 @@ def notice_ignored(table: Table, used: Sequence[Column], has_mass: bool) -> None
     ]
     if ignored:
         listed = ", ".join(ignored[:12]) + (" is" if len(ignored) == 1 else " are")
-        masses = 'each mass is 1/N. To take the masses from a column, use columns={"mass": "..."}'
+        masses = 'the masses are equal. To take them from a column, use columns={"mass": "..."}'
         masses = f"masses come from {used[2]}" if has_mass else masses
         table.notice(f"{listed} ignored: {masses}")
 

@@ -21,7 +21,7 @@ from cvxjko.tables.text_or_arrays import point_table
 
 # Room for the most sides allowed, at full precision and indented, many times over.
 _MAX_CHARACTERS = 1000 * MAX_SIDES
-_TAGS = {"exit": "exits?", "obstacle": "obstacles?|pillars?|walls?|holes?"}
+_TAGS = {"exit": "exits?", "obstacle": "obstacles?|pillars?|columns?|walls?|holes?"}
 
 
 def read_domain(path: FilePath, *, array: str | None = None) -> Domain:
@@ -95,10 +95,11 @@ def _domain_of(features: list[Feature]) -> Domain:
 
 def _tag(feature: Feature) -> str | None:
     texts = [value for value in feature.properties.values() if isinstance(value, str)]
-    # A whole value or cell, perhaps numbered: "Exit 2", but not "exit hall".
+    texts += [key for key, value in feature.properties.items() if value is True]
+    # The last word of a value or a cell, perhaps numbered: "Main exit 2", but not "exit hall".
     cells = [cell.strip(' "') for text in texts for cell in re.split(r"[,;|\t]", text)]
     for tag, words in _TAGS.items():
-        if any(re.fullmatch(rf"(?i)({words})[\W_]*\d*", cell) for cell in cells):
+        if any(re.search(rf"(?i)(?<![a-z])({words})[\W_]*\d*$", cell) for cell in cells):
             return tag
     return None
 
@@ -106,23 +107,31 @@ def _tag(feature: Feature) -> str | None:
 def room_of(features: list[Feature], exits: Any) -> Room:
     if _is_vertex_list(features):
         return Room(shapely.get_coordinates(features[0].geometry), exits)
-    kinds: dict[str | None, list[shapely.Geometry]] = {tag: [] for tag in (None, "line", *_TAGS)}
-    for feature in features:
-        tag = _tag(feature)
-        for part in simple_parts(as_geometry(feature.geometry, "the room")):
-            is_line = part.length > 0 and part.geom_type != "Polygon" and tag != "exit"
-            if part.geom_type == "Point" and tag is None:
-                notify(f"the point at {place(part)} is no part of a room, and is ignored")
-            else:
-                kinds["line" if is_line else tag].append(part)
-    floor = one_floor(shapely.GeometryCollection(kinds[None]))
-    if obstacles := [valid(each, "an obstacle") for each in kinds["obstacle"]]:
-        floor -= shapely.union_all(obstacles)
-    room = Room(floor, [*kinds["exit"], *listed_shapes(exits, "exits")])
-    for line in kinds["line"]:
-        if line.is_closed or not plan_of(room).runs_along_walls(line):
+    parts = [
+        (_tag(feature), part)
+        for feature in features
+        for part in simple_parts(as_geometry(feature.geometry, "the room"))
+    ]
+    floors = [part for tag, part in parts if tag is None and part.geom_type == "Polygon"]
+    floor = one_floor(shapely.GeometryCollection(floors))
+    if sum(part.area for part in floors) > (1 + 1e-6) * floor.area:
+        notify(
+            f"{len(floors)} polygons, of which some overlap, are joined as floor. If one is an "
+            'exit or an obstacle, give it a property such as "kind": "exit"'
+        )
+    solid = [valid(p, "an obstacle") for tag, p in parts if tag == "obstacle" and p.area]
+    floor = floor - shapely.union_all(solid) if solid else floor
+    plan, doors = plan_of(Room(floor)), [part for tag, part in parts if tag == "exit"]
+    for tag, part in parts:
+        if tag == "exit" or part.geom_type == "Polygon":
+            continue
+        if not part.length:
+            notify(f"the point at {place(part)} is no part of a room, and is ignored")
+        elif not plan.runs_along_walls(part) or (tag is None and part.is_closed):
             raise InputError(
-                f"the line from {place(line)} could be a wall or an exit. Give a wall a thickness, "
-                'as a hole; or mark an exit with a property such as "kind": "exit"'
+                f"the line from {place(part)} could be a wall or an exit. Give a wall a thickness, "
+                'as a polygon; or mark an exit with a property such as "kind": "exit"'
             )
-    return Room(floor, [*room.exits, *kinds["line"]]) if kinds["line"] else room
+        elif tag is None:
+            doors.append(part)
+    return Room(floor, [*doors, *listed_shapes(() if exits is None else exits, "exits")])

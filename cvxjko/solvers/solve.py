@@ -84,6 +84,7 @@ def require_solvable(step: Step, method: str) -> None:
     if (obstacle := _obstacle(solvable_objective(step), method)) is not None:
         others = " or ".join(f'method="{other}"' for other in methods_for(step))
         raise InputError(f'method="{method}" cannot take {obstacle}. Use {others}')
+    objective_of(step).require_memory(method)
 
 
 def _obstacle(objective: Objective, method: str) -> str | None:

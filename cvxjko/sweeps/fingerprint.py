@@ -56,12 +56,14 @@ def _lasting_name(value: Any) -> str | None:
         return None
     is_function = isinstance(value, types.FunctionType)
     home = getattr(value if is_function else type(value), "__module__", None)
-    if (home in ("builtins", "numpy") and not is_function) or not _is_library(home):
+    if not (isinstance(home, str) and _is_library(home)):
         return None
-    package = str(home).partition(".")[0]
+    if home in ("builtins", "numpy") and not is_function:
+        return None
+    package = home.partition(".")[0]
     if (package == "cvxjko" and not is_function) or isinstance(value, type):
         return None
-    held = _held_by(str(home), len(sys.modules)).get(id(value))
+    held = _held_by(home, len(sys.modules)).get(id(value))
     return None if held is None else f"{package}.{held[0]}"
 
 

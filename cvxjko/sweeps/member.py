@@ -116,7 +116,7 @@ def _of_run(run: Run) -> dict[str, Any]:
         "steps_done": done,
         "final_time": run.times[-1],
         "final_energy": run.solutions[-1].energy if done else None,
-        "max_density": run.solutions[-1].densities.max() if done else None,
+        "max_density": run.solutions[-1].densities.max() if done and not run.is_empty else None,
         "variance": None
         if run.is_empty
         else measure.second_moment(measure.mean) / measure.total_mass,

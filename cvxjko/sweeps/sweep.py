@@ -54,7 +54,8 @@ def sweep(
     _require_callable_with(function, points)
     executor = _checked_executor(executor, workers)
     cells = [{name: _cell(value) for name, value in point.items()} for point in points]
-    store, keys, outcomes = None, [], {}
+    store, keys = None, []
+    outcomes: dict[int, Outcome] = {}
     if folder is not None:
         store, keys = SweepFolder(folder, function, accept_changes), _keys(points)
         for names in (_keys(points, first_form=True) if store.done else [], keys):

@@ -169,3 +169,11 @@ def test_a_disk_that_fills_in_the_middle_of_a_file(study, unbroken):
     assert "Traceback" not in result.stderr
     assert sorted(path.name for path in (OUT / "steps").iterdir()) == ["000001.npz", "000002.npz"]
     np.testing.assert_array_equal(jko.record(problem, OUT, resume=True).gaps, unbroken.gaps)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_output_that_cannot_be_written_is_an_error():
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "cvxjko", "example", "heat"]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1) and "No space" in done.stderr

@@ -176,3 +176,24 @@ def test_export_command(tmp_path, capsys, monkeypatch):
     assert "need meshio" in capsys.readouterr().out
     assert main(["export", str(folder), "--overwrite", "--format", "csv,vtk"]) == 2
     assert main(["export", str(tmp_path / "missing")]) == 2
+
+
+def test_a_failed_export_leaves_the_earlier_one_whole(tmp_path, monkeypatch):
+    def files():
+        return {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    start, box = jko.sample_shape("disk", 9), jko.Domain.box(-1, -1, 1, 1)
+    first, second = (jko.flow(start, jko.Entropy(), box, 0.1, k, method="newton") for k in (2, 1))
+    jko.export_run(first, tmp_path)
+    before = files()
+    with monkeypatch.context() as patched:
+        patched.setattr("os.fsync", full)
+        with pytest.raises(OSError, match="No space"):
+            jko.export_run(second, tmp_path, overwrite=True)
+    assert files() == before
+    assert set(jko.export_run(second, tmp_path, overwrite=True)) == files().keys() - {
+        tmp_path / "geojson"
+    }

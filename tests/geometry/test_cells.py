@@ -169,3 +169,14 @@ def test_cells_too_small_for_qhull_are_found():
     phi = np.array([0.1, 0.1, 0.1, 0, -1e-16, 0])
     areas = jko.laguerre_cells(points, phi, BOX).areas
     assert areas == pytest.approx(exact_areas(points, phi, BOX), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("even", [True, False])
+def test_points_on_a_circle_get_sectors_without_the_slow_construction(even, monkeypatch):
+    monkeypatch.delattr("cvxjko.geometry.construction.polygons._by_clipping")
+    turns = np.arange(5000) / 5000 if even else np.sort(np.random.default_rng(1).random(5000))
+    points = np.c_[np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)]
+    disk = jko.Domain.disk(radius=2, sides=2000)
+    shares = (np.roll(turns, -1) - np.roll(turns, 1)) % 1 / 2
+    areas = jko.laguerre_cells(points, None, disk).areas
+    assert areas == pytest.approx(shares * disk.area, rel=1e-5, abs=1e-7)

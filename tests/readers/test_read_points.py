@@ -13,6 +13,7 @@ import scipy.io
 from cvxjko._limits import MAX_FILE_BYTES, MAX_POINTS
 from cvxjko.errors import InputError, InputNotice
 from cvxjko.readers.points import read_point_rows, read_points
+from cvxjko.tables.decoding import decode
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -26,6 +26,9 @@ def feature(shape, **properties):
     return {"type": "Feature", "geometry": geometry, "properties": properties}
 
 
+WALL = feature(shapely.LineString([(0, 0), (4, 0)]), type="wall")
+
+
 @pytest.fixture(scope="module")
 def emptied(tmp_path_factory):
     folder = shutil.copytree(FIXTURE, tmp_path_factory.mktemp("room") / "run")
@@ -39,11 +42,11 @@ def emptied(tmp_path_factory):
     [
         f"GEOMETRYCOLLECTION (GEOMETRYCOLLECTION ({(HALL - PILLAR).wkt}), {DOOR.wkt})",
         f"{(HALL - PILLAR).wkt}\n{DOOR.wkt}\n",
-        f'id,kind,WKT\n1,exit hall,"{HALL.wkt}"\n2,Pillar 1,"{PILLAR.wkt}"\n3,exit,"{DOOR.wkt}"\n',
+        f'id,kind,WKT\n1,exit hall,"{HALL}"\n2,Pillar 1,"{PILLAR}"\n3,Main exit,"{DOOR}"\n',
         json.dumps(
             {
                 "type": "FeatureCollection",
-                "features": [feature(HALL), feature(PILLAR, use="obstacle"), feature(DOOR)],
+                "features": [feature(HALL), feature(PILLAR, obstacle=True), feature(DOOR), WALL],
             }
         ),
     ],

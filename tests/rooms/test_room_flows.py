@@ -102,6 +102,12 @@ def test_one_person_walks_at_the_given_speed_to_any_kind_of_exit(way_out):
     assert run.times[-1] == pytest.approx(0.15 * np.ceil(walk.value([(1, 1.5)])[0] / 0.3))
 
 
+def test_an_exit_that_ends_at_a_corner_is_not_grazed_for_ever():
+    room = jko.Room(box(0, 0, 6, 4) - box(0, 2, 3, 2.1), exits=[[(1, 2.1), (3, 2.1)]])
+    people = jko.Measure([(3.001, 1), (5, 2.1)])
+    assert flow(people, jko.WalkingDistance(room), room, 0.3, 12).is_empty
+
+
 @pytest.mark.parametrize("pushed", [{"drift": ["1", "0"]}, {}])
 def test_the_far_side_of_a_thin_wall_stays_empty(pushed):
     room = jko.Room(box(0, 0, 4, 9) - box(2, 0, 2 + 1e-6, 8.5))
@@ -140,3 +146,18 @@ def test_what_a_room_cannot_do_is_refused(call, message):
     room = two_rooms()
     with pytest.raises(jko.InputError, match=message):
         call(jko.Step(crowd(room, 5), CAP, room, 0.1, "stencil"))
+
+
+@pytest.mark.parametrize(
+    ("change", "notice"),
+    [
+        ({"gradient": "free"}, 'only gradient="stencil"'),
+        ({"vacuum": False}, "thrown into empty space"),
+        ({"domain": two_rooms(exits=[[(0, 1), (0, 2)]])}, "another room"),
+    ],
+)
+def test_what_is_probably_not_meant_is_noticed(change, notice):
+    room = two_rooms()
+    given = {"domain": room, "gradient": "stencil", "method": "newton"} | change
+    with pytest.warns(jko.InputNotice, match=notice):
+        jko.flow(crowd(room, 3), jko.WalkingDistance(room), tau=0.1, steps=1, **given)

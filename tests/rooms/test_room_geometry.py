@@ -34,6 +34,7 @@ def cells_in(room, points):
     [
         L_SHAPE,
         L_SHAPE[::-1],
+        [box(0, 0, 2, 1), box(0, 1, 1, 2).wkt],
         shapely.Polygon(L_SHAPE).wkt,
         f"GEOMETRYCOLLECTION (GEOMETRYCOLLECTION ({shapely.Polygon(L_SHAPE).wkt}), POINT EMPTY)",
         shapely.geometry.mapping(shapely.Polygon(L_SHAPE)),
@@ -55,6 +56,8 @@ def test_every_form_gives_the_room(source):
         (("LINESTRING (0 0, 1 1)",), r"LineString at \(0, 0\)"),
         ((L_SHAPE, [[(3, 0), (3, 1)]]), r"exit at \(3, .*not in the room"),
         ((L_SHAPE, [(2, 0), (2, 1)]), "no width.*two ends"),
+        (("plan.wkt",), "use read_room"),
+        ((L_SHAPE, [[2, 0, 2, 1]]), "two such points for a segment"),
         (([(0, 0), (1, 0), (np.nan, 1)],), "NaN"),
     ],
 )

@@ -6,6 +6,8 @@ import runpy
 import subprocess
 import sys
 import threading
+import weakref
+from concurrent import futures
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,6 +18,8 @@ from distributed import Client, LocalCluster
 
 import cvxjko as jko
 from cvxjko.sweeps.fingerprint import fingerprint
+from cvxjko.sweeps.member import Member
+from cvxjko.sweeps.workers import on_executor
 
 serial = functools.partial(jko.sweep, executor="serial")
 
@@ -265,3 +269,34 @@ def test_example_follows_the_scaling_of_the_porous_medium_equation(tmp_path):
     for mass in (0.5, 2):
         exact = np.sqrt(1 / 64 + 0.1 * 32 * mass / (9 * np.pi))
         assert numbers["variances"][2, mass] == pytest.approx(exact, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from scipy.stats import norm\nf = lambda x: {'y': norm.rvs()}",
+        "import scipy.stats\nlaw = scipy.stats.gamma(2)\nf = lambda x: {'y': law.rvs()}",
+        "from numpy.random import rand\nf = lambda x: {'y': rand()}",
+        "from random import random\nf = lambda x: {'y': random()}",
+        "import numpy\nrng = numpy.random.default_rng()\nf = lambda x: {'y': rng.random()}",
+        "from matplotlib.cm import turbo\nf = lambda x: {'y': turbo(0.3)[0]}",
+    ],
+)
+def test_the_state_of_a_library_is_no_change(source, tmp_path):
+    first = serial(defined(source), grid={"x": [1]}, folder=tmp_path)
+    assert first[0]["status"] == "done"
+    assert serial(defined(source), grid={"x": [1]}, folder=tmp_path) == first
+
+
+def test_a_finished_members_future_is_let_go():
+    """Dask would otherwise keep its result, and run it again when that worker dies."""
+    held = weakref.WeakSet()
+
+    class Watching(futures.Executor):
+        def submit(self, member):
+            held.add(future := futures.Future())
+            future.set_result(member())
+            return future
+
+    members = {k: Member(lambda: {}, {}) for k in range(3)}
+    assert [len(held) for _ in on_executor(members, Watching())] == [2, 1, 0]

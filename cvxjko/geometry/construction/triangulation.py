@@ -7,6 +7,7 @@ Half-edge 3t + k runs from corner k to corner k + 1 of triangle t, counter-clock
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ from cvxjko.geometry.sites import Sites
 
 _GHOST_ANGLES = 0.3 + np.arange(3) * (2 * np.pi / 3)
 _GHOSTS = 4 * np.c_[np.cos(_GHOST_ANGLES), np.sin(_GHOST_ANGLES)]
-_MAX_FLIP_ROUNDS = 40
+_HINT_ROUNDS = 40  # of flips: past these, Qhull is quicker
 # Qhull cannot tell whether a point that it finds coplanar has a tiny cell. A few are worth the
 # slow construction; many mean that φ is flat there.
 _MOST_DOUBTFUL = 100
@@ -63,13 +64,9 @@ class Lifting:
 
     def triangulate(self, hint: Triangulation | None) -> Triangulation | None:
         """A triangulation that passed the regularity test, or None if rounding allows none."""
-        if hint is not None and (mended := self._flipped(hint)) is not None:
+        if hint is not None and (mended := self._flipped(hint, _HINT_ROUNDS)) is not None:
             return mended
-        lifted = self.scaled()
-        # Qhull is quicker when it need not merge facets. A joggle breaks the ties of a grid.
-        joggled = lifted.copy()
-        joggled[:, 2] += 1e-12 * np.random.default_rng(0).random(len(lifted))
-        for points, options, complete in ((joggled, "Q0 Q5", True), (lifted, "Qt Qc Q12", False)):
+        for points, options, complete in self._attempts():
             try:
                 hull = ConvexHull(points, qhull_options=options)
             except QhullError:
@@ -79,9 +76,29 @@ class Lifting:
             if 0 < len(hull.coplanar) <= _MOST_DOUBTFUL:
                 return None
             found = self._oriented(hull)
-            if found is not None and (mended := self._flipped(found)) is not None:
+            if (
+                found is not None
+                and (mended := self._flipped(found, len(points) + _HINT_ROUNDS)) is not None
+            ):
                 return mended
         return None
+
+    def _attempts(self) -> Iterator[tuple[Floats, str, bool]]:
+        """What to give Qhull, its options, and whether the hull must have every point.
+
+        It is quicker, and never quadratic, when it need not merge facets. So ties are broken by a
+        joggle, which flips then undo. A tiny one serves a grid. Points on a circle all tie, and
+        need one nearly as large as their spacing allows.
+        """
+        lifted = self.scaled()
+        joggle = np.zeros_like(lifted)
+        joggle[:, 2] = np.random.default_rng(0).random(len(lifted))
+        yield lifted + 1e-12 * joggle, "Q0 Q5", True
+        if self.sites.count > 2:
+            near = self.sites.tree.query(self.sites.centered, k=[2, 3])[0] / self.sites.radius
+            joggle[:, 2] *= np.pad(1e-2 * near.prod(axis=1), (0, 3))
+            yield lifted + joggle, "Q0 Q5 Po Pp E1e-17", True  # its doubts are tested here
+        yield lifted, "Qt Qc Q12", False
 
     def vertices(self, triangulation: Triangulation) -> Floats:
         """The vertex of the cells at each triangle: the slope of the lifted triangle."""
@@ -133,11 +150,13 @@ class Lifting:
         )
         return fold < -2e-15 * size
 
-    def _flipped(self, start: Triangulation) -> Triangulation | None:
+    def _flipped(self, start: Triangulation, rounds: int) -> Triangulation | None:
         """Flip edges, many at a time, until none is reflex. None if that gets stuck."""
         origin, twin = start.origin.copy(), start.twin.copy()
         edges = np.flatnonzero(twin > np.arange(len(twin)))
-        for _ in range(_MAX_FLIP_ROUNDS):
+        # Kept from round to round, so that a round costs only as much as it flips.
+        best, moved = np.full(len(twin) // 3, -1), np.arange(len(twin))
+        for _ in range(rounds):
             quads = origin[[edges, twin[edges], behind(edges), behind(twin[edges])]]
             reflex = self._is_reflex(*quads)
             if not reflex.any():
@@ -146,30 +165,31 @@ class Lifting:
             convex = np.logical_and.reduce([*self._turns_left(a, d, c), *self._turns_left(b, c, d)])
             if not convex.any():
                 return None
-            changed = _flip(origin, twin, _independent(edges[convex], twin))
+            changed = _flip(origin, twin, _independent(edges[convex], twin, best), moved)
             edges = np.r_[edges, changed]
             edges = np.unique(np.minimum(edges, twin[edges]))
             edges = edges[twin[edges] != edges]
         return None
 
 
-def _independent(edges: Ints, twin: Ints) -> Ints:
+def _independent(edges: Ints, twin: Ints, best: Ints) -> Ints:
     """Some of the edges, at least one, of which no two share a triangle."""
     priority = (edges * 2654435761) % 2**32  # scattered, or a chain would take a round per link
-    best = np.full(len(twin) // 3, -1)
     left, right = edges // 3, twin[edges] // 3
     np.maximum.at(best, np.r_[left, right], np.r_[priority, priority])
-    return edges[(best[left] == priority) & (best[right] == priority)]
+    chosen = edges[(best[left] == priority) & (best[right] == priority)]
+    best[left] = best[right] = -1
+    return chosen
 
 
-def _flip(origin: Ints, twin: Ints, ab: Ints) -> Ints:
+def _flip(origin: Ints, twin: Ints, ab: Ints, moved: Ints) -> Ints:
     """Turn triangles abc and bad into dca and cdb, in place. Returns the four outer half-edges."""
     ba = twin[ab]
     bc, ca, ad, db = ahead(ab), behind(ab), ahead(ba), behind(ba)
     old, new = np.r_[ca, ad, db, bc], np.r_[bc, ca, ad, db]
-    moved = np.arange(len(twin))
     moved[old] = new
     outer, c, d = moved[twin[old]], origin[ca], origin[db]
+    moved[old] = old
     origin[new] = origin[old]
     origin[ab], origin[ba] = d, c
     twin[new] = outer

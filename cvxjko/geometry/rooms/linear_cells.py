@@ -77,7 +77,7 @@ class LinearCells(Diagram):
     ) -> None:
         index = np.arange(len(points)) if present is None else np.flatnonzero(present)
         tiling, local = Tiling(plan, points[index]), points - plan.origin
-        self.plan = plan
+        self.plan, self.seams = plan, tiling.seams
         self._pieces = pieces = Pieces(tiling.pieces.polygons, index[tiling.pieces.cell])
         inner = _between_cells(tiling, pieces.cell, local)
         parts = [inner, inner.mirrored(), _along_walls(plan, pieces)]

@@ -78,20 +78,25 @@ class Paths:
         visible = self._plan.sees(self._seen_corners[one], self._seen_corners[other])
         return one[visible], other[visible]
 
-    def from_points(self, points: Floats) -> tuple[Floats, Floats]:
-        """The length of each local point's path, and the unit vector along which it starts."""
+    def from_points(self, points: Floats, margin: float = 0) -> tuple[Floats, Floats]:
+        """The length of each local point's path, and the unit vector along which it starts.
+
+        With a `margin`, that vector keeps this share of a goal's length clear of its ends.
+        """
         seen, size = self._plan.off_walls(points), len(self._corners) + len(self._goals)
         batches = np.array_split(np.arange(len(points)), 1 + len(points) * size // _BATCH)
-        found = [self._best(points[batch], seen[batch], bends=True) for batch in batches]
+        found = [self._best(points[batch], seen[batch], True, margin) for batch in batches]
         lengths, first = (np.concatenate(part) for part in zip(*found, strict=True))
         return lengths, _unit(first - points) * (lengths > 0)[:, None]
 
-    def _best(self, points: Floats, seen: Floats, bends: bool) -> tuple[Floats, Floats]:
+    def _best(
+        self, points: Floats, seen: Floats, bends: bool, margin: float = 0
+    ) -> tuple[Floats, Floats]:
         """The shortest way through a goal or a corner that each point sees, and that place."""
         goals, shares = self._goals, self._goals.shares_nearest(points)[:, :, None]
-        places = goals.start + shares * goals.side
         sights = (1 - shares) * self._seen_goals[:, 0] + shares * self._seen_goals[:, 1]
-        lengths = norm(places - points[:, None])
+        lengths = norm(goals.start + shares * goals.side - points[:, None])
+        places = goals.start + np.clip(shares, margin, 1 - margin) * goals.side
         point, goal = np.indices(lengths.shape).reshape(2, -1)
         options = [(point, lengths.ravel(), places[point, goal], sights[point, goal])]
         if bends:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxjko._validate import Floats
+from cvxjko._validate import Bools, Floats
 from cvxjko.geometry.numerics.plane import dot, least_by, norm, rows
-from cvxjko.geometry.ring import Ring, ring_around, thinned
+from cvxjko.geometry.ring import FAR, Ring, ring_around, thinned
 from cvxjko.geometry.rooms.linear_cells import LinearCells
+from cvxjko.geometry.rooms.tiling import components
 
 
 def ring_in_room(voronoi: LinearCells, finest: float, coarsest: Floats | float) -> Ring:
@@ -28,7 +29,7 @@ def _in_pieces(voronoi: LinearCells, ring: Ring) -> Ring:
     """
     spacings = np.zeros(voronoi.sites.count)
     np.maximum.at(spacings, ring.owner, ring.spacing)
-    pieces = voronoi.pieces.where(((spacings > 0) & ~voronoi.is_convex)[voronoi.pieces.cell])
+    pieces = voronoi.pieces.where(_lead_far(voronoi, np.where(voronoi.is_convex, 0, spacings)))
     if not len(cell := pieces.cell):
         return ring.where(np.zeros(len(ring.owner), dtype=bool))
     (piece, _, start), sides, points = pieces.polygons, pieces.sides(), voronoi.sites.local[cell]
@@ -45,3 +46,13 @@ def _in_pieces(voronoi: LinearCells, ring: Ring) -> Ring:
     toward, squares = dot(near, way), dot(way, way)
     shares = (np.sqrt(toward**2 + squares * (radii**2 - dot(near, near))) - toward) / squares
     return Ring(cell[crossing], near + np.clip(shares, 0.01, 0.99)[:, None] * way, radii)
+
+
+def _lead_far(voronoi: LinearCells, spacings: Floats) -> Bools:
+    """Which pieces reach far from their point, or join one that does outside that circle."""
+    (piece, _, start), cell = voronoi.pieces
+    seams, points, radii = voronoi.seams, voronoi.sites.local[cell], spacings[cell]
+    outside = norm(seams.middles - points[seams.left]) + seams.lengths / 2 > radii[seams.left]
+    part = components(seams, outside & (cell[seams.left] == cell[seams.right]), len(cell))
+    far = norm(start - rows(points, piece)) > FAR * radii[piece]
+    return (radii > 0) & np.isin(part, part[piece[far]])

@@ -32,12 +32,14 @@ class Room:
 
     def __init__(self, polygon: Any, exits: Any = ()) -> None:
         self._floor = one_floor(polygon)
-        self.exits: tuple[shapely.Geometry, ...] = tuple(listed_shapes(exits, "exits"))
+        self.exits: tuple[shapely.Geometry, ...] = tuple(
+            listed_shapes(() if exits is None else exits, "exits")
+        )
         for each in self.exits:
             if not each.length:
                 raise InputError(
-                    f"the exit at {place(each)} has no width. Give each exit as its two ends, as "
-                    "in exits=[[(4, 1), (4, 2)]]"
+                    f"the exit at {place(each)} is a point, with no width. Put the two ends of "
+                    "each exit in brackets of their own, as in exits=[[(4, 1), (4, 2)]]"
                 )
         self.area: float = self._plan.floor.area
 

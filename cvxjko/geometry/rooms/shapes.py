@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numbers
+import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,8 +15,8 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_SIDES, require_at_most
 from cvxjko.errors import InputError
 from cvxjko.geometry.construction.notations import from_geojson, from_wkt, place, simple_parts
-from cvxjko.geometry.domain import Domain
 
+_WKT = re.compile(r"(?i)\(|EMPTY")
 _FAULTS = {
     "Self-intersection": "crosses or runs along itself at {}. Even a thin wall needs a thickness",
     "Ring Self-intersection": "touches itself at {}. Give an enclosed wall as a hole",
@@ -27,8 +29,12 @@ _FAULTS = {
 
 def as_geometry(source: Any, name: str) -> shapely.Geometry:
     """From shapely, WKT, GeoJSON or numbers: a point, two points for a segment, or a ring."""
-    if isinstance(source, Domain):
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and not _WKT.search(source)):
+        raise InputError(f"{name} is not WKT: {str(source)!r:.60}. For a file, use read_room")
+    if callable(getattr(source, "polygon", None)):  # a Domain or a Room
         source = source.polygon()
+    elif _is_list(source) and any(isinstance(each, str | shapely.Geometry) for each in source):
+        source = shapely.GeometryCollection([as_geometry(each, name) for each in source])
     elif isinstance(source, str):
         source = from_wkt([source])[0]
     elif not isinstance(source, shapely.Geometry):
@@ -43,21 +49,29 @@ def as_geometry(source: Any, name: str) -> shapely.Geometry:
 
 
 def _from_numbers(source: Any, name: str) -> shapely.Geometry:
-    if is_one_point(source):
+    if isinstance(source, numbers.Real) or (_is_one_point(source) and len(source) != 2):
+        raise InputError(
+            f"{name} must be a shape: (x, y), two such points for a segment, or a polygon's "
+            f"vertices. It is {source!r:.60}"
+        )
+    if _is_one_point(source):
         return shapely.Point(check.array(source, name, (2,)))
     points = check.point_array(source, name)
     kinds = shapely.multipoints, shapely.linestrings, shapely.polygons
     return kinds[min(len(points), 3) - 1](points)
 
 
-def is_one_point(source: Any) -> bool:
-    listed = isinstance(source, list | tuple) or np.ndim(source) > 0
-    return listed and any(isinstance(first, numbers.Real) for first in source[:1])
+def _is_list(source: Any) -> bool:
+    return isinstance(source, list | tuple) or (isinstance(source, np.ndarray) and source.ndim > 0)
+
+
+def _is_one_point(source: Any) -> bool:
+    return _is_list(source) and any(isinstance(first, numbers.Real) for first in source[:1])
 
 
 def listed_shapes(sources: Any, name: str) -> list[shapely.Geometry]:
     """The simple parts of one shape, or of each in a list."""
-    is_list = isinstance(sources, list | tuple | np.ndarray) and not is_one_point(sources)
+    is_list = _is_list(sources) and not _is_one_point(sources)
     named = {f"{name}[{k}]": each for k, each in enumerate(sources)} if is_list else {name: sources}
     return [
         valid(part, label)
@@ -95,9 +109,11 @@ def one_floor(source: Any) -> shapely.Polygon:
     floor, *others = parts if len(parts) == 1 else simple_parts(shapely.union_all(parts))
     if others:
         here, there = shapely.shortest_line(floor, shapely.MultiPolygon(others)).coords
+        fault = f"no way leads from {place(here)} to {place(there)}"
+        fault = f"two only touch, at {place(here)}" if here == there else fault
         raise InputError(
-            f"the room is disconnected: it has {len(others) + 1} pieces, and no way leads from "
-            f"{place(here)} to {place(there)}. Join them with a door, or keep one"
+            f"the room is disconnected: it has {len(others) + 1} pieces, and {fault}. Join them "
+            "with a door, or keep one"
         )
     if floor.area <= 1e-12 * floor.length**2:
         raise InputError("the room is flat: it needs three vertices that are not on one line")

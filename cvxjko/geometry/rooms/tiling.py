@@ -153,12 +153,12 @@ class Tiling:
                 f"the points at {place(lost + self.plan.origin)} are too close for their cells "
                 "to be told apart in double precision: merge them"
             )
-        part = _components(seams, pieces.cell[seams.left] == pieces.cell[seams.right], len(depth))
+        part = components(seams, pieces.cell[seams.left] == pieces.cell[seams.right], len(depth))
         return part == part[homes][pieces.cell]
 
     def _shared(self, pieces: Pieces, seams: Seams, astray: Bools) -> Pieces:
         """Each patch of stray pieces, cut along the Voronoi diagram of the cells that touch it."""
-        patch = _components(seams, astray[seams.left] & astray[seams.right], len(astray))
+        patch = components(seams, astray[seams.left] & astray[seams.right], len(astray))
         stray, neighbour, _ = _borders(seams, astray)
         patches, rivals = np.unique(np.c_[patch[stray], pieces.cell[neighbour]], axis=0).T
         # A third coordinate keeps the patches apart.
@@ -187,7 +187,8 @@ class Tiling:
         return dot(places - (here + there) / 2, there - here) / (norm(there - here) + 1e-300)
 
 
-def _components(seams: Seams, used: Bools, count: int) -> Ints:
+def components(seams: Seams, used: Bools, count: int) -> Ints:
+    """For each piece, which group the `used` seams join it to."""
     links = seams.lengths[used], (seams.left[used], seams.right[used])
     return connected_components(sparse.coo_array(links, (count, count)), directed=False)[1]
 

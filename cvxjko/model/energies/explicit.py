@@ -81,8 +81,14 @@ class _GivenTerm(ExplicitTerm):
             if self.gradient is not None:
                 return called(self.gradient, f"the gradient of {self}", points, shape=points.shape)
             step = 3e-6 * length
-            rises = [value(points + move) - value(points - move) for move in step * np.eye(2)]
-            return np.stack(rises, axis=1) / (2 * step)
+            ahead = [value(points + move) for move in step * np.eye(2)]
+            if check.is_single_precision(ahead[0][:1000]):
+                raise InputError(
+                    f"the value of {self} is computed in single precision, which is too coarse to "
+                    "take differences of: make it compute in float64, or give its gradient"
+                )
+            behind = [value(points - move) for move in step * np.eye(2)]
+            return np.subtract(ahead, behind).T / (2 * step)
 
         return value, gradient
 

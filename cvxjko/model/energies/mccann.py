@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.model.energies.base import InternalEnergy
@@ -22,6 +23,9 @@ def require_mccann(term: InternalEnergy, densities: Floats) -> None:
         pressure = term.pressure(densities)
     if np.isnan(table[0][1][0]):
         raise InputError(f"{name}.value is NaN at density {densities[0]:.6g}")
+    for method, (_, row, _) in zip(("value", "derivative"), table, strict=False):
+        if check.is_single_precision(row):
+            raise check.single_precision_error(f"{name}.{method}")
     sizes = np.abs(table).max(axis=(0, 1))
     usable = (sizes < 1e200) & (np.abs(table[0][1]) > 1e-200)  # clear of overflow and underflow
     samples = np.array(table)[:, :, usable]

@@ -19,6 +19,8 @@ from cvxjko.geometry.rooms.shapes import listed_shapes
 from cvxjko.model.energies.explicit import ExplicitTerm
 from cvxjko.model.energies.forces import Force, WalkingForce
 
+_DOORPOST = 0.01  # of an exit: whoever aimed at its very end could graze it, to and fro, for ever
+
 
 class WalkingDistance(ExplicitTerm):
     """Σ μ_p D(x_p), with D the length of the shortest path in the room to its nearest exit.
@@ -50,10 +52,10 @@ class WalkingDistance(ExplicitTerm):
     def _paths(self) -> Paths:
         return Paths(plan_of(self.room), self._goals())
 
-    def _walk(self, points: ArrayLike) -> tuple[Floats, Floats]:
+    def _walk(self, points: ArrayLike, margin: float = 0) -> tuple[Floats, Floats]:
         points = check.array(points, "points", (None, 2))
         require_inside(self.room, points)
-        lengths, directions = self._paths.from_points(points - plan_of(self.room).origin)
+        lengths, directions = self._paths.from_points(points - plan_of(self.room).origin, margin)
         if not np.isfinite(lengths).all():
             raise InputError(
                 f"no way is wide enough to walk from {place(points[lengths.argmax()])}"
@@ -69,11 +71,10 @@ class WalkingDistance(ExplicitTerm):
         return -self._walk(points)[1]
 
     def _velocities(self, points: Floats, tau: float) -> Floats:
-        lengths, directions = self._walk(points)
-        speeds = np.full(len(points), self.weight)
-        if self.targets is not None:  # one walks through an exit, but stops at a target
-            speeds = np.minimum(speeds, lengths / tau)
-        return speeds[:, None] * directions
+        if self.targets is None:
+            return self.weight * self._walk(points, _DOORPOST)[1]
+        lengths, directions = self._walk(points)  # one walks through an exit, but stops at a target
+        return np.minimum(self.weight, lengths / tau)[:, None] * directions
 
     def _force(self, length: float) -> Force:
         return WalkingForce(self, self.value, self._velocities)

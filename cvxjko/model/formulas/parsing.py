@@ -142,6 +142,8 @@ class _Parser:
     def _expect(self, text: str) -> None:
         if self._taken(text) is None:
             token = self._pending[-1]
+            if token.text in ("and", "or"):
+                self._refuse(token, "join conditions by multiplying them, or with max(a, b) for or")
             if text != "(" and (token.kind in ("number", "name") or token.text == "("):
                 self._refuse(token, f"an operator is missing before {token.text!r}, such as *")
             self._unexpected(token, repr(text) if text else "an operator or the end")

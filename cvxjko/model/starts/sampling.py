@@ -76,6 +76,12 @@ def _function_of(density: Any, domain: Region) -> tuple[DensityFunction, float |
     if isinstance(density, shapely.Geometry | Region):
         return _uniform_on(density.polygon() if isinstance(density, Region) else density, domain)
     function = as_function(density)
+    if (
+        function is None
+        and isinstance(domain, Room)
+        and check.array(density, "density", (None, None)).shape[1] == 2
+    ):
+        raise InputError("density could be vertices or pixels: for a part, pass a shapely.Polygon")
     return _of_pixels(density, domain) if function is None else (function, None)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_WRITTEN_PAIRS
+from cvxjko._memory import require_memory
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import diagram_of, laguerre_cells
@@ -92,6 +93,7 @@ class CellVariables:
         solver = check.choice(str(solver).upper(), "solver", cp.installed_solvers())
         refusals.require_dcp(problem, self.root_areas)
         _require_tied(self, problem)
+        require_memory("conic", len(self.points))
         return solve_typed(self._unknowns, self._written, problem, solver, tol, options)
 
     def __repr__(self) -> str:

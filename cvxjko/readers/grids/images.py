@@ -124,7 +124,8 @@ def _equals(stored: Floats, level: float | None) -> Bools:
         return np.zeros(stored.shape[:2], dtype=bool)
     is_exact = abs(level) < 2**32 and level % 1 == 0  # others are written to fewer digits
     same = np.isclose(stored, level, rtol=0 if is_exact else 1e-5, atol=0, equal_nan=True)
-    return same if same.ndim == 2 else same[..., : 1 if same.shape[2] == 2 else 3].all(axis=2)
+    channels = np.atleast_3d(same)
+    return np.asarray(channels[..., : 1 if channels.shape[2] == 2 else 3].all(axis=2))
 
 
 def _deep(stored: Floats, missing: Bools, header: _Header) -> tuple[Floats, Floats]:
