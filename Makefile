@@ -25,10 +25,12 @@ bench: $(VENV)/.bench
 
 accuracy: $(VENV)/.base
 	$(ONE_THREAD) $(BIN)/python benchmarks/accuracy.py
+	$(ONE_THREAD) $(BIN)/python benchmarks/rooms.py
 
 stress: $(VENV)/.base
 	$(BIN)/python benchmarks/stress.py
 	$(BIN)/python benchmarks/stress_flows.py
+	$(BIN)/python benchmarks/stress_rooms.py
 	$(BIN)/python benchmarks/stress_proofs.py
 	$(ONE_THREAD) $(BIN)/python benchmarks/random_models.py
 

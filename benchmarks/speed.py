@@ -53,6 +53,14 @@ def cells() -> None:
         report(f"Cells and Jacobian, N = 10,000, {name}", f"{seconds / unit:.2f} D")
 
 
+def circle() -> None:
+    for count in (16_000, 64_000):
+        turns, scattered = np.random.default_rng(0).random((2, count)) * 2 * np.pi
+        clouds = np.c_[np.cos(turns), np.sin(turns)], np.c_[np.cos(turns), np.cos(scattered)]
+        ring, cloud = (best_time(lambda x=x: jko.laguerre_cells(x, None, BOX), 3) for x in clouds)
+        report(f"Cells of {count:,} points on a circle", f"{ring / cloud:.1f} of scattered ones")
+
+
 def cold_steps() -> None:
     methods = "newton", "conic", "scp"
     for method in methods:
@@ -193,7 +201,7 @@ def growth() -> None:
 
 if __name__ == "__main__":
     print("| Work | Measured |\n|---|---|")
-    for part in (cells, given_areas, cold_steps, typed_steps, proofs, warm_steps, forces):
+    for part in (cells, circle, given_areas, cold_steps, typed_steps, proofs, warm_steps, forces):
         part()
     import against_fipy  # not at the top, where the processes of `growth` would load FiPy
 

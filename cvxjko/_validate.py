@@ -47,6 +47,13 @@ def integer(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    """Anything that has one truth value."""
+    if isinstance(value, np.ndarray) and value.size != 1:
+        raise InputError(f"{name} must be true or false, not an array")
+    return bool(value)
+
+
 def choice(value: Any, name: str, options: Iterable[str]) -> str:
     """One of `options`; the refusal suggests the nearest."""
     known = list(options)

@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
 from cvxjko import _validate as check
 from cvxjko._durable import staging
 from cvxjko.errors import InputError
@@ -37,17 +39,21 @@ def export_run(
     are whole. An earlier export in the same formats is refused, or with `overwrite` replaced then.
     """
     check.instance(run, "run", Run)
-    if not isinstance(folder, str | os.PathLike):
+    if not isinstance(folder, str | os.PathLike) or "\0" in str(folder):
         raise InputError(f"folder must be a path, not {folder!r}")
     folder = Path(folder)
-    asked = formats if isinstance(formats, Iterable) and not isinstance(formats, str) else [formats]
+    asked = formats if np.iterable(formats) and not isinstance(formats, str) else [formats]
     names = list(dict.fromkeys(check.choice(name, "a format", _WRITERS) for name in asked))
     if not names:
         raise InputError(f"formats is empty: choose among {', '.join(_WRITERS)}")
     kinds = [_WRITERS[name] for name in names]
     if VtkWriter in kinds:
         require_meshio()
-    earlier = _earlier(folder, [pattern for kind in kinds for pattern in kind.PATTERNS], overwrite)
+    earlier = _earlier(
+        folder,
+        [pattern for kind in kinds for pattern in kind.PATTERNS],
+        check.flag(overwrite, "overwrite"),
+    )
     written: list[Path] = []
     with staging(folder, earlier) as draft:
         writers = [kind(draft) for kind in kinds]

@@ -15,8 +15,8 @@ from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem
 from cvxjko.geometry.rooms.room import Region
 from cvxjko.model.energies.base import Energy, Term
+from cvxjko.model.energies.kinds import KINDS, built_term, term_parameters
 from cvxjko.problems.catalogue import bundled_names, bundled_text
-from cvxjko.problems.energy_kinds import KINDS, built_term, term_parameters
 from cvxjko.problems.initial import read_initial
 from cvxjko.problems.region import read_region
 from cvxjko.problems.toml_tables import SETTINGS, Section, parse_toml

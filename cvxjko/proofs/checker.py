@@ -177,9 +177,9 @@ class Problem:
         work = sum(len(listed(ring, "neighbours", 0, most=most)) ** 2 for ring in rings)
         require(work <= MAX_CLIPPING, "the lists of neighbours are past the limit", BadFile)
         for p, ring in enumerate(rings):
-            fit = {e for e in ring if type(e) is int and 0 <= e < most and e != p}
+            fit = {e for e in ring if type(e) in (int, float) and e % 1 == 0 <= e < most} - {p}
             require(len(fit) == len(ring), f"point {p} has a bad or repeated neighbour", BadFile)
-        return rings
+        return [[int(e) for e in ring] for ring in rings]
 
     def normal(self, p: int, e: int) -> acb:
         """d_e: q − p towards a point q, and a wall's side turned outwards."""
@@ -314,13 +314,13 @@ def least_area_cost(problem: Problem, p: int, tilt: arb, level: fmpq, root: fmpq
 def leftover_charge(phi: Phi, prices: Prices, order: Any) -> arb:
     """The most that the terms in δφ can add up to, by summation by parts (step 5)."""
     count, charge, carried = phi.problem.count, arb(0), arb(0)
-    visited = {p for p in listed(order, "order", count) if type(p) is int}
+    visited = {p for p in listed(order, "order", count) if type(p) in (int, float)}
     require(visited == set(range(count)), "the order must name each point once", BadFile)
     leftover = [arb(0)] * count
     for p, q, price in prices:
         if q < count:  # δc = δφ_q − δφ_p, and a wall does not move
             leftover[p], leftover[q] = leftover[p] - price, leftover[q] + price
-    for p, q in pairwise(order):
+    for p, q in pairwise(map(int, order)):
         carried += leftover[p]
         charge += abs(carried) * phi.leeway(p, q)
     return charge

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ import numpy as np
 from cvxjko._limits import require_at_most
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.model.energies.base import Term, arguments_of
+from cvxjko.model.energies.base import Term
 from cvxjko.model.energies.internal import Entropy
+from cvxjko.model.energies.kinds import term_as_data
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step, objective_of, require_domain
 from cvxjko.proofs import checker
@@ -75,11 +75,10 @@ def _terms(step: Step, objective: Objective) -> list[dict[str, Any]]:
 def _as_data(term: Term) -> dict[str, Any]:
     if type(term) is Entropy:
         return {"kind": "power", "m": 1.0, "weight": float(term.weight)}
-    kind = re.sub("(?<=.)(?=[A-Z])", "_", type(term).__name__).lower()
-    if type(term).__module__.startswith("cvxjko.model."):
-        if kind in checker.TERMS:
-            return {"kind": kind, **arguments_of(term)}
-        if kind == "distance_interaction":
+    if (data := term_as_data(term)) is not None:
+        if data["kind"] in checker.TERMS:
+            return data
+        if data["kind"] == "distance_interaction":
             raise InputError(
                 f"{term} cannot be in a proof: its bound needs a multiplier for every pair of "
                 "points. Of the interactions, proofs take QuadraticInteraction"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvxjko import _validate as check
 from cvxjko._limits import MAX_PIXELS, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, notify
@@ -29,7 +30,7 @@ def read_density(
 
     `array` names the one to read in a .npz or .mat file, and `column` that in a list of x, y.
     """
-    return read_placed_density(path, invert, array, column)[0]
+    return read_placed_density(path, check.flag(invert, "invert"), array, column)[0]
 
 
 def read_placed_density(

@@ -18,11 +18,11 @@ from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.grid import pixels_of
 from cvxjko.geometry.rooms.room import Region, Room
 from cvxjko.model.energies.base import Energy, Term
+from cvxjko.model.energies.kinds import built_term, term_as_data
 from cvxjko.model.energies.walking import WalkingDistance
 from cvxjko.model.first_forms import first_form
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.problems.energy_kinds import built_term, term_as_data
 from cvxjko.problems.toml_tables import SETTINGS
 from cvxjko.storage.users_code import (
     AbsentForce,

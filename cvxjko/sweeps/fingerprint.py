@@ -69,7 +69,10 @@ def _lasting_name(value: Any) -> str | None:
 
 @functools.lru_cache(64)
 def _held_by(home: str, loaded_modules: int) -> dict[int, tuple[str, Any]]:
-    """By id, what a package's modules hold, and its name: in `home` if it has one there."""
+    """By id, what a package's modules hold, and its name: in `home` if it has one there.
+
+    The count of `loaded_modules` is there to renew the cache.
+    """
     package = home.partition(".")[0]
     modules = sorted((m for m in list(sys.modules) if m.partition(".")[0] == package), reverse=True)
     spaces = (getattr(sys.modules.get(module), "__dict__", {}) for module in (*modules, home))

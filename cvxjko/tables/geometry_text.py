@@ -23,6 +23,7 @@ _START = re.compile(rf"(?i){_KIND}(?:\(\s*(?:[-+.\d(]|nan|inf|{_KIND})|EMPTY\b)"
 _BRACKETS = re.compile(r"[()]")
 _COMMENT_LINE = re.compile(r"(?m)^[ \t]*(?:#|//|```).*")
 _MARK = 7_700_000_000  # a shape stands in its table as this number plus its own
+_MARKS = re.compile(r"770\d{7}")
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,12 @@ def shapes_in(text: str, source: str) -> Shapes | None:
         if not found:
             return None
         geometries = from_wkt(found)
-    if not re.sub(rf'{_MARK // 10**7}\d{{7}}|[\s,;"]', "", marked):
+    if not re.sub(r'[\s,;"]', "", _MARKS.sub("", marked)):
         return Shapes([Feature(geometry, {}) for geometry in geometries])
-    table = parse_table(marked, source, MAX_POINTS)
+    try:
+        table = parse_table(marked, source, MAX_POINTS)
+    except InputError as error:
+        raise InputError(_MARKS.sub("<WKT>", str(error))) from None
     marks = [k for k, values in enumerate(table.values.T) if (values // 10**7 == 770).any()]
     if len(marks) != 1 or table.lines is None:
         raise table.error("WKT must stand alone, or fill one column of a table")

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 import cvxjko as jko
 from cvxjko.model.energies.base import cost_of
+from cvxjko.model.energies.kinds import KINDS, term_as_data
 from cvxjko.problems.catalogue import bundled_names
-from cvxjko.problems.energy_kinds import KINDS, term_as_data
 from cvxjko.problems.problem_file import problem_name, read_problem_with_rows
 
 BOX = "box = [0, 0, 4, 2]"

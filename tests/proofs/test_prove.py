@@ -136,3 +136,11 @@ def test_a_solution_that_lies_about_its_value_changes_nothing(tmp_path):
 def test_a_proof_of_version_1_still_holds():
     proof = jko.check_proof(DATA / "proof-v1.json")
     assert proof.content == json.loads((DATA / "proof-v1.json").read_text()) and proof.gap < 1e-6
+
+
+def test_whole_numbers_may_be_written_with_a_point(tmp_path):
+    step = jko.Step(jko.sample_shape("disk", 5), jko.Entropy(), jko.Domain.box(-2, -2, 2, 2), 0.1)
+    proof = jko.prove(jko.solve(step, "newton"))
+    text = json.dumps(json.loads(json.dumps(proof.content), parse_int=float))
+    (tmp_path / "floats.json").write_text(text)
+    assert jko.check_proof(tmp_path / "floats.json").lower == proof.lower

@@ -82,6 +82,7 @@ ESRI = "NCOLS 3\nNROWS 2\nxllcorner 1\nyllcorner 0\ndx 1\ndy 0.5\n"
         "rownames,V1,V2,V3\n1,0,0.4,0\n2,1,0,0.2\n",
         "site,V1,V2,V3\n17,0,0.4,0\n40,1,0,0.2\n",
         "name,left,middle,right\na,0,0.4,0\nb,1,0,0.2\n",
+        "V1,V2,V3,id,remark\n0,0.4,0,1,fine\n1,0,0.2,2,fine\n",
         frame().to_csv(),
         frame().iloc[::-1, ::-1].rename_axis("y").to_csv(),
         frame().T.rename_axis("x").to_csv(),

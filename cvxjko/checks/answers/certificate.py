@@ -98,7 +98,18 @@ def certify(
     An answer that is infeasible by less than 1e-5 of a cell is judged after it is mended.
     """
     require_domain(step, "certify")
-    objective, tol = solvable_objective(step), check.positive(tol, "tol")
+    return judged(step, phi, gradient, check.positive(tol, "tol"))
+
+
+def judged(
+    step: Step,
+    phi: ArrayLike,
+    gradient: ArrayLike | None,
+    tol: float,
+    reference: Solution | None = None,
+) -> Certificate:
+    """A convex step has one optimum, so the `reference` of an earlier verdict serves again."""
+    objective = solvable_objective(step)
     diagram = Diagram(objective.sites, objective.local_phi(phi))
     if gradient is not None:
         gradient = (
@@ -107,7 +118,8 @@ def certify(
     with np.errstate(all="ignore"):
         answer, fault, violations = _feasible_answer(objective, diagram, gradient)
     convex = objective.rule.convex
-    reference = _reference(step, tol, None if convex or fault else answer.diagram.phi)
+    if reference is None or not convex:
+        reference = _reference(step, tol, None if convex or fault else answer.diagram.phi)
     residual = math.inf
     if fault is None and reference.lower_bound is not None:
         residual = (answer.value - reference.lower_bound) / reference.scale

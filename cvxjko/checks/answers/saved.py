@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.checks.answers.certificate import Certificate, certify
+from cvxjko.checks.answers.certificate import Certificate, judged
 from cvxjko.checks.answers.rounding import Rounding
 from cvxjko.geometry.cells import phi_from_weights
 
@@ -45,4 +45,4 @@ def before_rounding(
     if gradient is not None:
         margins = Rounding.of(gradient).margins(gradient)
         gradient = np.clip(best.gradient, gradient - margins, gradient + margins)
-    return certify(best.step, phi, gradient, tol=missed.tol)
+    return judged(best.step, phi, gradient, missed.tol, best)

@@ -34,7 +34,7 @@ def misreadings(points: Floats, values: Floats) -> Iterator[tuple[str, Floats]]:
 def passing_reading(saved: Saved, has_gradient: bool, missed: Certificate) -> str | None:
     """How the values could be read so as to pass, given that they `missed` as they were read.
 
-    Only the reading nearest to the reference solution is judged, so this costs one solve at most.
+    Only the reading nearest to the reference solution is judged.
     """
 
     def distance(phi: Floats) -> float:

@@ -66,7 +66,9 @@ def _positions(node: Any, depth: int, kind: str) -> Any:
         return [_positions(part, depth - 1, kind) for part in node]
     if not (isinstance(node, list | tuple) and len(node) >= 2 and all(map(_is_number, node))):
         raise InputError(f"the coordinates of a GeoJSON {kind} must be [x, y] pairs of numbers")
-    return [float(min(max(value, -1e300), 1e300)) for value in node[: 3 if kind == "Point" else 2]]
+    if not all(abs(value) < 1e300 for value in node):
+        raise InputError(f"the coordinates of a GeoJSON {kind} must be finite, not {node!r:.60}")
+    return [float(value) for value in node[: 3 if kind == "Point" else 2]]
 
 
 def _is_number(value: Any) -> bool:

@@ -41,7 +41,7 @@ def walked(plan: Plan, points: Floats, goals: Floats, exits: bool = True) -> tup
         kept = (share * (1 - _STANDOFF * share))[:, None]  # it grows with the gap, so order stays
         across = dot(moves[live], normals)[:, None] * normals
         moves[live] -= (1 - kept) * (across if slides_left else moves[live])
-    return _apart(plan, starts, moves), leaving
+    return _apart(plan, starts, moves, leaving), leaving
 
 
 def _caught(plan: Plan, starts: Floats, moves: Floats) -> Floats:
@@ -78,16 +78,18 @@ def _at_exits(plan: Plan, points: Floats) -> Bools:
     return found
 
 
-def _apart(plan: Plan, starts: Floats, moves: Floats) -> Floats:
+def _apart(plan: Plan, starts: Floats, moves: Floats, leaving: Bools) -> Floats:
     """Of two points that would meet, the one with the longer way stops short."""
-    lengths, reach = norm(moves), _APART * plan.radius
+    # Whoever leaves has no cell, and need only be distinct.
+    lengths, reach = norm(moves), np.where(leaving, plan.hair / 4, _APART * plan.radius)
     ends = plan.off_walls(starts + moves)
     for attempt in range(20):
-        pairs = KDTree(ends).query_pairs(reach, output_type="ndarray")
+        pairs = KDTree(ends).query_pairs(reach.max(), output_type="ndarray")
+        pairs = pairs[norm(ends[pairs[:, 0]] - ends[pairs[:, 1]]) <= reach[pairs].min(axis=1)]
         if not len(pairs):
             break
         late = np.unique(np.where(lengths[pairs[:, 0]] > lengths[pairs[:, 1]], *pairs.T))
-        back = 2 ** (attempt + 1) * reach * (1 + np.arange(len(late)))
+        back = 2 ** (attempt + 1) * reach[late] * (1 + np.arange(len(late)))
         shares = np.maximum(1 - back / (lengths[late] + 1e-300), 0)
         ends[late] = plan.off_walls(starts[late] + shares[:, None] * moves[late])
     return ends

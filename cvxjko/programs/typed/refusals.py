@@ -77,10 +77,14 @@ def _infeasible(problem: cp.Problem, own: list[cp.Constraint]) -> SolveError:
     )
 
 
+def uses(problem: cp.Problem, variable: cp.Variable) -> bool:
+    return any(each is variable for each in problem.variables())
+
+
 def _unbounded(problem: cp.Problem, phi: cp.Variable) -> SolveError:
     names = [v.name() for v in problem.objective.variables() if v.name() not in ("phi", "G", "t")]
     remedies = [f"bound {', '.join(names[:4])}" if names else "bound your own variables"]
-    if any(variable.id == phi.id for variable in problem.variables()):
+    if uses(problem, phi):
         remedies.insert(0, "fix the constant in phi, which changes no cell, as by phi[0] == 0")
     return SolveError(f"the problem is unbounded: {', or '.join(remedies)}")
 

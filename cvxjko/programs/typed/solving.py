@@ -33,7 +33,7 @@ def solve_typed(
         if parameter.value is None:
             raise InputError(f"the Parameter {parameter.name()} has no value: set its .value")
     # A G in each cell keeps it from being empty. Under the stencil rule only its cone does.
-    cones = _uses(own, unknowns.roots) or not unknowns.rule.leaves_choice
+    cones = refusals.uses(own, unknowns.roots) or not unknowns.rule.leaves_choice
     if cones and has_few_pairs(unknowns.cells.sites):
         first = written.whole
     else:
@@ -53,14 +53,10 @@ def solve_typed(
     raise failure
 
 
-def _uses(problem: cp.Problem, variable: cp.Variable) -> bool:
-    return any(each is variable for each in problem.variables())
-
-
 def _answer(problem: cp.Problem, own: cp.Problem, generation: Generation, tol: float) -> Answer:
     held, exact = generation.held, np.sqrt(generation.found.areas)
     unknowns, pressures = held.unknowns, np.zeros(len(exact))
-    if not _uses(own, unknowns.roots):
+    if not refusals.uses(own, unknowns.roots):
         unknowns.roots.value = exact
     elif held.cones is not None and held.linked.dual_value is not None:  # integers give no duals
         pressures = held.cones.pressures()

@@ -10,7 +10,8 @@ import numpy as np
 from cvxjko._limits import MAX_PIXELS
 from cvxjko._validate import Floats, Ints
 from cvxjko.readers.grids.rasters import Bounds
-from cvxjko.tables.column_roles import are_numbered, role
+from cvxjko.tables.column_roles import role
+from cvxjko.tables.numerals import is_missing
 from cvxjko.tables.table import Column, Table
 
 _ACROSS, _UP = re.compile("(?i)col(umn)?|ix|j"), re.compile("(?i)row|iy|i")
@@ -72,6 +73,8 @@ def _named_list(table: Table, name: str | None) -> tuple[Column, Column, Column]
     others = [c for c in others if not np.isnan(c.values).all()]
     others = [c for c in others if not (c.role == "index" and c.counts_rows)] or others
     chosen = [c for c in others if _VALUES.fullmatch(c.name)] if len(others) > 1 else others
+    if not others:
+        raise table.error("this lists points x and y, but has no column of numbers for the density")
     if len(chosen) != 1:
         raise table.error(
             f"this lists points, and the names are {table.listed_names()}: choose the density, as "
@@ -153,19 +156,29 @@ def _between_axes(table: Table) -> tuple[Floats, Bounds] | None:
 
 
 def _without_row_names(table: Table) -> Table:
-    if table.width < 2 or not table.names[0]:
+    """Without named columns of text or of row numbers, and without a first that names the rows."""
+    if table.cell is None or table.lines is None or not table.has_names:
         return table
-    first, *others = table.columns()
-    stems = {re.sub(r"[-+.\d]", "", column.name) for column in others}
-    is_odd_one = (
-        len(others) > 1 and len(stems) == 1 and re.sub(r"[-+.\d]", "", first.name) not in stems
-    )
-    is_name = first.role in ("index", "y") and not are_numbered(table.names)
-    if not (is_name or is_odd_one or np.isnan(first.values).all()):
-        return table
-    if first.role == "x":
+    cell, line, columns = table.cell, table.lines[0], table.columns()
+    kept = [
+        k
+        for k, column in enumerate(columns)
+        if not (np.isnan(column.values).all() and _is_text(cell(line, column.position)))
+        and not (column.role == "index" and column.counts_rows)
+    ]
+    if len(kept) < 2 or kept[0] != 0:
+        return table.with_columns(kept) if kept else table
+    first, *stems = (re.sub(r"[-+.\d]", "", table.names[k]) for k in kept)
+    is_odd_one = len(stems) > 1 and len(set(stems)) == 1 and first != stems[0]
+    if not (is_odd_one or columns[0].role in ("index", "y")):
+        return table.with_columns(kept)
+    if columns[0].role == "x":
         raise table.error("its rows are named x, but a grid has a row for each y: transpose it")
-    return replace(table.with_columns(range(1, table.width)), row_names=first.values)
+    return replace(table.with_columns(kept[1:]), row_names=columns[0].values)
+
+
+def _is_text(cell: str) -> bool:
+    return bool(cell) and not is_missing(cell)
 
 
 def _starts_with_an_axis(values: Floats) -> bool:

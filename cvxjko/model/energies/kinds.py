@@ -1,4 +1,4 @@
-"""Energy terms as plain data: the `kind` and arguments of problem files and stored runs."""
+"""Energy terms as plain data: the `kind` and arguments of problem files, runs and proofs."""
 
 from __future__ import annotations
 
@@ -28,19 +28,19 @@ KINDS = {
 }
 
 
-def term_class(kind: str) -> type[Term]:
+def _term_class(kind: str) -> type[Term]:
     return getattr(cvxjko, KINDS[kind])
 
 
 def built_term(kind: str, region: Region, arguments: dict[str, Any]) -> Term:
     """A term that needs a room gets the problem's, unless it names its own."""
     own: dict[str, Any] = {"room": region} if kind == "walking_distance" else {}
-    return term_class(kind)(**own | arguments)
+    return _term_class(kind)(**own | arguments)
 
 
 def term_parameters(kind: str) -> dict[str, bool]:
     """The arguments of a kind of term, and whether each is required."""
-    parameters = inspect.signature(term_class(kind)).parameters
+    parameters = inspect.signature(_term_class(kind)).parameters
     return {
         name: each.default is each.empty
         for name, each in parameters.items()
@@ -53,6 +53,6 @@ def term_as_data(term: Term) -> dict[str, Any] | None:
     if isinstance(term, ExplicitTerm) and callable(vars(term).get("value")):
         return None
     for kind, name in KINDS.items():
-        if type(term).__name__ == name and type(term) is term_class(kind):
+        if type(term).__name__ == name and type(term) is _term_class(kind):
             return {"kind": kind, **arguments_of(term)}
     return None
