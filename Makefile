@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: run test lint bench accuracy stress clean
+.PHONY: run test lint bench accuracy stress gallery clean
 
 # The folder is this target's own, so the demonstration can be repeated.
 run: $(VENV)/.base
@@ -33,6 +33,9 @@ stress: $(VENV)/.base
 	$(BIN)/python benchmarks/stress_rooms.py
 	$(BIN)/python benchmarks/stress_proofs.py
 	$(ONE_THREAD) $(BIN)/python benchmarks/random_models.py
+
+gallery: $(VENV)/.base
+	$(ONE_THREAD) $(BIN)/python docs/images/gallery.py
 
 clean:
 	rm -rf $(VENV) build *.egg-info

@@ -114,3 +114,9 @@ def test_the_index_lists_every_example():
         re.findall(r"\]\(([\w/]+\.py)\)", (EXAMPLES / "README.md").read_text(encoding="utf-8"))
     )
     assert listed == {path.relative_to(EXAMPLES).as_posix() for path in EXAMPLES.rglob("*.py")}
+
+
+def test_the_index_shows_a_picture_of_each():
+    text = (EXAMPLES / "README.md").read_text(encoding="utf-8")
+    shown = re.findall(r"gallery/(\w+)\.png\) \| \[\1\.py", text)
+    assert sorted(shown) == sorted(path.stem for path in EXAMPLES.rglob("*.py"))
