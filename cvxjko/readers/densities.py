@@ -59,11 +59,15 @@ def _numbers(
 ) -> tuple[Floats, Bounds | None, list[str]]:
     arrays = stored_arrays(data, source)
     if array is not None:
-        table = _stored(chosen_array(arrays, source, array))
+        table = _stored(chosen_array(arrays, source, array), arrays or {})
+    elif arrays is not None and {"indptr", "shape"} <= arrays.keys():
+        raise InputError(f"{source}: a sparse .npz is not read as a density: save its toarray()")
     elif arrays is not None:
         planes = {name: each for name, each in arrays.items() if _is_plane(each)}
         planes = {n: each for n, each in planes.items() if n.lower() not in _AXES} or planes
-        table = _stored(only_array(planes or arrays, source, "density", "rho", can_choose=True))
+        table = _stored(
+            only_array(planes or arrays, source, "density", "rho", can_choose=True), arrays
+        )
     elif SIGNATURE.match(data):
         raise InputError(f"{source}: column is for a table, but this is an image")
     else:
@@ -83,8 +87,28 @@ def _is_plane(array: StoredArray) -> bool:
     return len(array.shape) == 2 and min(array.shape) > 1  # MATLAB's vectors have two axes too
 
 
-def _stored(array: StoredArray) -> Table:
+def _stored(array: StoredArray, beside: dict[str, StoredArray]) -> Table:
     if len(array.shape) != 2 or not array.size:
         raise InputError(f"{array.source}: a density must have shape (ny, nx), not {array.shape}")
-    width = array.shape[1]
-    return Table(array.source, array.numbers(MAX_PIXELS, "pixels"), [""] * width, range(width))
+    values = array.numbers(MAX_PIXELS, "pixels")
+    axes = {name.lower()[0]: each for name, each in beside.items() if name.lower() in _AXES}
+    if len(axes) == 2 and max(each.size for each in axes.values()) <= MAX_PIXELS:
+        x, y = (axes[name].numbers(MAX_PIXELS, "pixels").squeeze() for name in "xy")
+        if (turned := _along_axes(values, x, y)) is not values:
+            notify(f"{array.source}: {array.name} is turned or flipped to follow its x and y")
+            values = turned
+    return Table(array.source, values, [""] * values.shape[1], range(values.shape[1]))
+
+
+def _along_axes(values: Floats, x: Floats, y: Floats) -> Floats:
+    """Indexed [iy, ix] with both rising, by vectors or by what meshgrid made of them."""
+    if x.shape == y.shape == values.shape:
+        if x[0, 0] == x[0, -1]:
+            values, x, y = values.T, x.T, y.T
+        x, y = x[0], y[:, 0]
+    elif values.shape == (*x.shape, *y.shape) != values.shape[::-1]:
+        values = values.T
+    if values.shape != (*y.shape, *x.shape):
+        return values
+    falling = [axis for axis, along in enumerate((y, x)) if along[-1] < along[0]]
+    return np.flip(values, tuple(falling)) if falling else values

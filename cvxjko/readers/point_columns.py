@@ -88,6 +88,17 @@ def _naming_advice(table: Table, with_mass: bool) -> str:
     )
 
 
+def with_points_in_rows(table: Table) -> Table:
+    """The table, transposed if it is its rows that are labelled x and y."""
+    if table.cell is None or table.lines is None or len(table) > 12:
+        return table
+    labels = [table.cell(line, 0) for line in table.lines]
+    if not {"x", "y"} <= set(map(role, labels)):
+        return table
+    values = table.values[:, np.array(table.positions) > 0].T
+    return Table(table.source, values, labels, range(len(labels)))
+
+
 def renamed(table: Table, columns: Columns) -> Table:
     """A list names every column in order. A dict says which column has each role."""
     texts = list(columns.values()) if isinstance(columns, Mapping) else columns

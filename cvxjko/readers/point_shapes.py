@@ -23,6 +23,7 @@ def table_of_points(shapes: Shapes, source: str) -> Table:
     """The points of a MultiPoint each get the numbers of its row, or its Feature."""
     table = shapes.table or _properties(shapes, source)
     if table.find("x") and table.find("y") and shapes.table is not None:
+        table.notice("the points are its columns x and y, and its WKT is ignored")
         return table
     parts = [simple_parts(feature.geometry) for feature in shapes.features]
     points = [point for row in parts for point in row]

@@ -10,7 +10,13 @@ import numpy as np
 from cvxjko import _validate as check
 from cvxjko._validate import Floats, Ints
 from cvxjko.model.measure import Measure
-from cvxjko.readers.point_columns import Columns, notice_ignored, point_columns, renamed
+from cvxjko.readers.point_columns import (
+    Columns,
+    notice_ignored,
+    point_columns,
+    renamed,
+    with_points_in_rows,
+)
 from cvxjko.readers.point_shapes import table_of_points
 from cvxjko.readers.trajectories import notice_frames, one_frame
 from cvxjko.tables.array_files import stored_arrays
@@ -57,7 +63,8 @@ def _table(data: bytes, source: str, columns: Columns | None, array: str | None)
         [name for name in named if isinstance(name, str)] if isinstance(named, list | tuple) else []
     )
     roles = "x", "y", "mass", "weight"
-    return point_table(data, source, *roles, array=array, named=named).settle_first_row()
+    table = point_table(data, source, *roles, array=array, named=named)
+    return with_points_in_rows(table.settle_first_row())
 
 
 def read_point_rows(

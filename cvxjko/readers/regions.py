@@ -13,7 +13,7 @@ from cvxjko.geometry.construction.notations import Feature, place, simple_parts
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.rooms.room import Room, plan_of
 from cvxjko.geometry.rooms.shapes import as_geometry, listed_shapes, one_floor, valid
-from cvxjko.readers.point_columns import point_columns
+from cvxjko.readers.point_columns import point_columns, with_points_in_rows
 from cvxjko.tables.array_files import stored_arrays
 from cvxjko.tables.decoding import FilePath, blaming, content_of, decode
 from cvxjko.tables.geometry_text import shapes_in
@@ -21,6 +21,7 @@ from cvxjko.tables.text_or_arrays import point_table
 
 # Room for the most sides allowed, at full precision and indented, many times over.
 _MAX_CHARACTERS = 1000 * MAX_SIDES
+_NUMBERED = r"([\W_]*\d+|[\W_]+[a-z])?"
 _TAGS = {"exit": "exits?", "obstacle": "obstacles?|pillars?|columns?|walls?|holes?"}
 
 
@@ -72,7 +73,7 @@ def _features(data: bytes, source: str, array: str | None) -> list[Feature]:
         if (shapes := shapes_in(text, source)) is not None:
             return shapes.features
     table = point_table(data, source, "x", "y", array=array).settle_first_row()
-    table, columns = point_columns(table, with_mass=False)
+    table, columns = point_columns(with_points_in_rows(table), with_mass=False)
     return [Feature(shapely.multipoints(table.numbers(columns)), {})]
 
 
@@ -96,11 +97,22 @@ def _domain_of(features: list[Feature]) -> Domain:
 def _tag(feature: Feature) -> str | None:
     texts = [value for value in feature.properties.values() if isinstance(value, str)]
     texts += [key for key, value in feature.properties.items() if value is True]
-    # The last word of a value or a cell, perhaps numbered: "Main exit 2", but not "exit hall".
     cells = [cell.strip(' "') for text in texts for cell in re.split(r"[,;|\t]", text)]
     for tag, words in _TAGS.items():
-        if any(re.search(rf"(?i)(?<![a-z])({words})[\W_]*\d*$", cell) for cell in cells):
+        if any(re.fullmatch(rf"(?i)({words}){_NUMBERED}", cell) for cell in cells):
             return tag
+    for tag, words in _TAGS.items():
+        for cell in (
+            cell for cell in cells if re.search(rf"(?i)(?<![a-z])({words})(?![a-z])", cell)
+        ):
+            # "Main exit 2" is one and "exit hall" is not, but a line is no hall.
+            last = re.search(rf"(?i)(?<![a-z])({words}){_NUMBERED}$", cell)
+            found = tag if last or not feature.geometry.area else None
+            notify(
+                f"the shape called {cell[:40]!r} is taken for {'an ' + tag if found else 'floor'}. "
+                'To be sure, call it just "exit", "obstacle" or "floor"'
+            )
+            return found
     return None
 
 
@@ -123,6 +135,8 @@ def room_of(features: list[Feature], exits: Any) -> Room:
     floor = floor - shapely.union_all(solid) if solid else floor
     plan, doors = plan_of(Room(floor)), [part for tag, part in parts if tag == "exit"]
     for tag, part in parts:
+        if tag == "exit" and not part.length:
+            raise InputError(f"the exit at {place(part)} is a point: draw it as a line")
         if tag == "exit" or part.geom_type == "Polygon":
             continue
         if not part.length:
@@ -133,5 +147,6 @@ def room_of(features: list[Feature], exits: Any) -> Room:
                 'as a polygon; or mark an exit with a property such as "kind": "exit"'
             )
         elif tag is None:
+            notify(f"the line from {place(part)} runs along a wall, and is taken for an exit")
             doors.append(part)
     return Room(floor, [*doors, *listed_shapes(() if exits is None else exits, "exits")])

@@ -17,13 +17,14 @@ from typing import IO, Any
 import numpy as np
 
 from cvxjko._limits import MAX_FILE_BYTES, require_at_most
-from cvxjko.errors import InputError
+from cvxjko.errors import InputError, notify
 from cvxjko.tables.decoding import blaming
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 _MATLAB_HEADER_BYTES = 128
 _MATLAB_COMPRESSED = 15
 _MATLAB_PART_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16)
+_MATLAB_TEXT = 4
 _MATLAB_SPARSE, _MATLAB_UINT64 = 5, 15  # the first and last numeric classes
 
 
@@ -36,6 +37,7 @@ class StoredArray:
     shape: tuple[int, ...]
     unpack: Callable[[], Any]
     is_numeric: bool = True
+    beside_containers: bool = False  # structs, cells or objects, which may hold what is meant
 
     @property
     def size(self) -> int:
@@ -77,6 +79,8 @@ def only_array(
     candidates = named or [array for array in arrays.values() if array.size > 1]
     candidates = candidates or list(arrays.values())
     if len(candidates) == 1:
+        if not named and candidates[0].beside_containers:
+            notify(f"{source}: {candidates[0].name} is read; its structs and objects are not")
         return candidates[0]
     if not candidates:
         raise InputError(f"{source}: it has no numeric array (structs and cells are not read)")
@@ -157,36 +161,36 @@ def _mat(data: bytes, source: str, is_version_4: bool) -> dict[str, StoredArray]
 
     if not is_version_4 and data[124:128] == b"\0\x02IM":
         raise InputError("MATLAB's -v7.3 format is not read: save the file with -v7")
-    if not is_version_4:
-        data = _numeric_variables(data)
+    data, containers = (data, False) if is_version_4 else _numeric_variables(data)
 
     def unpack(name: str) -> Any:
         return well_formed(scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name])
 
     return {
-        name: StoredArray(source, name, tuple(map(int, shape)), partial(unpack, name))
+        name: StoredArray(
+            source, name, tuple(map(int, shape)), partial(unpack, name), True, containers
+        )
         for name, shape, kind in scipy.io.whosmat(io.BytesIO(data))
         if kind.startswith(_MATLAB_NUMBERS) and name != "__function_workspace__"
     }
 
 
-def _numeric_variables(data: bytes) -> bytes:
-    """The file without its text, structs and objects, some of which SciPy cannot even list.
-
-    One that would unpack past the limit, or on which SciPy would crash, is refused.
+def _numeric_variables(data: bytes) -> tuple[bytes, bool]:
+    """The file without its text, structs and objects, some of which SciPy cannot even list;
+    and whether it had any but text. One that would unpack past the limit, or on which SciPy would
+    crash, is refused.
     """
     order = "<" if data[126:128] == b"IM" else ">"
     total, start, kept = 0, _MATLAB_HEADER_BYTES, [data[:_MATLAB_HEADER_BYTES]]
+    containers = False
     while start + 8 <= len(data):
         kind, length = struct.unpack_from(f"{order}II", data, start)
         whole = data[start : start + 8 + length]
         start, content = start + 8 + length, memoryview(whole)[8:]
         head = content if kind != _MATLAB_COMPRESSED else _inflated_head(content)
-        if (
-            not _MATLAB_SPARSE
-            <= struct.unpack_from(f"{order}I", head, 8)[0] & 0xFF
-            <= _MATLAB_UINT64
-        ):
+        array_class = struct.unpack_from(f"{order}I", head, 8)[0] & 0xFF
+        if not _MATLAB_SPARSE <= array_class <= _MATLAB_UINT64:
+            containers |= array_class != _MATLAB_TEXT
             continue
         kept.append(whole)
         if kind != _MATLAB_COMPRESSED:  # a compressed variable has a checksum instead
@@ -197,7 +201,7 @@ def _numeric_variables(data: bytes) -> bytes:
         for at in range(0, len(content), 4096):
             total += len(inflater.decompress(content[at : at + 4096]))
             require_at_most(total, MAX_FILE_BYTES, "unpacked bytes")
-    return b"".join(kept)
+    return b"".join(kept), containers
 
 
 def _inflated_head(content: memoryview) -> memoryview:

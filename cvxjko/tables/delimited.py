@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxjko._limits import MAX_FILE_BYTES, require_at_most
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError
+from cvxjko.errors import InputError, notify
 from cvxjko.tables import header_search, numerals
 from cvxjko.tables.column_roles import are_numbered
 from cvxjko.tables.decoding import blaming
@@ -31,6 +31,7 @@ def parse_table(
     *,
     max_cells: int = MAX_CELLS,
     may_be_one_column: bool = False,
+    delimiter: str | None = None,
 ) -> Table:
     """The table in `text`. With `may_be_one_column`, lines like 0,5 hold one number, not two."""
     with blaming(source):
@@ -45,15 +46,21 @@ def parse_table(
             raise InputError("the file is empty, or has only comments")
         if text.lstrip()[:14].lower() == "%%matrixmarket":
             raise InputError("a Matrix Market file is read only as a Jacobian, and from line 1")
+        if factor := re.search(r"(?m)^\s*(\d\.\d+e[+-]\d+) \*\s*$", text[:2000]):
+            raise InputError(
+                f"this is MATLAB's display, in which all is to be multiplied by {factor[1]}: save "
+                "the array itself, as by writematrix"
+            )
         if text.startswith("# Created by Octave") and text.count("\n# name: ") > 1:
             raise InputError("this Octave text file has several variables: save it with -v7")
 
     if declared := re.fullmatch(r'(?i)"?sep=(.)"?[,;\s]*', lines[content[0]]):
         lines[content.pop(0)] = ""
     sampled = header_search.sample(lines, content)
-    delimiter = (
-        declared[1].strip(' "') or None if declared else header_search.find_delimiter(sampled)
-    )
+    if declared:
+        delimiter = declared[1].strip(' "') or None
+    elif delimiter is None:
+        delimiter = header_search.find_delimiter(sampled)
     with blaming(source):
         rows = content[header_search.find_first_row(lines, content, sampled, delimiter) :]
     if len(rows) > 1 and lines[rows[0]].strip() == str(len(rows) - 1):
@@ -171,6 +178,8 @@ def _table(grid: _Grid, width: int) -> Table:
         if not any(_may_be_number(cells[j]) for cells in head)
     }
     _refuse_summary_rows(grid, values)
+    if 0 in labels:
+        _notice_hidden_rows(grid, values)
     # R quotes its row names and nothing else that is a number.
     ends = (grid.lines[grid.rows[0]], grid.lines[grid.rows[-1]])
     quoted_first = len(filled) > 1 and all(map(_QUOTED_ROW_NAME.fullmatch, ends))
@@ -189,12 +198,11 @@ def _table(grid: _Grid, width: int) -> Table:
     if not kept:
         raise InputError(f"{grid.source}: no columns of numbers were found")
     first_cells = [head[0][j] for j in filled]
-    may_be_header = (
-        not any(names)
-        and len(head) > 1
-        and first_cells == [str(k) for k in range(len(filled))]
-        and not any(re.fullmatch(r"[+-]?\d+", cells[j]) for cells in head[1:] for j in filled)
-    )
+    counts = not any(names) and len(head) > 1 and first_cells == list(map(str, range(len(filled))))
+    wholes = any(re.fullmatch(r"[+-]?\d+", cells[j]) for cells in head[1:] for j in filled)
+    if counts and wholes and grid.delimiter == ",":
+        cause = "is read as data: delete it if it is the header that pandas gives unnamed columns"
+        notify(f"{grid.source}, line {grid.rows[0] + 1}: this row {cause}")
     return Table(
         grid.source,
         values[:, kept],
@@ -203,12 +211,24 @@ def _table(grid: _Grid, width: int) -> Table:
         np.array(grid.rows) + 1,
         grid.cell,
         row_names,
-        may_be_header,
+        counts and not wholes,
     )
 
 
 def _may_be_number(cell: str) -> bool:
     return numerals.is_missing(cell) or bool(re.search(r"^\W*\d|[.,]\d", cell))
+
+
+def _notice_hidden_rows(grid: _Grid, values: Floats) -> None:
+    """Where rows start with a label, one such as #2 or #00ff00 looks like a comment."""
+    numeric = np.isfinite(values[0])
+    for index in sorted(set(range(len(grid.lines))).difference(grid.rows)):
+        cells = grid.lines[index].split(grid.delimiter)
+        is_like = len(cells) == len(numeric) and re.match(r"[#%!]\S", grid.lines[index])
+        if is_like and all(numerals.is_number(cells[j].strip()) for j in np.flatnonzero(numeric)):
+            cause = "is skipped as a comment: if it is a row, put its first cell in quotes"
+            notify(f"{grid.source}, line {index + 1}: {grid.lines[index][:40]!r} {cause}")
+            return
 
 
 def _refuse_summary_rows(grid: _Grid, values: Floats) -> None:

@@ -46,8 +46,11 @@ def shapes_in(text: str, source: str) -> Shapes | None:
         geometries = from_wkt(found)
     if not re.sub(r'[\s,;"]', "", _MARKS.sub("", marked)):
         return Shapes([Feature(geometry, {}) for geometry in geometries])
+    beside = re.search(rf'([,;|\t]) *"?{_MARK}|{_MARK}"? *([,;|\t])', marked)
     try:
-        table = parse_table(marked, source, MAX_POINTS)
+        table = parse_table(
+            marked, source, MAX_POINTS, delimiter=beside and (beside[1] or beside[2])
+        )
     except InputError as error:
         raise InputError(_MARKS.sub("<WKT>", str(error))) from None
     marks = [k for k, values in enumerate(table.values.T) if (values // 10**7 == 770).any()]

@@ -53,7 +53,8 @@ def point_table(
     columns = _named_columns(arrays, source, roles, named, []) if len(arrays) > 1 else []
     if columns:
         return _side_by_side(columns, source)
-    return array_table(only_array(arrays, source, can_choose="x" in roles), MAX_POINTS)
+    names = ("points", "vertices") if roles[:1] == ("x",) else ()
+    return array_table(only_array(arrays, source, *names, can_choose=bool(names)), MAX_POINTS)
 
 
 def _is_vector(array: StoredArray) -> bool:

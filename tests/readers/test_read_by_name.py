@@ -35,6 +35,12 @@ def path(tmp_path):
         ("GEOMETRYCOLLECTION (MULTIPOINT ((1.5 2.5), (3.5 0.5)), POINT (0.25 1))", False),
         ("\n".join(f"SRID=2154;POINT({x} {y})" for x, y in POINTS), False),
         ("WKT\n" + "\n".join(f'"POINT ({x} {y})"' for x, y in POINTS), False),
+        (
+            "WKT,name\n"
+            + "\n".join(f'"POINT ({x} {y})",Site {k}' for k, (x, y) in enumerate(POINTS)),
+            False,
+        ),
+        (",0,1,2\nx,1.5,3.5,0.25\ny,2.5,0.5,1\nmass,1,2,7\n", True),
         (json.dumps({"type": "MultiPoint", "coordinates": POINTS}), False),
         (json.dumps({"type": "FeatureCollection", "features": FEATURES}), True),
         ("\n".join(map(json.dumps, FEATURES)), True),
@@ -67,6 +73,25 @@ def test_the_headers_own_names_are_listed_and_the_advice_works(path):
         jko.read_points(file)
     for columns in ({"x": "toX", "y": "toY"}, ["toX", "toY"]):
         assert jko.read_points(file, columns=columns).points.tolist() == [[1.7, 2.9], [3.1, 0.8]]
+
+
+@pytest.mark.parametrize(
+    ("text", "notice"),
+    [
+        ("name,x,y\nA,0.5,0.2\n#2,1.5,0.7\nC,2.5,0.1\n", "line 3.*skipped as a comment"),
+        ("0,1\n3,4\n5,7\n", "header that pandas gives"),
+        ('WKT,x,y\n"POINT (9 9)",0.5,0.2\n', "WKT is ignored"),
+    ],
+)
+def test_a_doubtful_row_is_noticed(path, text, notice):
+    with pytest.warns(jko.InputNotice, match=notice):
+        jko.read_points(path(text))
+
+
+def test_a_struct_that_is_passed_over_is_noticed(path):
+    scipy.io.savemat(buffer := io.BytesIO(), {"run": {"points": POINTS}, "box": np.eye(2)})
+    with pytest.warns(jko.InputNotice, match="box is read; its structs"):
+        jko.read_points(path(buffer.getvalue()))
 
 
 def matlab_object():

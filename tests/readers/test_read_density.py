@@ -85,7 +85,8 @@ ESRI = "NCOLS 3\nNROWS 2\nxllcorner 1\nyllcorner 0\ndx 1\ndy 0.5\n"
         "V1,V2,V3,id,remark\n0,0.4,0,1,fine\n1,0,0.2,2,fine\n",
         frame().to_csv(),
         frame().iloc[::-1, ::-1].rename_axis("y").to_csv(),
-        frame().T.rename_axis("x").to_csv(),
+        frame().T.rename_axis("x_bin").to_csv(),
+        listed().rename(columns={"x": "x_bin", "y": "y_bin"}).to_csv(index=False),
         listed().to_csv(),
         listed().sample(frac=1, random_state=0).to_csv(sep=";", decimal=",", index=False),
         "row col value\n1 2 0.4\n2 1 1\n2 3 0.2\n1 1 0\n1 3 0\n2 2 0\n",
@@ -108,6 +109,7 @@ def test_every_layout_gives_the_same_grid(text, tmp_path):
         (listed()[["x", "y", "rho"]].to_csv(header=False, index=False), "read as x, y, value"),
         (listed().query("rho > 0").to_csv(index=False), "3 of the 6 pixels are not listed"),
         (listed().assign(u=1).to_csv(index=False), "the density is column 'rho'"),
+        (ESRI + "NODATA_value 3.4028234663852886e+38\n1 3.402823e+38 0.2\n0 0.4 0\n", "no data"),
         ("y,a,b,c\n7,1,0,0.2\n5,0,0.4,0\n", "first row is put at the top"),
     ],
 )
@@ -132,3 +134,19 @@ def test_a_raster_that_lies_elsewhere_is_noticed(tmp_path):
     (tmp_path / "p.toml").write_text(text)
     with pytest.warns(InputNotice, match=r"covers \[1, 0, 4, 1\]"):
         read_problem(tmp_path / "p.toml")
+
+
+@pytest.mark.parametrize("corner", [0, 3])
+def test_axes_round_a_number_in_the_corner(corner, tmp_path):
+    inner = np.r_[DENSITY, [[0.7, 0.1, 0.3]]]
+    np.savetxt(tmp_path / "grid", np.c_[[corner, 5, 15, 25], np.r_[[[10, 20, 30]], inner]])
+    with pytest.warns(InputNotice, match="read as x and y"):
+        assert read_density(tmp_path / "grid").tolist() == inner.tolist()
+
+
+@pytest.mark.parametrize("meshed", [False, True])
+def test_an_archives_axes_say_which_way_up(meshed, tmp_path):
+    x, y = np.meshgrid([1, 2, 3], [2, 1], indexing="ij") if meshed else ([1, 2, 3], [2, 1])
+    scipy.io.savemat(tmp_path / "a.mat", {"X": x, "Y": y, "Z": DENSITY[::-1].T})
+    with pytest.warns(InputNotice, match="turned or flipped"):
+        assert read_density(tmp_path / "a.mat").tolist() == DENSITY.tolist()

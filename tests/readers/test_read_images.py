@@ -75,6 +75,26 @@ def test_white_is_zero(read, data, bits, kind):
     assert read(tiff(data, bits, 0, kind)) == pytest.approx(1 - GREYS, abs=1e-7)
 
 
+@pytest.mark.parametrize(("dtype", "kind"), [(">f4", 3), (">i2", 2), (">i4", 2)])
+def test_big_endian_and_compressed(read, dtype, kind):
+    data = zlib.compress(np.round(300 * GREYS).astype(dtype).tobytes())
+    tags = {
+        256: 3,
+        257: 2,
+        258: 8 * int(dtype[2]),
+        259: 8,
+        262: 1,
+        273: 8,
+        279: len(data),
+        339: kind,
+    }
+    entries = b"".join(struct.pack(">HHIHH", tag, 3, 1, value, 0) for tag, value in tags.items())
+    directory = struct.pack(">H", len(tags)) + entries + bytes(4)
+    assert read(b"MM\0*" + struct.pack(">I", 8 + len(data)) + data + directory) == pytest.approx(
+        GREYS
+    )
+
+
 def test_the_top_bit_of_an_unsigned_number_is_no_sign(read):
     assert read(tiff(levels(32).astype("<u4"), 32)) == pytest.approx(GREYS)
     with pytest.raises(jko.InputError, match="negative"):

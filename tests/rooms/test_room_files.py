@@ -51,10 +51,19 @@ def emptied(tmp_path_factory):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is taken for")
 def test_read_room(text, tmp_path):
     (tmp_path / "plan").write_text(text)
     room = jko.read_room(tmp_path / "plan")
     assert room.polygon().equals(HALL - PILLAR) and room.exits == (DOOR,)
+
+
+@pytest.mark.parametrize(("name", "area"), [("Fire exit north", 13), ("Way to exit", 12)])
+def test_a_label_that_is_guessed_at_is_noticed(name, area, tmp_path):
+    shapes = [feature(HALL), feature(shapely.box(4, 1, 5, 2), name=name)]
+    (tmp_path / "plan").write_text("\n".join(map(json.dumps, shapes)))
+    with pytest.warns(jko.InputNotice, match=f"'{name}' is taken for"):
+        assert jko.read_room(tmp_path / "plan").area == area
 
 
 def test_a_line_across_the_floor_is_not_guessed_at(tmp_path):

@@ -44,7 +44,7 @@ def from_geojson(node: Any, properties: Any = None, depth: int = 0) -> list[Feat
     kind = str(node.get("type")) if isinstance(node, Mapping) else None
     if kind == "Feature":
         if node.get("geometry") is None:
-            raise InputError("a GeoJSON Feature has no geometry")
+            raise InputError(f"a GeoJSON Feature has no geometry: {node!r:.100}")
         return from_geojson(node["geometry"], node.get("properties"), depth + 1)
     if kind in _COLLECTIONS:
         if not isinstance(parts := node.get(_COLLECTIONS[kind]), list | tuple):

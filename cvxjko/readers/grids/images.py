@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 import struct
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,24 +14,28 @@ from PIL import Image, ImageOps
 from cvxjko._limits import MAX_PIXELS, require_at_most
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
+from cvxjko.readers.grids.rasters import FILL, is_marked
 
 SIGNATURE = re.compile(
     rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|P[1-6]\s+[#\d]|BM.{4}\0{4}|GIF8[79]a", re.DOTALL
 )
 _FORMATS = ("PNG", "JPEG", "TIFF", "PPM", "BMP", "GIF")
 _GREY_TOLERANCE = 3  # levels out of 255 by which lossy compression may tint a grey
-_FILL = 1e30  # programs mark missing pixels with numbers beyond this
 _SUBFILE, _BITS, _PHOTOMETRIC, _SAMPLE_FORMAT, _NO_DATA = 254, 258, 262, 339, 42113  # TIFF tags
 
 
 class _Header(NamedTuple):
-    """What the file says and Pillow does not apply. `clear` is a PNG's transparent level."""
+    """What the file says and Pillow does not apply. `clear` is a PNG's transparent level.
+
+    `swapped` says that Pillow turns bytes round which libtiff has already put in order.
+    """
 
     bits: int = 8
     signed: bool = False
     white_is_zero: bool = False
     no_data: float | None = None
     clear: int | None = None
+    swapped: bool = False
 
 
 def image_density(data: bytes, invert: bool) -> tuple[Floats, list[str]]:
@@ -63,8 +68,8 @@ def _opened(data: bytes) -> Image.Image:
         ) from None
     except Image.UnidentifiedImageError:
         raise InputError(
-            "the image is damaged, or of a kind that Pillow does not read, such as a TIFF of "
-            "64-bit numbers: save those as .npy"
+            "the image is of a kind that Pillow does not read, such as a TIFF of 16-bit or 64-bit "
+            "floats, or else damaged: save the numbers as .npy"
         ) from None
 
 
@@ -84,7 +89,9 @@ def _header(image: Any, data: bytes) -> _Header:
         tags = image.tag_v2
         bits, kind = (int(np.max(tags.get(tag, 1))) for tag in (_BITS, _SAMPLE_FORMAT))
         no_data = float(str(tags[_NO_DATA]).strip("\0 ")) if _NO_DATA in tags else None
-        return _Header(bits, kind == 2, tags.get(_PHOTOMETRIC) == 0, no_data)
+        decoder, _, _, (layout, *_) = image.tile[0]
+        swapped = decoder == "libtiff" and bool(re.fullmatch(r"[IF];\d+B[SF]", layout))
+        return _Header(bits, kind == 2, tags.get(_PHOTOMETRIC) == 0, no_data, None, swapped)
     if image.format == "PNG":
         # Pillow has this level right for palettes and at 8 bits.
         is_odd = data[24] != 8 and data[25] in (0, 2)
@@ -107,7 +114,10 @@ def _transparent_level(png: bytes) -> int | None:
 
 def _stored_levels(image: Image.Image, header: _Header, is_deep: bool) -> Floats:
     """The numbers in the file, which is what a level of no data, or a clear one, refers to."""
-    levels = np.asarray(image, dtype=float)
+    levels = np.asarray(image)
+    if header.swapped and sys.byteorder == "little":
+        levels = (levels.astype(np.int16) if header.bits == 16 else levels).byteswap()
+    levels = levels.astype(float)
     if is_deep:
         return levels % 2**32 if image.mode == "I" and not header.signed else levels
     if image.mode not in ("1", "L"):
@@ -122,8 +132,7 @@ def _stored_levels(image: Image.Image, header: _Header, is_deep: bool) -> Floats
 def _equals(stored: Floats, level: float | None) -> Bools:
     if level is None:
         return np.zeros(stored.shape[:2], dtype=bool)
-    is_exact = abs(level) < 2**32 and level % 1 == 0  # others are written to fewer digits
-    same = np.isclose(stored, level, rtol=0 if is_exact else 1e-5, atol=0, equal_nan=True)
+    same = is_marked(stored, level)
     channels = np.atleast_3d(same)
     return np.asarray(channels[..., : 1 if channels.shape[2] == 2 else 3].all(axis=2))
 
@@ -131,7 +140,7 @@ def _equals(stored: Floats, level: float | None) -> Bools:
 def _deep(stored: Floats, missing: Bools, header: _Header) -> tuple[Floats, Floats]:
     """Grey and opacity in [0, 1], of an image with more than 8 bits a pixel."""
     levels = np.where(missing, 0, stored)
-    if (bad := ~((levels >= 0) & (levels < _FILL))).any():
+    if (bad := ~((levels >= 0) & (levels < FILL))).any():
         raise InputError(
             f"the image has {bad.sum():,} pixel(s) that are negative or not finite, or mark no "
             f"data without saying so, such as {levels[bad][0]:g}: set them to 0"

@@ -10,11 +10,10 @@ import numpy as np
 from cvxjko._limits import MAX_PIXELS
 from cvxjko._validate import Floats, Ints
 from cvxjko.readers.grids.rasters import Bounds
-from cvxjko.tables.column_roles import role
 from cvxjko.tables.numerals import is_missing
 from cvxjko.tables.table import Column, Table
 
-_ACROSS, _UP = re.compile("(?i)col(umn)?|ix|j"), re.compile("(?i)row|iy|i")
+_ACROSS, _UP = re.compile(r"(?i)col(umn)?|ix|j|x[\W_].*"), re.compile(r"(?i)row|iy|i|y[\W_].*")
 _VALUES = re.compile(r"(?i)(density|rho|ρ|values?|z)\b.*")
 _EVEN = 0.02  # of a pixel: coordinates are often written to few digits
 _SUSPECT_ROWS = 12  # three columns this long are more likely a list than a grid
@@ -29,9 +28,12 @@ def grid_in(table: Table, column: str | None) -> tuple[Floats, Bounds | None]:
     if (between := _between_axes(table)) is not None:
         return between
     table = _without_row_names(table.settle_first_row())
-    if table.width == 3 and (order := _lattice_columns(table)) is not None:
-        if table.lines is None:
-            table.notice("this looks like a list x, y, value, but an array is taken as it is")
+    if table.width >= 3 and (order := _lattice_columns(table)) is not None:
+        if table.lines is None or table.width > 3:
+            table.notice(
+                "it is read as pixels, though its first two columns are a lattice. A list must be "
+                "text, with the names x and y"
+            )
         else:
             table.notice("its first two columns are a lattice, so it is read as x, y, value")
             return _from_list(table, *order)
@@ -120,7 +122,7 @@ def _from_list(table: Table, x: Column, y: Column, value: Column) -> tuple[Float
 
 
 def _lattice_columns(table: Table) -> tuple[Column, Column, Column] | None:
-    x, y, value = table.columns()
+    x, y, value = table.with_columns([0, 1, 2]).columns()
     pairs = np.c_[x.values, y.values]
     sizes = [len(np.unique(axis)) for axis in pairs.T]
     is_full = min(sizes) > 1 and sizes[0] * sizes[1] == len(np.unique(pairs, axis=0)) == len(table)
@@ -130,29 +132,37 @@ def _lattice_columns(table: Table) -> tuple[Column, Column, Column] | None:
 
 
 def _between_axes(table: Table) -> tuple[Floats, Bounds] | None:
-    """A pivot table: x along its first row, y down its first column, no number in the corner."""
+    """A pivot table: x along its first row, and y down its first column."""
     values = table.values
     if table.cell is None or table.lines is None or min(values.shape) < 3:
         return None
     corner = table.cell(table.lines[0], table.positions[0])
-    if not (np.isnan(values[0, 0]) and not re.search(r"\d|(?i:^nan$)", corner)):
-        return None
-    if not np.isfinite(np.r_[values[0, 1:], values[1:, 0]]).all():
-        return None
-    across, up = _places(values[0, 1:]), _places(values[1:, 0])
+    is_marked = np.isnan(values[0, 0]) and not re.search(r"\d|(?i:^nan$)", corner)
+    across, up = (_whole_axis(axis) for axis in (values[0, 1:], values[1:, 0]))
     if across is None or up is None:
+        if is_marked and corner:
+            raise table.error(
+                "this looks like the first row of a pivot table, but its x and its y must be "
+                "evenly spaced numbers, with no totals",
+                0,
+            )
         return None
-    orders = [np.argsort(axis[0]) for axis in (up, across)]
-    if any(
-        not np.array_equal(a[0][o], np.arange(len(o)))
-        for a, o in zip((up, across), orders, strict=True)
-    ):
-        return None
+    if not is_marked:  # MATLAB's users write 0 in the corner, and gnuplot counts the columns there
+        is_ramp = any(_whole_axis(axis) for axis in (values[1, 1:], values[1:, 1]))
+        if min(values.shape) < 4 or is_ramp or values[0, 0] not in (0, table.width - 1):
+            return None
+        table.notice("its first row and its first column step evenly, so they are read as x and y")
     inner = table.with_rows(np.arange(1, len(table))).with_columns(range(1, table.width))
-    grid = _densities(inner, inner.columns())[np.ix_(*orders)]
-    if role(re.split(r"[\\/]", corner)[0]) == "x":  # the corner names the rows
+    grid = _densities(inner, inner.columns())[np.ix_(np.argsort(up[0]), np.argsort(across[0]))]
+    if re.match(r"(?i)x(?![a-z])", corner):  # the corner names the rows
         return grid.T, (up[1], across[1], up[2], across[2])
     return grid, (across[1], up[1], across[2], up[2])
+
+
+def _whole_axis(values: Floats) -> tuple[Ints, float, float] | None:
+    """As `_places`, if the values are all of an even axis, each once."""
+    found = _places(values) if np.isfinite(values).all() else None
+    return found if found and np.array_equal(np.sort(found[0]), np.arange(len(values))) else None
 
 
 def _without_row_names(table: Table) -> Table:
@@ -164,7 +174,7 @@ def _without_row_names(table: Table) -> Table:
         k
         for k, column in enumerate(columns)
         if not (np.isnan(column.values).all() and _is_text(cell(line, column.position)))
-        and not (column.role == "index" and column.counts_rows)
+        and not (column.role == "index" and column.counts_rows and column.name != "n")
     ]
     if len(kept) < 2 or kept[0] != 0:
         return table.with_columns(kept) if kept else table

@@ -7,12 +7,13 @@ import re
 import numpy as np
 
 from cvxjko._limits import MAX_PIXELS, require_at_most
-from cvxjko._validate import Floats
+from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
 from cvxjko.tables.numerals import is_missing, parse_block, plain_characters
 
 Bounds = tuple[float, float, float, float]
 
+FILL = 1e30  # programs mark missing pixels with numbers beyond this
 _KEYS = (
     "ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|dx|dy|nodata(?:_value)?"
     "|north|south|east|west|rows|cols|null|multiplier|type"
@@ -25,6 +26,8 @@ _COMMENT = re.compile(r"(?m)^\s*(?:#|%|//|```).*$")
 def raster(text: str) -> tuple[Floats, Bounds | None, list[str]] | None:
     """The density with row 0 in the south, where it lies, and notes. None if it is no raster."""
     text = plain_characters(text)
+    if text.lstrip().startswith("DSAA"):
+        raise InputError("a Surfer grid is not read: save it as an ESRI raster, or as x, y, value")
     found = list(_HEADER_LINE.finditer(text, 0, 5000))
     header = {line[1].lower(): line[2] for line in found}
     is_esri = {"ncols", "nrows"} <= header.keys()
@@ -46,9 +49,9 @@ def raster(text: str) -> tuple[Floats, Bounds | None, list[str]] | None:
     values = parse_block("\n".join(cells), "," if any("," in cell for cell in cells) else ".")
     marker = header.get("nodata_value", header.get("nodata", header.get("null")))
     marker = marker or ("-9999" if is_esri else "*")
-    missing = (np.array(cells) == marker) | (values == _parsed(marker))
+    missing = (np.array(cells) == marker) | (is_marked(values, _parsed(marker)) & ~np.isnan(values))
     missing |= np.isnan(values) & is_missing(marker) & np.array([*map(is_missing, cells)])
-    if (bad := ~missing & ~(np.isfinite(values) & (values >= 0))).any():
+    if (bad := ~missing & ~((values >= 0) & (values < FILL))).any():
         row, column = divmod(int(bad.argmax()), int(columns))
         raise InputError(
             f"row {row + 1}, column {column + 1} of the raster has {cells[bad.argmax()][:40]!r}, "
@@ -82,3 +85,9 @@ def _bounds(header: dict[str, str], rows: float, columns: float) -> Bounds | Non
         bounds = [*low, *(low + pitch * (columns, rows))]
     xmin, ymin, xmax, ymax = map(float, bounds)
     return (xmin, ymin, xmax, ymax) if np.isfinite(bounds).all() else None
+
+
+def is_marked(values: Floats, mark: float) -> Bools:
+    """Which values are the mark for no data. A huge one is written to few digits."""
+    is_exact = abs(mark) < 2**32 and mark % 1 == 0
+    return np.isclose(values, mark, rtol=0 if is_exact else 1e-5, atol=0, equal_nan=True)
