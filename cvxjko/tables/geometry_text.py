@@ -36,6 +36,8 @@ class Shapes:
 
 def shapes_in(text: str, source: str) -> Shapes | None:
     """None if the text has no geometry. A bare JSON list of positions is a MultiPoint."""
+    if not any(sign in text for sign in ("(", "[", "{", "EMPTY")):  # most tables, and quickly
+        return None
     bare = _COMMENT_LINE.sub("", text)
     with blaming(source):
         if re.match(r"\s*(\{|\[\s*[\[{])", bare):
