@@ -26,9 +26,8 @@ def checked_drift(drift: Any) -> Drift | None:
     """A function, or a pair of formulas, in which a number stands for itself."""
     if drift is None or callable(drift):
         return drift
-    parts = (
-        list(drift) if isinstance(drift, list | tuple | np.ndarray) and np.iterable(drift) else []
-    )
+    is_list = isinstance(drift, list | tuple | np.ndarray) and np.iterable(drift)
+    parts = list(drift) if is_list else []
     texts = [str(part) for part in parts if isinstance(part, str | int | float | np.number)]
     if len(parts) != 2 or len(texts) != 2:
         raise InputError(

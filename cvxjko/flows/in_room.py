@@ -54,7 +54,9 @@ class RoomScheme:
         if (drifts := forcing.drift(points, done * tau)).any():
             plan = plan_of(room)
             local = points - plan.origin
-            moved = walked(plan, local, local + tau * drifts, exits=False)[0]
+            moved, arrived = walked(plan, local, local + tau * drifts)
+            # They stop just short, where they still have cells. The step takes them out.
+            moved[arrived] += 1e-3 * (local - moved)[arrived]
             measure = Measure(moved + plan.origin, state.masses)
         light = light_ring_in(room, measure, forcing.convex, bool(forcing)) if self.vacuum else None
         settings = tau, "stencil", light, False, self.smoothing, targets

@@ -108,6 +108,19 @@ def test_an_exit_that_ends_at_a_corner_is_not_grazed_for_ever():
     assert flow(people, jko.WalkingDistance(room), room, 0.3, 12).is_empty
 
 
+@pytest.mark.parametrize("way_out", [[(3.3, 0), (3.3, 2)], box(3.3, 0, 3.4, 2), [(6, 0), (6, 2)]])
+def test_a_drift_does_not_carry_anyone_past_an_exit(way_out):
+    room, start = (
+        jko.Room(box(0, 0, 6, 2), [way_out]),
+        jko.sample_shape("box", 16, bounds=(1, 0, 3, 2)),
+    )
+    run = flow(start, CAP, room, 0.7, 9, drift=["1", "0"])
+    assert (
+        run.is_empty
+        and max(s.points[:, 0].max() for s in run.states[:-1]) <= room.exits[0].bounds[0]
+    )
+
+
 @pytest.mark.parametrize("pushed", [{"drift": ["1", "0"]}, {}])
 def test_the_far_side_of_a_thin_wall_stays_empty(pushed):
     room = jko.Room(box(0, 0, 4, 9) - box(2, 0, 2 + 1e-6, 8.5))

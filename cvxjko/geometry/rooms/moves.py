@@ -50,17 +50,14 @@ def _caught(plan: Plan, starts: Floats, moves: Floats) -> Floats:
     Of those who head for such a gap and would miss it, the nearest stops in its middle.
     """
     gaps, lengths = plan.gaps, norm(moves)
-    middles, movers = (
-        gaps.start + gaps.side / 2,
-        np.flatnonzero(lengths > gaps.lengths.min(initial=np.inf)),
-    )
+    middles = gaps.start + gaps.side / 2
+    movers = np.flatnonzero(lengths > gaps.lengths.min(initial=np.inf))
     tree = shapely.STRtree(shapely.points(middles))
     mover, gap = tree.query(shapely.points(starts[movers]), "dwithin", lengths[movers])
     mover = movers[mover]
     ways, move = middles[gap] - starts[mover], moves[mover]
-    heading = (dot(ways, move) > _AIM * norm(ways) * lengths[mover]) & (
-        norm(ways) > 100 * plan.hair
-    )
+    heading = dot(ways, move) > _AIM * norm(ways) * lengths[mover]
+    heading &= norm(ways) > 100 * plan.hair
     first, last = (cross(move, gaps.ends[gap, k] - starts[mover]) for k in (0, 1))
     missing = heading & (gaps.lengths[gap] < lengths[mover]) & (first * last >= 0)
     mover, gap, ways = mover[missing], gap[missing], ways[missing]
