@@ -37,12 +37,8 @@ def point_columns(table: Table, *, with_mass: bool) -> tuple[Table, list[Column]
     ]
     if x and y:
         return table, [x, y, *masses]
-    if (
-        x
-        or y
-        or len(spare) < 2
-        or len(spare) > (2 if mass else 2 + with_mass + spare[0].counts_rows)
-    ):
+    most = 2 if mass or not spare else 2 + with_mass + spare[0].counts_rows
+    if x or y or not 2 <= len(spare) <= most:
         missing = "y" if x else "x"
         advice = f": {_BY_NAME}" if with_mass else ": name two of them x and y"
         raise table.error(
@@ -154,4 +150,4 @@ def notice_ignored(table: Table, used: Sequence[Column], has_mass: bool) -> None
 
 def _is_row_number(column: Column) -> bool:
     is_index = column.role == "index" and column.name.strip().casefold() != "n"  # n: a count
-    return column.counts_rows and (is_index or not column.name or column.position == 0)
+    return column.counts_rows and (is_index or not column.name.strip("# "))

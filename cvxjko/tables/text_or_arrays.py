@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError
+from cvxjko.errors import InputError, notify
 from cvxjko.tables.array_files import StoredArray, chosen_array, only_array, real, stored_arrays
 from cvxjko.tables.column_roles import role
 from cvxjko.tables.decoding import blaming, decode
@@ -105,6 +105,8 @@ def _named_columns(
             if not is_vector:
                 raise InputError(f"{source}: {name} must be a vector, not of shape {array.shape}")
             columns.append((name, array.numbers(MAX_POINTS, "rows").ravel()))
+        elif role(name) == "mass" and "mass" in roles and name != "m":
+            notify(f"{source}: {name} is ignored, since it is one number for all the points")
         elif is_vector and array.size > 1 and ("mass" in roles or not role(name)):
             others.append(array)
     for array in others:

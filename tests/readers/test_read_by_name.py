@@ -145,3 +145,15 @@ def test_an_encoding_that_was_guessed_wrong_is_named(path):
         jko.read_points(path("横,x\n1,2\n".encode("cp932")))
     with pytest.raises(jko.InputError, match=r"is negative$"):
         jko.read_points(path("# café\nx,y,mass\n1,2,-3\n".encode("cp1252")))
+
+
+@pytest.mark.parametrize("name", ["people", "n"])
+def test_a_first_column_that_only_happens_to_count_the_rows_is_noticed(path, name):
+    with pytest.warns(jko.InputNotice, match=f"{name}.* is ignored"):
+        jko.read_points(path(f"{name},x,y\n1,1.5,2.5\n2,3.5,0.5\n3,0.25,1\n"))
+
+
+def test_one_number_for_the_mass_in_an_archive_is_noticed(tmp_path):
+    np.savez(tmp_path / "p.npz", points=POINTS, mass=70.0)
+    with pytest.warns(jko.InputNotice, match="mass is ignored"):
+        assert jko.read_points(tmp_path / "p.npz").masses.tolist() == [1 / 3] * 3

@@ -80,7 +80,6 @@ ESRI = "NCOLS 3\nNROWS 2\nxllcorner 1\nyllcorner 0\ndx 1\ndy 0.5\n"
     "text",
     [
         "rownames,V1,V2,V3\n1,0,0.4,0\n2,1,0,0.2\n",
-        "site,V1,V2,V3\n17,0,0.4,0\n40,1,0,0.2\n",
         "name,left,middle,right\na,0,0.4,0\nb,1,0,0.2\n",
         "V1,V2,V3,id,remark\n0,0.4,0,1,fine\n1,0,0.2,2,fine\n",
         frame().to_csv(),
@@ -150,3 +149,9 @@ def test_an_archives_axes_say_which_way_up(meshed, tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"X": x, "Y": y, "Z": DENSITY[::-1].T})
     with pytest.warns(InputNotice, match="turned or flipped"):
         assert read_density(tmp_path / "a.mat").tolist() == DENSITY.tolist()
+
+
+def test_a_first_column_of_numbers_that_is_taken_for_names_is_noticed(tmp_path):
+    (tmp_path / "d.csv").write_text("depth,c1,c2,c3\n0.3,0,0.4,0\n0.7,1,0,0.2\n")
+    with pytest.warns(InputNotice, match="depth.* names of the rows"):
+        assert read_density(tmp_path / "d.csv").tolist() == DENSITY.tolist()

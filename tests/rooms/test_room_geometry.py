@@ -150,3 +150,9 @@ def test_sample_density_fills_a_part_of_a_room(spacing):
     assert (len(crowd), crowd.total_mass) == (200, pytest.approx(part.area))
     assert shapely.intersects_xy(part, *crowd.points.T).all()
     assert crowd.mean == pytest.approx(part.centroid.coords[0], abs=0.02)
+
+
+def test_rounding_in_map_coordinates_makes_no_corners():
+    slanted = shapely.affinity.rotate(shapely.segmentize(shapely.box(0, 0, 7, 4), 0.25), 27)
+    room = jko.Room(shapely.affinity.translate(slanted, 5e5, 5e6))
+    assert len(plan_of(room).walls.ends) == 4

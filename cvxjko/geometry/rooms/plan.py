@@ -32,10 +32,11 @@ class Plan:
         self.origin, self.radius = walls_of(self.box).origin, walls_of(self.box).radius
         self._rounding = 8 * np.spacing(np.abs(self.origin).max() + self.radius)
         self.hair = 1e-10 * self.radius + 4 * self._rounding
-        self.floor = shapely.simplify(self.localized(floor), 1e-13 * self.radius)
+        straight = max(1e-13 * self.radius, self._rounding)  # a vertex this near a wall is on it
+        self.floor = shapely.simplify(self.localized(floor), straight)
         if not self.floor.boundary.is_simple:  # where two walls touch, both need a vertex
             self.floor = shapely.snap(
-                self.floor, shapely.extract_unique_points(self.floor), 1e-13 * self.radius
+                self.floor, shapely.extract_unique_points(self.floor), straight
             )
         shapely.prepare(self.floor)
         self.walls = Segments.of([self.floor])

@@ -184,6 +184,8 @@ def _without_row_names(table: Table) -> Table:
         return table.with_columns(kept)
     if columns[0].role == "x":
         raise table.error("its rows are named x, but a grid has a row for each y: transpose it")
+    if columns[0].role not in ("index", "y") and not columns[0].counts_rows:
+        table.notice(f"{columns[0]} is named unlike the others, so it is read as names of the rows")
     return replace(table.with_columns(kept[1:]), row_names=columns[0].values)
 
 

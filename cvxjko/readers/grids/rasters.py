@@ -58,9 +58,9 @@ def raster(text: str) -> tuple[Floats, Bounds | None, list[str]] | None:
             f"which is neither a density nor its mark for no data, {marker}"
         )
     values = np.where(missing, 0, values) * _parsed(header.get("multiplier", "1"))
-    notes = [f"{missing.sum():,} cell(s) of no data, {marker}, are taken as 0"] * bool(
-        missing.any()
-    )
+    notes = []
+    if missing.any():
+        notes.append(f"{missing.sum():,} cell(s) of no data, {marker}, are taken as 0")
     return values.reshape(int(rows), -1)[::-1], _bounds(header, rows, columns), notes
 
 
