@@ -1,6 +1,7 @@
 """Rooms: accuracy against known answers, and the cost of a crowd beside that of one in a box."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import room_answers as known
@@ -23,6 +24,16 @@ def accuracy() -> None:
     print(f"corridor, N = 400: rms {known.corridor_error(400, 0.05, walking=True):.4f}", flush=True)
 
 
+def cap() -> None:
+    """How far the true densities of the bundled crowd pass its cap, as the step shrinks."""
+    for tau in (0.2, 0.1, 0.05, 0.025):
+        run = replace(jko.read_problem("two-rooms"), tau=tau, steps=round(60 / tau)).run()
+        ratios = np.concatenate([each.densities[~each.leaving] / 5 for each in run.solutions])
+        shares = np.quantile(ratios, [0.9, 0.99, 1])
+        print(f"two-rooms, tau = {tau}: empty after {run.times[-1]:.1f} s;", end=" ")
+        print("density / cap: 90 % {:.2f}, 99 % {:.2f}, most {:.1f}".format(*shares), flush=True)
+
+
 def cost() -> None:
     """1,000 people walk 200 steps to a target, so that nobody leaves."""
     box = shapely.box(0, 0, 40, 20)
@@ -43,4 +54,5 @@ def cost() -> None:
 
 if __name__ == "__main__":
     accuracy()
+    cap()
     cost()
