@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import shapely
 from floor_plans import random_room
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from shapely import box
 
@@ -112,19 +113,36 @@ def test_walking_distance_round_a_thin_wall():
     assert walk.gradient(points[:2]) == pytest.approx(np.array([(-0.6, -0.8), (0, -1)]))
 
 
-@pytest.mark.parametrize("seed", [301, 304, 305, 315])
-def test_walking_distance_is_that_of_a_plain_visibility_graph(seed):
-    room = random_room(seed)
-    room = jko.Room(room.polygon().simplify(0.25))
-    target, *points = scattered(room, 25, seed)
-    nodes = np.r_[[target], points, shapely.get_coordinates(room.polygon())]
+def by_visibility_graph(room, points, goal):
+    """From the points and the room's vertices to a shapely point or segment, by all pairs."""
+    nodes = np.r_[points, shapely.get_coordinates(room.polygon())]
     floor, (p, q) = room.polygon().buffer(1e-9, join_style="mitre"), np.triu_indices(len(nodes), 1)
     shapely.prepare(floor)
     seen = shapely.covers(floor, shapely.linestrings(np.stack([nodes[p], nodes[q]], axis=1)))
-    graph = np.zeros((len(nodes),) * 2)
+    graph = np.zeros((len(nodes) + 1,) * 2)
     graph[p[seen], q[seen]] = np.hypot(*(nodes[p] - nodes[q]).T)[seen]
+    last = shapely.shortest_line(shapely.points(nodes), goal)
+    graph[:-1, -1] = shapely.covers(floor, last) * (shapely.length(last) + 1e-300)
+    return nodes, dijkstra(csr_array(graph), directed=False, indices=len(nodes))[:-1]
+
+
+@pytest.mark.parametrize("seed", [301, 304, 305, 315])
+def test_walking_distance_is_that_of_a_plain_visibility_graph(seed):
+    room = jko.Room(random_room(seed).polygon().simplify(0.25))
+    target, *points = scattered(room, 25, seed)
+    nodes, expected = by_visibility_graph(room, points, shapely.Point(target))
     found = jko.WalkingDistance(room, targets=target).value(nodes)
-    assert found == pytest.approx(dijkstra(graph, directed=False, indices=0), abs=1e-7)
+    assert found == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("short", [0, 1e-12, 1e-8, 1e-4])
+@pytest.mark.parametrize("angle", range(0, 360, 41))
+def test_the_way_round_a_corner_at_which_an_exit_ends(angle, short):
+    shapes = shapely.Polygon(L_SHAPE), shapely.LineString([(1 + short, 1), (1.7, 1)])
+    floor, door = (shapely.affinity.rotate(each, angle, origin=(0.3, 0.1)) for each in shapes)
+    room = jko.Room(floor, exits=[door])
+    nodes, expected = by_visibility_graph(room, scattered(room, 40, angle), door)
+    assert jko.WalkingDistance(room).value(nodes) == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(400, 406))

@@ -15,6 +15,7 @@ from cvxjko.geometry.rooms.plan import Plan
 from cvxjko.geometry.rooms.segments import Segments
 
 _BATCH = 2**20
+_TRIM = 100  # hairs, at each end of a goal: what is left of it can be seen past a wall there
 _STRAIGHT = 1e-6  # a sine so small that rounding may have given it its sign
 
 
@@ -34,21 +35,24 @@ class Paths:
         usable = plan.contains(seen)  # where two walls touch, there is no way round either
         self._corners, self._seen_corners = corners[usable], seen[usable]
         self._inward = inward[usable]
-        self._rest, self._onward = self._from_corners(sides[:, usable])
+        self._rest, legs = self._from_corners(sides[:, usable])
+        # A corner on a goal has no way on. Near one, the goal's trimmed end may hide behind it.
+        self._onward = _unit(legs) * (norm(legs) > plan.hair)[:, None]
+        self._slack = _STRAIGHT + 2 * _TRIM * plan.hair / np.maximum(norm(legs), plan.hair)
 
     def _off_walls(self, goals: Segments) -> Floats:
         plan = self._plan
         middles = goals.start + goals.side / 2
         inside = shapely.intersects_xy(plan.floor, *(middles - plan.hair * goals.right).T)
         shifts = np.where(inside, -plan.hair, plan.hair)[:, None] * goals.right
-        trim = np.minimum(100 * plan.hair, goals.lengths / 4)[:, None] * goals.along
+        trim = np.minimum(_TRIM * plan.hair, goals.lengths / 4)[:, None] * goals.along
         ends = goals.ends + np.stack([shifts + trim, shifts - trim], axis=1)
         points = goals.lengths == 0
         ends[points] = plan.off_walls(goals.start[points])[:, None]
         return ends
 
     def _from_corners(self, sides: Floats) -> tuple[Floats, Floats]:
-        """The distance that is left at each corner, and the direction in which its path goes on."""
+        """The distance that is left at each corner, and the next leg of its path."""
         corners, count = self._corners, len(self._corners)
         if not count:
             return np.empty(0), np.empty((0, 2))
@@ -62,7 +66,7 @@ class Paths:
         rest, previous = dijkstra(graph, directed=False, indices=count, return_predecessors=True)
         onward = corners[np.clip(previous[:count], 0, count - 1)]
         onward[previous[:count] == count] = feet[previous[:count] == count]
-        return rest[:count], _unit(onward - corners)
+        return rest[:count], onward - corners
 
     def _links(self, sides: Floats) -> tuple[Ints, Ints]:
         """The pairs of corners that see each other along a line that only touches both."""
@@ -114,7 +118,7 @@ class Paths:
     def _is_taut(self, offsets: Floats) -> Bools:
         """Whether a path from each offset, through its corner, bends around the wall there."""
         way, sizes = np.sign(cross(self._inward, self._onward)), norm(offsets)
-        beyond = way * cross(self._onward, offsets) >= -_STRAIGHT * sizes
+        beyond = way * cross(self._onward, offsets) >= -self._slack * sizes
         behind = way * cross(self._inward, offsets) <= 0
         return (beyond & behind | (sizes < self._plan.hair)) & np.isfinite(self._rest)
 
