@@ -110,6 +110,8 @@ def test_the_documented_table_is_this_one(pytestconfig):
         "stencil rule": ["yes"] * 3,
         "steiner rule": ["yes", "no", "yes"],
     }
+    able = jko.methods_for(jko.Step(MEASURE, jko.Entropy(), jko.Room(BOX), 0.1, "stencil"))
+    rules["A step in a [room](rooms.md)"] = ["yes" if m in able else "no" for m in ALL]
     assert documented == expected | rules
 
 
@@ -309,3 +311,22 @@ def test_an_interaction_sums_over_all_ordered_pairs():
     assert lopsided.gradient(x, masses) == pytest.approx(slopes, rel=1e-6)
     even = cost_of(jko.DistanceInteraction(1.5)).value(x, masses)
     assert even == pytest.approx(masses @ np.linalg.norm(z, axis=2) ** 1.5 @ masses, rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("term", "at_zero"),
+    [(jko.DistanceInteraction(1.5, 6), 0), (jko.Interaction(lambda z: cp.exp(z[:, 0]), 6), 6)],
+)
+def test_one_point_only_interacts_with_itself(term, at_zero):
+    step = jko.Step(jko.Measure([(0.05, 0.03)], [0.2]), term, BOX, 0.125)
+    solution = jko.solve(step)
+    assert solution.value == pytest.approx(0.2**2 * at_zero, abs=1e-10)
+    assert np.allclose(solution.gradient, [(0.05, 0.03)], atol=1e-5)
+    cells, problem = jko.formulate(step)
+    assert cells.solve(problem).value == pytest.approx(0.2**2 * at_zero, abs=1e-7)
+
+
+def test_a_short_step_of_a_weak_interaction_is_certified():
+    start = jko.GridDensity("0.7 * (x^2 + y^2 < 0.3)", jko.Domain.box(-1.2, -1.2, 1.2, 1.2), 3)
+    step = jko.Problem(start, jko.DistanceInteraction(1.5, 0.5), start.grid.domain, 0.1).step()
+    assert jko.solve(step, tol=1e-7).status == "optimal"

@@ -137,23 +137,43 @@ class Interaction(_ExpressionEnergy):
     """Σ_p Σ_q μ_p μ_q W(G_p − G_q), where W = weight · f as in `Potential`. It costs O(N²)."""
 
     def _layout(self, masses: Floats) -> tuple[sparse.csr_array, Floats]:
-        return pair_differences(self, masses)
+        return _pair_differences(self, masses)
+
+    def _expression(
+        self, positions: Any, masses: Floats, shift: ArrayLike = (0, 0), length: float = 1
+    ) -> Any:
+        return pair_sum(self, partial(self._apply, length=length), positions, masses)
+
+    def _slopes(self, positions: Floats, masses: Floats, shift: Floats, length: float) -> Floats:
+        alone = len(masses) == 1
+        return 0 * positions if alone else super()._slopes(positions, masses, shift, length)
 
     def _cost(self, origin: Floats, spread: float) -> ParticleCost:
         return self._cost_at(np.zeros(2), spread)
 
 
-def pair_differences(term: Interaction, masses: Floats) -> tuple[sparse.csr_array, Floats]:
-    """The matrix whose rows give each G_p − G_q, and the weights μ_p μ_q.
+def pair_sum(term: Interaction, f: Callable[[Any], Any], positions: Any, masses: Floats) -> Any:
+    """Σ_p Σ_q μ_p μ_q f(G_p − G_q), as a cvxpy expression."""
+    # The terms p = q are a constant. As a cone that is held at its tip, they would cost digits.
+    own = float(masses @ masses) * f(cp.Constant(np.zeros((3, 2)), "zeros"))[0]
+    if len(masses) == 1:
+        return own
+    matrix, weights = _pair_differences(term, masses)
+    pairs = cp.Constant(weights, "mu_mu") @ f(cp.Constant(matrix, "differences") @ positions)
+    return pairs if isinstance(term, DistanceInteraction) else pairs + own
 
-    The first row stands for every p = q. An even W needs each pair only once.
+
+def _pair_differences(term: Interaction, masses: Floats) -> tuple[sparse.csr_array, Floats]:
+    """The matrix whose rows give each G_p − G_q for p ≠ q, and the weights μ_p μ_q.
+
+    An even W needs each pair only once.
     """
     first, second = np.triu_indices(len(masses), 1)
     even = isinstance(term, DistanceInteraction)
     if not even:
         first, second = np.r_[first, second], np.r_[second, first]
-    weights = np.r_[masses @ masses, (2 if even else 1) * masses[first] * masses[second]]
-    places = np.tile(np.arange(1, len(weights)), 2), np.r_[first, second]
+    weights = (2 if even else 1) * masses[first] * masses[second]
+    places = np.tile(np.arange(len(weights)), 2), np.r_[first, second]
     signs = np.repeat([1.0, -1.0], len(first))
     return sparse.csr_array((signs, places), (len(weights), len(masses))), weights
 

@@ -13,12 +13,7 @@ from scipy import sparse
 
 from cvxjko.errors import InputError
 from cvxjko.model.energies.base import InternalEnergy, Term
-from cvxjko.model.energies.expressions import (
-    DistancePotential,
-    Interaction,
-    Potential,
-    pair_differences,
-)
+from cvxjko.model.energies.expressions import DistancePotential, Interaction, Potential, pair_sum
 from cvxjko.model.energies.interactions import QuadraticInteraction
 from cvxjko.model.energies.internal import Congestion, Entropy, MaxDensity, Power, root_power
 from cvxjko.model.energies.potentials import QuadraticPotential
@@ -100,9 +95,7 @@ class _Formulas:
         if isinstance(term, Potential):
             return self.mu @ term.f(self.G)
         if isinstance(term, Interaction):
-            matrix, weights = pair_differences(term, self.masses)
-            differences = cp.Constant(matrix, "differences") @ self.G
-            return cp.Constant(weights, "mu_mu") @ term.f(differences)
+            return pair_sum(term, term.f, self.G, self.masses)
         assert isinstance(term, QuadraticInteraction)
         # The mean is the best centre, so a free centre keeps the program sparse.
         ones = cp.Constant(sparse.csr_array(np.ones((len(self.masses), 1))), "ones")
