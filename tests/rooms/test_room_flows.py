@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import room_answers
+from floor_plans import random_room
 from shapely import box
 from stress_rooms import trespass
 
@@ -106,6 +107,16 @@ def test_an_exit_that_ends_at_a_corner_is_not_grazed_for_ever():
     room = jko.Room(box(0, 0, 6, 4) - box(0, 2, 3, 2.1), exits=[[(1, 2.1), (3, 2.1)]])
     people = jko.Measure([(3.001, 1), (5, 2.1)])
     assert flow(people, jko.WalkingDistance(room), room, 0.3, 12).is_empty
+
+
+@pytest.mark.parametrize(
+    ("seed", "start", "tau"),
+    [(2097, (8.2332, 11.2644), 0.25), (6321, (1.4052, 7.2956), 1), (6373, (-2.635, -0.685), 1)],
+)
+def test_a_gap_that_is_not_on_the_way_holds_nobody(seed, start, tau):
+    walk = jko.WalkingDistance(room := random_room(seed))
+    steps = round(walk.value([start])[0] / tau) + 4
+    assert flow(jko.Measure([start]), walk, room, tau, steps).is_empty
 
 
 @pytest.mark.parametrize("way_out", [[(3.3, 0), (3.3, 2)], box(3.3, 0, 3.4, 2), [(6, 0), (6, 2)]])

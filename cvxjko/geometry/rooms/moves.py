@@ -13,6 +13,7 @@ from cvxjko.geometry.rooms.plan import Plan
 _SLIDES = 3
 _STANDOFF = 0.1  # of its gap: the most that is left between a wall and a point that runs into it
 _AIM = 0.8  # the cosine within which a move heads for a place
+_WOBBLE = 0.02  # of the way: how far off a lone walker's aim may be
 _APART = 1e-7  # of the room's radius: closer points have cells that rounding decides
 
 
@@ -31,9 +32,7 @@ def walked(plan: Plan, points: Floats, goals: Floats, exits: bool = True) -> tup
     for slides_left in range(_SLIDES, -1, -1):
         share, wall = plan.walls.first_met(starts[live], moves[live])
         if exits:
-            sooner = plan.exits.first_met(starts[live], moves[live])[0]
-            sizes = norm(moves[live]) + 1e-300
-            out = np.isfinite(sooner) & (sooner <= share + plan.hair / sizes)
+            out, sooner = _way_out(plan, starts[live], moves[live], share)
             moves[live[out]] *= sooner[out, None]
             leaving[live[out]], share[out] = True, np.inf
         stopped = np.isfinite(share)
@@ -44,10 +43,16 @@ def walked(plan: Plan, points: Floats, goals: Floats, exits: bool = True) -> tup
     return _apart(plan, starts, moves, leaving), leaving
 
 
+def _way_out(plan: Plan, starts: Floats, moves: Floats, to_wall: Floats) -> tuple[Bools, Floats]:
+    """Which moves meet an exit no later than a wall, and after what share of their length."""
+    share = plan.exits.first_met(starts, moves)[0]
+    return np.isfinite(share) & (share <= to_wall + plan.hair / (norm(moves) + 1e-300)), share
+
+
 def _caught(plan: Plan, starts: Floats, moves: Floats) -> Floats:
     """A gap that is narrower than a move is long would be overshot for ever, from side to side.
 
-    Of those who head for such a gap and would miss it, the nearest stops in its middle.
+    Of those who head for such a gap, and would miss it and every exit, the nearest stops in it.
     """
     gaps, lengths = plan.gaps, norm(moves)
     middles = gaps.start + gaps.side / 2
@@ -59,10 +64,16 @@ def _caught(plan: Plan, starts: Floats, moves: Floats) -> Floats:
     heading = dot(ways, move) > _AIM * norm(ways) * lengths[mover]
     heading &= norm(ways) > 100 * plan.hair
     first, last = (cross(move, gaps.ends[gap, k] - starts[mover]) for k in (0, 1))
+    # Whoever would pass it by much more than its width is on the way to somewhere else.
+    miss = np.minimum(np.abs(first), np.abs(last)) / lengths[mover]
+    heading &= miss < gaps.lengths[gap] + _WOBBLE * norm(ways)
     missing = heading & (gaps.lengths[gap] < lengths[mover]) & (first * last >= 0)
     mover, gap, ways = mover[missing], gap[missing], ways[missing]
+    to_wall = plan.walls.first_met(starts[mover], moves[mover])[0]
+    needy = ~_way_out(plan, starts[mover], moves[mover], to_wall)[0]
+    needy &= plan.sees(starts[mover], starts[mover] + 0.999 * ways)
     order = np.argsort(norm(ways), kind="stable")
-    order = order[plan.sees(starts[mover], starts[mover] + 0.999 * ways)[order]]
+    order = order[needy[order]]
     for own in (mover, gap):  # one gap for each, and one for each gap
         order = order[np.sort(np.unique(own[order], return_index=True)[1])]
     moves[mover[order]] = ways[order]
