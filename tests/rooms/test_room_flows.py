@@ -109,14 +109,17 @@ def test_an_exit_that_ends_at_a_corner_is_not_grazed_for_ever():
     assert flow(people, jko.WalkingDistance(room), room, 0.3, 12).is_empty
 
 
-@pytest.mark.parametrize(
-    ("seed", "start", "tau"),
-    [(2097, (8.2332, 11.2644), 0.25), (6321, (1.4052, 7.2956), 1), (6373, (-2.635, -0.685), 1)],
-)
-def test_a_gap_that_is_not_on_the_way_holds_nobody(seed, start, tau):
-    walk = jko.WalkingDistance(room := random_room(seed))
-    steps = round(walk.value([start])[0] / tau) + 4
-    assert flow(jko.Measure([start]), walk, room, tau, steps).is_empty
+@pytest.mark.parametrize(("seed", "start"), [(6321, (1.4052, 7.2956)), (6373, (-2.635, -0.685))])
+def test_no_gap_holds_back_whoever_would_reach_an_exit(seed, start):
+    room = random_room(seed)
+    assert flow(jko.Measure([start]), jko.WalkingDistance(room), room, 1, 4).is_empty
+
+
+def test_a_slit_that_is_not_on_the_way_draws_nobody():
+    room = two_rooms(0.02, 0.001)
+    walk = jko.WalkingDistance(room, targets=[(2.8, 3)])
+    run = flow(jko.Measure([(2.8, 1.1)]), walk, room, 0.5, 1)
+    assert run.states[1].points[0] == pytest.approx((2.8, 1.6), abs=1e-3)
 
 
 @pytest.mark.parametrize("way_out", [[(3.3, 0), (3.3, 2)], box(3.3, 0, 3.4, 2), [(6, 0), (6, 2)]])
