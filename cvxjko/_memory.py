@@ -11,7 +11,7 @@ from pathlib import Path
 from cvxjko.errors import InputError
 
 # The most that was measured, and a quarter more.
-BYTES_PER_POINT = {"newton": 16_000, "scp": 40_000, "conic": 66_000}
+BYTES_PER_POINT = {"newton": 20_000, "scp": 40_000, "conic": 66_000}
 _BYTES_PER_PAIR = 8_000  # of an all-pairs interaction
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
