@@ -109,6 +109,8 @@ def test_every_layout_gives_the_same_grid(text, tmp_path):
         (listed().query("rho > 0").to_csv(index=False), "3 of the 6 pixels are not listed"),
         (listed().assign(u=1).to_csv(index=False), "the density is column 'rho'"),
         (ESRI + "NODATA_value 3.4028234663852886e+38\n1 3.402823e+38 0.2\n0 0.4 0\n", "no data"),
+        (frame().set_axis(["a", "b"]).to_csv(), "names of the columns"),
+        ("name,0,1,2\na,0,0.4,0\nb,1,0,0.2\n", "names of the columns"),
         ("y,a,b,c\n7,1,0,0.2\n5,0,0.4,0\n", "first row is put at the top"),
     ],
 )
@@ -116,6 +118,29 @@ def test_what_is_assumed_is_noticed(text, notice, tmp_path):
     (tmp_path / "grid").write_text(text)
     with pytest.warns(InputNotice, match=notice):
         assert read_density(tmp_path / "grid").tolist() == DENSITY.tolist()
+
+
+@pytest.mark.parametrize("header", ["rownames,V1,V2,V3\n", ",V1,V2,V3\n", ""])
+@pytest.mark.parametrize("labels", [["a", "b", "c", "d"], ["r1", "r2", "r3", "r4"]])
+def test_rows_with_text_for_names_are_no_pivot_table(header, labels, tmp_path):
+    (tmp_path / "grid").write_text(header + "".join(f"{name},5,9,2\n" for name in labels))
+    assert read_density(tmp_path / "grid").tolist() == [[5, 9, 2]] * 4
+
+
+@pytest.mark.parametrize(
+    "text", ["y,1,2,4\n1,5,9,2\n2,5,9,2\nAll,10,18,4\n", ",1,2,4\n1,5,9,2\n2,5,9,2\n"]
+)
+def test_a_first_row_of_coordinates_is_never_pixels(text, tmp_path):
+    (tmp_path / "grid").write_text(text)
+    with pytest.raises(InputError, match="first row of a pivot table"):
+        read_density(tmp_path / "grid")
+
+
+@pytest.mark.parametrize("text", ["floor,1,2,3\na,5,9,2\nb,5,9,2\n", ".5,1.5,2.5\n5,9,2\n5,9,2\n"])
+def test_a_first_row_that_could_be_coordinates_is_noticed(text, tmp_path):
+    (tmp_path / "grid").write_text(text)
+    with pytest.warns(InputNotice, match="first row is read as pixels"):
+        assert read_density(tmp_path / "grid").shape == (3, 3)
 
 
 def test_a_density_is_chosen_by_name(tmp_path):

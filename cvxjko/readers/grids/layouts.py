@@ -10,6 +10,7 @@ import numpy as np
 from cvxjko._limits import MAX_PIXELS
 from cvxjko._validate import Floats, Ints
 from cvxjko.readers.grids.rasters import Bounds
+from cvxjko.tables.column_roles import role
 from cvxjko.tables.numerals import is_missing
 from cvxjko.tables.table import Column, Table
 
@@ -27,7 +28,7 @@ def grid_in(table: Table, column: str | None) -> tuple[Floats, Bounds | None]:
         raise table.error("column is for a list with the columns x and y, and this has none")
     if (between := _between_axes(table)) is not None:
         return between
-    table = _without_row_names(table.settle_first_row())
+    table = _without_row_names(_without_numbers_for_names(table.settle_first_row()))
     if table.width >= 3 and (order := _lattice_columns(table)) is not None:
         if table.lines is None or table.width > 3:
             table.notice(
@@ -44,6 +45,8 @@ def grid_in(table: Table, column: str | None) -> tuple[Floats, Bounds | None]:
         )
     elif _starts_with_an_axis(table.values):
         table.notice("its first column is read as pixels, though it rises like a coordinate")
+    elif not any(table.names) and _starts_with_an_axis(table.values.T):
+        table.notice("its first row is read as pixels, though it steps evenly like a coordinate")
     values = _densities(table, table.columns())
     is_falling = (
         table.row_names is not None and len(table) > 1 and (np.diff(table.row_names) < 0).all()
@@ -140,7 +143,8 @@ def _between_axes(table: Table) -> tuple[Floats, Bounds] | None:
     is_marked = np.isnan(values[0, 0]) and not re.search(r"\d|(?i:^nan$)", corner)
     across, up = (_whole_axis(axis) for axis in (values[0, 1:], values[1:, 0]))
     if across is None or up is None:
-        if is_marked and corner:
+        # Text all down the first column only names the rows.
+        if is_marked and (up or (corner and np.isfinite(values[1:, 0]).any())):
             raise table.error(
                 "this looks like the first row of a pivot table, but its x and its y must be "
                 "evenly spaced numbers, with no totals",
@@ -163,6 +167,20 @@ def _whole_axis(values: Floats) -> tuple[Ints, float, float] | None:
     """As `_places`, if the values are all of an even axis, each once."""
     found = _places(values) if np.isfinite(values).all() else None
     return found if found and np.array_equal(np.sort(found[0]), np.arange(len(values))) else None
+
+
+def _without_numbers_for_names(table: Table) -> Table:
+    """Where text names the rows, a header of numbers looks like one more row."""
+    if table.cell is None or table.lines is None or any(table.names) or len(table) < 2:
+        return table
+    corner, label = (table.cell(line, 0) for line in table.lines[:2])
+    if table.positions[0] == 0 or not label:
+        return table
+    runs_one_way = abs(np.sign(np.diff(table.values[0])).sum()) == table.width - 1
+    if corner and not (runs_one_way and role(corner) in ("index", "y") and not role(label)):
+        return table
+    table.notice("this row is read as the names of the columns, which keep their order", 0)
+    return table.with_rows(np.arange(1, len(table)))
 
 
 def _without_row_names(table: Table) -> Table:
