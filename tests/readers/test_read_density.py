@@ -111,6 +111,7 @@ def test_every_layout_gives_the_same_grid(text, tmp_path):
         (ESRI + "NODATA_value 3.4028234663852886e+38\n1 3.402823e+38 0.2\n0 0.4 0\n", "no data"),
         (frame().set_axis(["a", "b"]).to_csv(), "names of the columns"),
         ("name,0,1,2\na,0,0.4,0\nb,1,0,0.2\n", "names of the columns"),
+        ("V3,V2,V1\n0,0.4,0\n1,0,0.2\n", "columns keep their order"),
         ("y,a,b,c\n7,1,0,0.2\n5,0,0.4,0\n", "first row is put at the top"),
     ],
 )
