@@ -97,7 +97,7 @@ class Lifting:
         if self.sites.count > 2:
             near = self.sites.tree.query(self.sites.centered, k=[2, 3])[0] / self.sites.radius
             joggle[:, 2] *= np.pad(1e-2 * near.prod(axis=1), (0, 3))
-            yield lifted + joggle, "Q0 Q5 Po Pp E1e-17", True  # its doubts are tested here
+            yield lifted + joggle, "Q0 Q5 Po Pp E1e-20", True  # its doubts are tested here
         yield lifted, "Qt Qc Q12", False
 
     def vertices(self, triangulation: Triangulation) -> Floats:
