@@ -54,13 +54,18 @@ def door_factor_by_volumes(wall: float, door: float, pitch: float, time: float) 
     return float(now @ x[free] / (start @ x[free]))
 
 
-def distance_from_exact_cells(count: int, tau: float) -> float:
-    """Between the particles of a heat flow in a square room and of that in the same domain."""
+def distance_from_exact_cells(count: int, tau: float, nudge: float = 0) -> float:
+    """Between the particles of a heat flow in a square room and of that in the same domain.
+
+    With a `nudge`, both are in the domain, and one starts from points that are about so far off.
+    """
     square = jko.Domain.box(0, 0, 1, 1)
     start = jko.sample_density("1 + 0.8 * cos(pi * x) * cos(pi * y)", square, count)
+    noise = nudge * np.random.default_rng(0).normal(size=(count, 2))
+    other = jko.Measure(start.points + noise, start.masses), square if nudge else jko.Room(square)
     ends = [
-        jko.flow(start, jko.Entropy(), region, tau, round(0.04 / tau), "stencil", "newton")
-        for region in (square, jko.Room(square))
+        jko.flow(cloud, jko.Entropy(), region, tau, round(0.04 / tau), "stencil", "newton")
+        for cloud, region in ((start, square), other)
     ]
     offsets = ends[0].states[-1].points - ends[1].states[-1].points
     return float(np.sqrt((offsets**2).sum(axis=1).mean()))

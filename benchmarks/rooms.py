@@ -17,10 +17,9 @@ def accuracy() -> None:
         coarse, fine = (known.door_factor_by_volumes(wall, 0.24, h, 0.7) for h in (0.005, 0.0025))
         ours = known.door_factor(wall, 0.24, 1600, 0.005, 0.7)
         print(f"wall {wall}: {ours:.4f}; volumes {coarse:.4f}, {fine:.4f}: {ours / fine - 1:+.2%}")
-    for tau in (0.04, 0.02, 0.01, 0.005, 0.0025):
-        print(
-            f"square, tau = {tau}: {known.distance_from_exact_cells(400, tau):.1e} from exact cells"
-        )
+    for tau in 0.04 / 2 ** np.arange(8):
+        room, nudged = (known.distance_from_exact_cells(400, tau, nudge) for nudge in (0, 1e-5))
+        print(f"square, tau = {tau}: {room:.1e} from exact cells; a nudged start {nudged:.1e}")
     print(f"corridor, N = 400: rms {known.corridor_error(400, 0.05, walking=True):.4f}", flush=True)
 
 
