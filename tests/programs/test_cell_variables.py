@@ -209,7 +209,10 @@ def test_an_infeasible_problem_names_its_constraints():
     problem = minimize(cost, other == 1, (cells.root_areas >= least).set_label("room"))
     cells.solve(problem)
     least.value = 0.3
-    with pytest.raises(jko.SolveError, match=r"infeasible: no cells meet constraints\[1\] \(room"):
+    # Older cvxpy drops the solver's proof of infeasibility, so every constraint is a suspect.
+    innocent = r"constraints\[0\], " if cp.__version__.startswith("1.8.") else ""
+    named = rf"infeasible: no cells meet {innocent}constraints\[1\] \(room"
+    with pytest.raises(jko.SolveError, match=named):
         cells.solve(problem)
     assert (problem.status, problem.value, cells.phi.value) == ("infeasible", np.inf, None)
 

@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, TiffImagePlugin
 
 import cvxjko as jko
 
@@ -145,7 +145,10 @@ def test_depth_that_is_lost_is_noticed(read):
 
 
 def test_smaller_copies_in_a_tiff_are_no_frames(tmp_path):
-    whole, small = Image.new("L", (4, 4), 51), Image.new("L", (2, 2), 51)
-    small.encoderinfo = {"tiffinfo": {254: 1}}
-    whole.save(tmp_path / "a.tif", save_all=True, append_images=[small])
+    with TiffImagePlugin.AppendingTiffWriter(tmp_path / "a.tif", new=True) as frames:
+        for side, is_copy in ((4, 0), (2, 1)):
+            Image.new("L", (side, side), 51).save(frames, "TIFF", tiffinfo={254: is_copy})
+            frames.newFrame()
+    with Image.open(tmp_path / "a.tif") as written:
+        assert written.n_frames == 2
     assert jko.read_density(tmp_path / "a.tif") == pytest.approx(np.full((4, 4), 0.2))

@@ -18,6 +18,12 @@ def by_cell(owner: Ints, weights: Floats, count: int) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(count, len(owner)))
 
 
+def graph(lengths: Floats, tails: Ints, heads: Ints, count: int) -> sparse.csr_array:
+    """Links between `count` nodes, with the 32-bit indices that older SciPy's `dijkstra` needs."""
+    ends = tails.astype(np.int32), heads.astype(np.int32)
+    return sparse.csr_array((lengths, ends), shape=(count, count))
+
+
 def block_diagonal(blocks: Floats) -> sparse.csr_array:
     index = np.arange(len(blocks) + 1, dtype=np.int32)
     return sparse.bsr_array((blocks, index[:-1], index)).tocsr()

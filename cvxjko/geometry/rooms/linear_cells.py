@@ -12,14 +12,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.geometry.construction.moments import Moments
 from cvxjko.geometry.construction.pieces import Pieces
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.matrices import Gram
+from cvxjko.geometry.numerics.matrices import Gram, graph
 from cvxjko.geometry.numerics.plane import (
     cross,
     cyclic_next,
@@ -113,8 +112,8 @@ class LinearCells(Diagram):
         edges, count = self.edges, self.sites.count
         inner = np.flatnonzero(edges.rate > 0)
         rises = self.rest_areas.sum() / (self.lengths * edges.rate)[inner]
-        graph = sparse.csr_array((rises, (edges.owner[inner], edges.other[inner])), (count, count))
-        return abs(self.sites.coordinates) @ dijkstra(graph, indices=self.sites.anchor)
+        links = graph(rises, edges.owner[inner], edges.other[inner], count)
+        return abs(self.sites.coordinates) @ dijkstra(links, indices=self.sites.anchor)
 
     def at(self, phi: Floats) -> LinearCells:
         self.basis_jacobian  # noqa: B018  (built once, and shared by the copies)

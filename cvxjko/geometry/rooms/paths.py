@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import shapely
-from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.geometry.numerics.matrices import graph
 from cvxjko.geometry.numerics.plane import cross, norm, turn_left
 from cvxjko.geometry.rooms.plan import Plan
 from cvxjko.geometry.rooms.segments import Segments
@@ -61,9 +61,8 @@ class Paths:
         near = np.flatnonzero(np.isfinite(direct))
         # The last node stands for all goals. The graph would take a length of zero for no link.
         lengths = np.r_[norm(corners[one] - corners[other]), direct[near]] + 1e-300
-        ends = np.r_[one, near], np.r_[other, np.full(len(near), count)]
-        graph = sparse.csr_array((lengths, ends), (count + 1, count + 1))
-        rest, previous = dijkstra(graph, directed=False, indices=count, return_predecessors=True)
+        links = graph(lengths, np.r_[one, near], np.r_[other, np.full(len(near), count)], count + 1)
+        rest, previous = dijkstra(links, directed=False, indices=count, return_predecessors=True)
         onward = corners[np.clip(previous[:count], 0, count - 1)]
         onward[previous[:count] == count] = feet[previous[:count] == count]
         return rest[:count], onward - corners
