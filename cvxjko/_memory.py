@@ -24,11 +24,10 @@ def require_memory(method: str, points: int, interactions: int = 0) -> None:
         return
     fits = not interactions and points * BYTES_PER_POINT["newton"] <= room
     what = {"conic": "the exact cone program"}.get(method, f'method="{method}"')
+    advice = ', or method="newton" on a Step, if it takes the energy' if fits else ""
     raise InputError(
         f"{what} needs about {needed / 1e9:.2g} GB of memory for {points:,} points, and this "
-        f"process can have {room / 1e9:.2g} GB. Use fewer points"
-        + ', or method="newton" on a Step, if it takes the energy'
-        * fits
+        f"process can have {room / 1e9:.2g} GB. Use fewer points{advice}"
     )
 
 

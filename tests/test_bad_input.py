@@ -145,6 +145,18 @@ def test_single_precision_is_named(energy):
         jko.flow(jko.sample_shape("disk", 20), energy, jko.Domain.box(-2, -2, 2, 2), 0.1, 1)
 
 
+def test_whole_slopes_are_not_taken_for_single_precision():
+    slopes = np.arange(-6.0, 7)
+    steps = jko.SmoothPotential(
+        lambda x: (x[:, :1] * slopes - slopes**2 / 8).max(axis=1),
+        lambda x: np.c_[np.clip(np.round(4 * x[:, 0]), -6, 6), 0 * x[:, 0]],
+        lambda x: np.zeros((len(x), 2, 2)),
+    )
+    lone = jko.Measure([(0.5, 0.25)])
+    step = jko.Step(lone, jko.Entropy() + steps, jko.Domain.box(-2, -2, 2, 2), 0.01)
+    assert jko.solve(step, "newton", tol=1e-10).gradient[0] == pytest.approx((0.48, 0.25), abs=1e-5)
+
+
 @pytest.mark.parametrize("options", [{"direct_solve_method": "mkl"}, {"max_iter": -1}, {"a": 1}])
 def test_a_solvers_refusal_of_options_is_an_input_error(options):
     step = jko.read_problem("counterexample").step()

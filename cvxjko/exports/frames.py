@@ -85,10 +85,8 @@ def frames(run: Run, with_shapes: bool) -> Iterator[Frame]:
     """The run's states, read one at a time."""
     start = run.problem.initial
     pixels = _pixel_shapes(start.grid) if with_shapes and isinstance(start, GridDensity) else None
-    particles, exits = (
-        np.arange(len(start) if isinstance(start, Measure) else 0),
-        has_exits(run.problem.domain),
-    )
+    particles = np.arange(len(start) if isinstance(start, Measure) else 0)
+    exits = has_exits(run.problem.domain)
     for step, time in enumerate(run.times.tolist()):
         state, solution = run.states[step], run.solutions[step - 1] if step else None
         if exits and solution is not None:

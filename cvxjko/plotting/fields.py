@@ -79,20 +79,13 @@ class Field:
             cells = Cells(diagram_of(ringed), len(start))
         return replace(cls.weighed(cells, start.masses, sloped), estimated=True)
 
-    @property
-    def _headroom(self) -> float:
-        return 1.1 if isinstance(self.pieces.domain, Room) else 2
-
     def extremes(self) -> Floats:
         """The least positive density, the top of a good colour scale, and the greatest."""
         if not len(held := self.values[self.values > 0]):
             return np.array([np.inf, 0, 0])  # everybody has left
         # A few tiny Voronoi cells, of a random cloud or at a door, would darken every other panel.
-        top = (
-            min(held.max(), self._headroom * np.quantile(held, 0.9))
-            if self.estimated
-            else held.max()
-        )
+        headroom = 1.1 if isinstance(self.pieces.domain, Room) else 2
+        top = min(held.max(), headroom * np.quantile(held, 0.9)) if self.estimated else held.max()
         return np.array([held.min(), top, held.max()])
 
     def paint(self, ax: Axes, scale: Scale) -> None:

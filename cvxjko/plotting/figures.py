@@ -74,10 +74,9 @@ def save_pictures(
     if pictures is None:
         pictures = ["overview", *series.STYLES]
         pictures += [*(_HISTORIES if done else ()), *(_OF_ONE_STEP if solved else ())]
-        unfit = ["dual"] * isinstance(run.problem.domain, Room) + ["evacuation"] * (
-            not has_exits(run.problem.domain)
-        )
-        pictures = [name for name in pictures if name not in unfit]
+        region = run.problem.domain
+        fits = {"dual": not isinstance(region, Room), "evacuation": has_exits(region)}
+        pictures = [name for name in pictures if fits.get(name, True)]
     for name in pictures:
         if check.choice(name, "a picture", PICTURES) in _OF_ONE_STEP and not solved:
             raise InputError(f"the picture {name!r} needs a finished step, and step 0 is the start")

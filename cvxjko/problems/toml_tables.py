@@ -137,9 +137,8 @@ class Section:
     def shapes(self, key: str) -> Any:
         """WKT, or a list in which each shape is WKT or numbers."""
         listed = self[key] if isinstance(self[key], list) else [self[key]]
-        Section({key: [each for each in listed if not isinstance(each, str)]}, self.folder).numeric(
-            key
-        )
+        numbers = [each for each in listed if not isinstance(each, str)]
+        Section({key: numbers}, self.folder).numeric(key)
         return self[key]
 
     def numerics(self, keys: Iterable[str]) -> dict[str, Any]:

@@ -102,9 +102,7 @@ def _tag(feature: Feature) -> str | None:
         if any(re.fullmatch(rf"(?i)({words}){_NUMBERED}", cell) for cell in cells):
             return tag
     for tag, words in _TAGS.items():
-        for cell in (
-            cell for cell in cells if re.search(rf"(?i)(?<![a-z])({words})(?![a-z])", cell)
-        ):
+        for cell in filter(re.compile(rf"(?i)(?<![a-z])({words})(?![a-z])").search, cells):
             # "Main exit 2" is one and "exit hall" is not, but a line is no hall.
             last = re.search(rf"(?i)(?<![a-z])({words}){_NUMBERED}$", cell)
             found = tag if last or not feature.geometry.area else None

@@ -112,14 +112,13 @@ def _of_run(run: Run) -> dict[str, Any]:
     done, gaps = len(run.solutions), run.gaps
     last = run.states[done]
     measure = last.measure() if hasattr(last, "measure") else last
+    variance = None if run.is_empty else measure.second_moment(measure.mean) / measure.total_mass
     return {
         "steps_done": done,
         "final_time": run.times[-1],
         "final_energy": run.solutions[-1].energy if done else None,
         "max_density": run.solutions[-1].densities.max() if done and not run.is_empty else None,
-        "variance": None
-        if run.is_empty
-        else measure.second_moment(measure.mean) / measure.total_mass,
+        "variance": variance,
         "max_gap": gaps.max() if done and gaps is not None else None,
         "seconds": run.seconds.sum(),
     } | (_of_evacuation(run) if has_exits(run.problem.domain) else {})

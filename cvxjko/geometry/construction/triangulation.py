@@ -75,11 +75,8 @@ class Lifting:
                 continue  # the joggle may be what hid a point
             if 0 < len(hull.coplanar) <= _MOST_DOUBTFUL:
                 return None
-            found = self._oriented(hull)
-            if (
-                found is not None
-                and (mended := self._flipped(found, len(points) + _HINT_ROUNDS)) is not None
-            ):
+            found, rounds = self._oriented(hull), len(points) + _HINT_ROUNDS
+            if found is not None and (mended := self._flipped(found, rounds)) is not None:
                 return mended
         return None
 

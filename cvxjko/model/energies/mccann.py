@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.model.energies.base import InternalEnergy
+
+_METHODS = ("value", "derivative", "second_derivative")
 
 
 def require_mccann(term: InternalEnergy, densities: Floats) -> None:
@@ -23,20 +27,19 @@ def require_mccann(term: InternalEnergy, densities: Floats) -> None:
         pressure = term.pressure(densities)
     if np.isnan(table[0][1][0]):
         raise InputError(f"{name}.value is NaN at density {densities[0]:.6g}")
-    for method, (_, row, _) in zip(("value", "derivative"), table, strict=False):
-        if check.is_single_precision(row):
-            raise check.single_precision_error(f"{name}.{method}")
     sizes = np.abs(table).max(axis=(0, 1))
     usable = (sizes < 1e200) & (np.abs(table[0][1]) > 1e-200)  # clear of overflow and underflow
     samples = np.array(table)[:, :, usable]
     densities = densities[usable]
     pressure = pressure[usable]
-    for order, method in enumerate(("derivative", "second_derivative")):
+    for order, (lower, method) in enumerate(pairwise(_METHODS)):
         (below, value, above), given = samples[order], densities * samples[order + 1, 1]
         wrong = np.abs((above - below) / (2 * step) - given) > 1e-3 * np.abs(given) + 1e-7 * np.abs(
             value
         )
         if wrong.sum() > 2:  # one or two samples may straddle a kink
+            if check.is_single_precision(value):
+                raise check.single_precision_error(f"{name}.{lower}")
             raise InputError(
                 f"{name}.{method} disagrees with finite differences at density "
                 f"{densities[wrong][0]:.6g}"

@@ -155,11 +155,11 @@ class _SmoothCost(ParticleCost):
                 self._call(lower, samples + shift) - self._call(lower, samples - shift)
                 for shift in step * np.eye(2)
             ]
-            if check.is_single_precision(self._call(lower, samples)):
-                raise check.single_precision_error(f"the potential's {lower}")
             given, found = self._call(name, samples), np.stack(differences, axis=-1) / (2 * step)
             rounding = 1e-14 * np.abs(self._call(lower, samples)).max() / step
             wrong = np.abs(given - found) > 1e-3 * np.abs(found).max() + rounding
             # A few samples may straddle a jump of the Hessian.
             if wrong.reshape(len(samples), -1).any(axis=1).sum() > 3:
+                if check.is_single_precision(self._call(lower, samples)):
+                    raise check.single_precision_error(f"the potential's {lower}")
                 raise InputError(f"the potential's {name} is not the derivative of its {lower}")

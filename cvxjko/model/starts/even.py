@@ -51,9 +51,7 @@ def _cell_masses(function: DensityFunction, voronoi: Diagram, reach: float) -> F
     owner, hubs = cell[cells.owner], np.zeros_like(ends)
     if len(cell) > sites.count:
         hubs = rows(cells.start, np.searchsorted(cells.owner, cells.owner))
-    spokes, origins = (
-        np.stack([cells.start - hubs, ends - hubs], axis=1),
-        sites.points[owner] + hubs,
-    )
+    spokes = np.stack([cells.start - hubs, ends - hubs], axis=1)
+    origins = sites.points[owner] + hubs
     means = np.mean([evaluate_density(function, origins + node @ spokes) for node in nodes], axis=0)
     return np.bincount(owner, means * cross(spokes[:, 0], spokes[:, 1]) / 2, sites.count)
