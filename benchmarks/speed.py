@@ -58,7 +58,8 @@ def circle() -> None:
         turns, scattered = np.random.default_rng(0).random((2, count)) * 2 * np.pi
         clouds = np.c_[np.cos(turns), np.sin(turns)], np.c_[np.cos(turns), np.cos(scattered)]
         ring, cloud = (best_time(lambda x=x: jko.laguerre_cells(x, None, BOX), 3) for x in clouds)
-        report(f"Cells of {count:,} points on a circle", f"{ring / cloud:.1f} of scattered ones")
+        measured = f"{ring / cloud:.1f} × the time for scattered points"
+        report(f"Cells of {count:,} points on a circle", measured)
 
 
 def cold_steps() -> None:
@@ -96,7 +97,7 @@ def typed_steps() -> None:
         ours = best_time(typed, 2)
         conic = best_time(lambda m=m: jko.solve(patch_step(2900, m), "conic"), 2)
         difference = abs(answers[0].value - jko.solve(step, "newton", tol=1e-9).value)
-        measured = f"{ours / conic:.2f} of conic ({ours:.1f} s), {difference:.0e} from Newton"
+        measured = f"{ours / conic:.2f} × conic's time; the value is {difference:.0e} from Newton's"
         report(f"Cold step, m = {m}, typed", measured)
 
 
@@ -113,8 +114,8 @@ def proofs() -> None:
                 megabytes = path.stat().st_size / 1e6
         solving, proving = np.min(times, axis=0)
         measured = (
-            f"{proving / solving:.1f} Newton solves ({proving:.1f} s), {megabytes:.1f} MB, "
-            f"{proof.gap / solution.gap:.2f} of the floating-point gap"
+            f"{proving / solving:.1f} × Newton's time ({proving:.1f} s), {megabytes:.1f} MB; "
+            f"the bracket is {proof.gap / solution.gap:.2f} × the floating-point gap"
         )
         report(f"Proving and checking that step, m = 2, {rule}", measured)
 
@@ -141,8 +142,8 @@ def warm_steps() -> None:
         later = np.median(seconds[10:])
         again = [jko.solve(solution.step, "newton").seconds for solution in flows[0].solutions[10:]]
         measured = (
-            f"{later / seconds[0]:.2f} of step 1, "
-            f"{later / np.median(again):.2f} of the same steps cold"
+            f"{later / seconds[0]:.2f} × the time of step 1, "
+            f"{later / np.median(again):.2f} × that of the same steps cold"
         )
         report(f"Steps 11 to 20 of a flow, m = {m}, newton", measured)
 
@@ -162,7 +163,7 @@ def forces() -> None:
         work()
         megabytes = tracemalloc.get_traced_memory()[1] / 2**20
         tracemalloc.stop()
-        measured = f"{seconds / step:.2f} of a Newton step, {megabytes:.0f} MB"
+        measured = f"{seconds / step:.2f} × the time of a Newton step, {megabytes:.0f} MB"
         report(f"Force and energy of {type(term).__name__}, N = 2,000", measured)
 
 

@@ -98,7 +98,7 @@ class Watch:
             self._tell(
                 "lag",
                 f'with gradient="free" the particles lag {lag:.2g} behind their cells, and move '
-                f'only about {motion:.2g} in all, so this flow is too slow. Use gradient="stencil"',
+                f'only about {motion:.2g} in all, which is too little. Use gradient="stencil"',
             )
 
     def _watch_blur(self, solution: Solution, state: GridDensity) -> None:

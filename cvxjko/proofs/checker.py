@@ -387,7 +387,7 @@ def check(path: str) -> Any:
         require(len(content) <= MAX_BYTES, f"it has more than {MAX_BYTES:,} bytes", BadFile)
         proof = json.loads(content, object_pairs_hook=unique)
     except (OSError, ValueError, RecursionError) as error:
-        raise BadFile(f"it cannot be read as JSON: {error}") from None
+        raise BadFile(f"it cannot be read as JSON: {getattr(error, 'strerror', error)}") from None
     stamp = isinstance(proof, dict) and (proof.get("format"), proof.get("version"))
     require(stamp == (FORMAT, VERSION), f"it is not a {FORMAT} of version {VERSION}", BadFile)
     _, _, problem, witness, claim = fields(proof, "format version problem witness claim")

@@ -38,7 +38,10 @@ class RoomCells(Cells):
         return max(shapely.get_parts(whole), key=lambda part: part.area, default=hulls[0])
 
     def _refuse(self) -> NoReturn:
-        raise InputError("this is for the convex cells of a Domain, and these are a Room's")
+        raise InputError(
+            "a Room's cells have no dual triangulation, Hessian, Steiner points or test of "
+            "convexity: those are for the convex cells of a Domain"
+        )
 
     hessian = dual_triangulation = is_interpolate = _refuse
     steiner_points = property(_refuse)  # type: ignore[assignment]
