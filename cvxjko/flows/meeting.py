@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints, first_occurrences
 from cvxjko.geometry.confining import confined
+from cvxjko.geometry.numerics.matrices import components
 from cvxjko.geometry.numerics.plane import sum_by
 from cvxjko.geometry.rooms.room import Room
 from cvxjko.geometry.walls import Walls
@@ -54,8 +53,7 @@ def _components(points: Floats, reach: float) -> Ints:
     if len(heads) == len(points) and not len(near):
         return heads
     links = np.r_[np.arange(len(points)), near[:, 0]], np.r_[tile, near[:, 1]]
-    graph = sparse.csr_array((np.ones(len(links[0])), links), (len(points), len(points)))
-    return connected_components(graph, directed=False)[1].astype(np.intp)
+    return components(*links, len(points))
 
 
 def rows_in_step(particles: Measure, solution: Solution) -> Ints:

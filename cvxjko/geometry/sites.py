@@ -12,11 +12,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.numerics.matrices import components
 from cvxjko.geometry.numerics.plane import dot, norm, rows
 
 _TIGHT = 1e-4  # of the cloud's radius: closer points get their φ as a difference
@@ -57,9 +57,7 @@ class Sites:
         point, rank = np.nonzero(near < self.count)
         if len(point) == self.count:  # each found only itself
             return point
-        links = np.ones(len(point)), (point, near[point, rank])
-        graph = sparse.csr_array(links, (self.count, self.count))
-        cluster = connected_components(graph, directed=False)[1]
+        cluster = components(point, near[point, rank], self.count)
         return np.unique(cluster, return_index=True)[1][cluster]
 
     @cached_property

@@ -34,8 +34,12 @@ def run(
         except cp.SolverError as error:
             failure = f"{solver} failed ({str(error).split('. ')[0]})"
             continue
-        except Exception as error:
-            raise refusal(error, solver, bool(options)) from None
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # solvers refuse options with all sorts, even Exception itself
+            if options:
+                raise InputError(f"{solver} refused its options: {error}") from None
+            raise SolveError(f"cvxpy refused the program: {error}") from None
         if problem.status not in _accepted(solver, worst):
             failure = f"{solver} ended with the status {problem.status}"
         elif all(np.isfinite(values).all() for values in problem.solution.primal_vars.values()):
@@ -43,15 +47,6 @@ def run(
         else:
             failure = f"{solver} returned NaN"
     raise SolveError(failure)
-
-
-def refusal(error: Exception, solver: str, has_options: bool) -> Exception:
-    """Solvers refuse options with all sorts of errors, even with Exception itself."""
-    if isinstance(error, InputError | MemoryError):
-        return error
-    if has_options:
-        return InputError(f"{solver} refused its options: {error}")
-    return SolveError(f"cvxpy refused the program: {error}")
 
 
 def _accepted(solver: str, worst: float | None) -> list[str]:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.matrices import scale_rows
+from cvxjko.geometry.numerics.matrices import components, scale_rows
 from cvxjko.geometry.numerics.plane import norm
 
 _LEVEL = 100  # edges this many times stiffer than others bind their points into a group
@@ -29,10 +28,7 @@ def phi_scaling(diagram: Diagram, frames: Floats) -> sparse.csr_array:
     members, leaders = [index], [index]
     threshold = stiffness[stiffness > 0].min() * _LEVEL
     while (stiff := stiffness > threshold).any():
-        graph = sparse.csr_array(
-            (stiffness[stiff], (edges.owner[stiff], edges.other[stiff])), (count, count)
-        )
-        group = connected_components(graph, directed=False)[1]
+        group = components(edges.owner[stiff], edges.other[stiff], count)
         members.append(index)
         leaders.append(np.unique(group, return_index=True)[1][group])
         threshold *= _LEVEL

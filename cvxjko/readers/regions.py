@@ -147,4 +147,4 @@ def room_of(features: list[Feature], exits: Any) -> Room:
         elif tag is None:
             notify(f"the line from {place(part)} runs along a wall, and is taken for an exit")
             doors.append(part)
-    return Room(floor, [*doors, *listed_shapes(() if exits is None else exits, "exits")])
+    return Room(floor, [*doors, *listed_shapes(exits, "exits")])

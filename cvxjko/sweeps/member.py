@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cvxjko.errors import FlowError, InputError
+from cvxjko.flows.definition import measure_of
 from cvxjko.flows.problem import Problem
 from cvxjko.flows.run import Run
 from cvxjko.geometry.rooms.room import has_exits
@@ -110,8 +111,7 @@ def _plain(value: Any, name: Any) -> Any:
 
 def _of_run(run: Run) -> dict[str, Any]:
     done, gaps = len(run.solutions), run.gaps
-    last = run.states[done]
-    measure = last.measure() if hasattr(last, "measure") else last
+    measure = measure_of(run.states[done])
     variance = None if run.is_empty else measure.second_moment(measure.mean) / measure.total_mass
     return {
         "steps_done": done,

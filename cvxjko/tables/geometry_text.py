@@ -7,6 +7,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from cvxjko._limits import MAX_POINTS
 from cvxjko.errors import InputError
 from cvxjko.geometry.construction.notations import Feature, from_geojson, from_wkt
@@ -23,7 +25,7 @@ _START = re.compile(rf"(?i){_KIND}(?:\(\s*(?:[-+.\d(]|nan|inf|{_KIND})|EMPTY\b)"
 _BRACKETS = re.compile(r"[()]")
 _COMMENT_LINE = re.compile(r"(?m)^[ \t]*(?:#|//|```).*")
 _MARK = 7_700_000_000  # a shape stands in its table as this number plus its own
-_MARKS = re.compile(r"770\d{7}")
+_MARKS = re.compile(rf"{_MARK // 10**7}\d{{7}}")
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def shapes_in(text: str, source: str) -> Shapes | None:
         )
     except InputError as error:
         raise InputError(_MARKS.sub("<WKT>", str(error))) from None
-    marks = [k for k, values in enumerate(table.values.T) if (values // 10**7 == 770).any()]
+    marks = np.flatnonzero((table.values // 10**7 == _MARK // 10**7).any(axis=0))
     if len(marks) != 1 or table.lines is None:
         raise table.error("WKT must stand alone, or fill one column of a table")
     index = table.values[:, marks[0]] - _MARK

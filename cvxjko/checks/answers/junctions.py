@@ -10,11 +10,11 @@ from collections import defaultdict
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.numerics.matrices import components
 
 
 class Junctions:
@@ -29,8 +29,7 @@ class Junctions:
         near = KDTree(diagram.start).query(diagram.start, k=12, distance_upper_bound=reach)[1]
         count = len(near)
         corner, rank = np.nonzero(near < count)
-        links = sparse.csr_array((np.ones(len(corner)), (corner, near[corner, rank])), (count,) * 2)
-        vertex = connected_components(links, directed=False)[1]
+        vertex = components(corner, near[corner, rank], count)
         labels = np.r_[diagram.owner, diagram.label, diagram.label[diagram.preceding]]
         meeting = sparse.csr_array((np.ones(3 * count), (np.tile(vertex, 3), labels)))
         self.of: dict[int, list[Ints]] = defaultdict(list)

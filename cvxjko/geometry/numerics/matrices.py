@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from cvxjko._validate import Floats, Ints
 
@@ -22,6 +23,12 @@ def graph(lengths: Floats, tails: Ints, heads: Ints, count: int) -> sparse.csr_a
     """Links between `count` nodes, with the 32-bit indices that older SciPy's `dijkstra` needs."""
     ends = tails.astype(np.int32), heads.astype(np.int32)
     return sparse.csr_array((lengths, ends), shape=(count, count))
+
+
+def components(tails: Ints, heads: Ints, count: int) -> Ints:
+    """For each of `count` nodes, which group the links join it to."""
+    links = graph(np.ones(len(tails)), tails, heads, count)
+    return connected_components(links, directed=False)[1].astype(np.intp)
 
 
 def block_diagonal(blocks: Floats) -> sparse.csr_array:

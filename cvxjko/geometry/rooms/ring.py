@@ -8,7 +8,6 @@ from cvxjko._validate import Bools, Floats
 from cvxjko.geometry.numerics.plane import dot, least_by, norm, rows
 from cvxjko.geometry.ring import FAR, Ring, ring_around, thinned
 from cvxjko.geometry.rooms.linear_cells import LinearCells
-from cvxjko.geometry.rooms.tiling import components
 
 
 def ring_in_room(voronoi: LinearCells, finest: float, coarsest: Floats | float) -> Ring:
@@ -53,6 +52,6 @@ def _lead_far(voronoi: LinearCells, spacings: Floats) -> Bools:
     (piece, _, start), cell = voronoi.pieces
     seams, points, radii = voronoi.seams, voronoi.sites.local[cell], spacings[cell]
     outside = norm(seams.middles - points[seams.left]) + seams.lengths / 2 > radii[seams.left]
-    part = components(seams, outside & (cell[seams.left] == cell[seams.right]), len(cell))
+    part = seams.groups(outside & (cell[seams.left] == cell[seams.right]), len(cell))
     far = norm(start - rows(points, piece)) > FAR * radii[piece]
     return (radii > 0) & np.isin(part, part[piece[far]])

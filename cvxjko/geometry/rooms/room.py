@@ -32,9 +32,7 @@ class Room:
 
     def __init__(self, polygon: Any, exits: Any = ()) -> None:
         self._floor = one_floor(polygon)
-        self.exits: tuple[shapely.Geometry, ...] = tuple(
-            listed_shapes(() if exits is None else exits, "exits")
-        )
+        self.exits: tuple[shapely.Geometry, ...] = tuple(listed_shapes(exits, "exits"))
         for each in self.exits:
             if not each.length:
                 raise InputError(

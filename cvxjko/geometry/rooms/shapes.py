@@ -70,7 +70,9 @@ def _is_one_point(source: Any) -> bool:
 
 
 def listed_shapes(sources: Any, name: str) -> list[shapely.Geometry]:
-    """The simple parts of one shape, or of each in a list."""
+    """The simple parts of one shape, or of each in a list. None stands for no shapes."""
+    if sources is None:
+        return []
     is_list = _is_list(sources) and not _is_one_point(sources)
     named = {f"{name}[{k}]": each for k, each in enumerate(sources)} if is_list else {name: sources}
     return [

@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats, Ints
@@ -20,6 +18,7 @@ from cvxjko.geometry.construction.clipping import Polygons, cut
 from cvxjko.geometry.construction.notations import place
 from cvxjko.geometry.construction.pieces import Pieces
 from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.numerics.matrices import components
 from cvxjko.geometry.numerics.plane import (
     cross,
     dot,
@@ -44,6 +43,10 @@ class Seams(NamedTuple):
     right: Ints
     lengths: Floats
     middles: Floats
+
+    def groups(self, used: Bools, count: int) -> Ints:
+        """For each of `count` pieces, which group the `used` seams join it to."""
+        return components(self.left[used], self.right[used], count)
 
 
 class Tiling:
@@ -153,12 +156,12 @@ class Tiling:
                 f"the points at {place(lost + self.plan.origin)} are too close for their cells "
                 "to be told apart in double precision: merge them"
             )
-        part = components(seams, pieces.cell[seams.left] == pieces.cell[seams.right], len(depth))
+        part = seams.groups(pieces.cell[seams.left] == pieces.cell[seams.right], len(depth))
         return part == part[homes][pieces.cell]
 
     def _shared(self, pieces: Pieces, seams: Seams, astray: Bools) -> Pieces:
         """Each patch of stray pieces, cut along the Voronoi diagram of the cells that touch it."""
-        patch = components(seams, astray[seams.left] & astray[seams.right], len(astray))
+        patch = seams.groups(astray[seams.left] & astray[seams.right], len(astray))
         stray, neighbour, _ = _borders(seams, astray)
         patches, rivals = np.unique(np.c_[patch[stray], pieces.cell[neighbour]], axis=0).T
         # A third coordinate keeps the patches apart.
@@ -185,12 +188,6 @@ class Tiling:
         """How far each place is past the bisector, from p's side."""
         here, there = rows(self._local, p), rows(self._local, q)
         return dot(places - (here + there) / 2, there - here) / (norm(there - here) + 1e-300)
-
-
-def components(seams: Seams, used: Bools, count: int) -> Ints:
-    """For each piece, which group the `used` seams join it to."""
-    links = seams.lengths[used], (seams.left[used], seams.right[used])
-    return connected_components(sparse.coo_array(links, (count, count)), directed=False)[1]
 
 
 def _borders(seams: Seams, astray: Bools) -> tuple[Ints, Ints, Floats]:

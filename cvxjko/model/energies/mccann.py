@@ -20,7 +20,7 @@ def require_mccann(term: InternalEnergy, densities: Floats) -> None:
     with np.errstate(all="ignore"):
         table = [
             [np.asarray(method(densities * (1 + shift)), dtype=float) for shift in (-step, 0, step)]
-            for method in (term.value, term.derivative, term.second_derivative)
+            for method in (getattr(term, each) for each in _METHODS)
         ]
         if any(column.shape != densities.shape for row in table for column in row):
             raise InputError(f"{name} must return one value for each density in its argument")
