@@ -1,27 +1,43 @@
 """Check proofs that the optimum of a JKO step lies in a bracket: `python checker.py FILE...`.
 
 This file stands alone. The format, and the theorem with its numbered steps, are in docs/proofs.md
-of cvxjko. Cells are exact (`fmpz`, `fmpq`). All else is in balls that hold the true value (`arb`,
-and `acb` for the plane, taken as ℂ). A comparison of balls is true only if it is certain.
+of cvxjko, whose notation it uses: p and q are points, and e is the label of an edge of a cell.
+
+Cells are exact (`fmpz`, `fmpq`). All else is in balls that hold the true value (`arb`, and `acb`
+for the plane, taken as ℂ). A comparison of balls is true only if it is certain.
+
+In order: reading JSON, exact polygons, the problem and its premises, the objective, the upper
+bound (step 1), the lower bound (steps 2 to 5), and the check of a file's claim.
 """
 
 import json
 import sys
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from flint import acb, arb, ctx, fmpq, fmpz
 
-FORMAT, VERSION, BITS = "cvxjko-proof", 1, 128
-MAX_BYTES, MAX_POINTS, MAX_SIDES, MAX_TERMS, MAX_CLIPPING = 10**8, 10**5, 10**4, 20, 2 * 10**8
-TERMS = {"power": "m weight", "congestion": "alpha weight", "max_density": "bound"}
-TERMS |= {"quadratic_potential": "center weight", "gaussian_potential": "center width weight"}
-TERMS |= {"distance_potential": "center power weight", "quadratic_interaction": "weight"}
+FORMAT = "cvxjko-proof"
+VERSION = 1
+BITS = 128
 
-Triple = tuple[fmpz, fmpz, fmpz]  # the half-plane a x + b y ≤ c, or the point (a/c, b/c), c > 0
-Polygon = list[tuple[Triple, int, Triple]]  # each vertex, with the next edge's label and half-plane
-Prices = list[tuple[int, int, arb]]  # (p, e, x) is the term x δc_e, for the edge e of the cell of p
+MAX_BYTES = 10**8
+MAX_POINTS = 10**5
+MAX_SIDES = 10**4
+MAX_TERMS = 20
+MAX_CLIPPING = 2 * 10**8  # the sum of the squared lengths of the lists of labels
+
+# The kinds of term, each with its parameters.
+TERMS = {
+    "power": ("m", "weight"),
+    "congestion": ("alpha", "weight"),
+    "max_density": ("bound",),
+    "quadratic_potential": ("center", "weight"),
+    "gaussian_potential": ("center", "width", "weight"),
+    "distance_potential": ("center", "power", "weight"),
+    "quadratic_interaction": ("weight",),
+}
 
 
 class BadFile(Exception):
@@ -37,16 +53,24 @@ def require(holds: object, fault: str, kind: type[Exception] = NotProved) -> Non
         raise kind(fault)
 
 
-def fields(source: Any, names: str) -> list[Any]:
-    fits = isinstance(source, dict) and set(source) == set(names.split())
-    require(fits, f"an object must have just these keys: {names}", BadFile)
-    return [source[name] for name in names.split()]
+# Reading JSON
+
+Point = tuple[fmpq, fmpq]
 
 
-def listed(source: Any, name: str, least: int, read: Callable | None = None, most: int = 0) -> Any:
-    if not isinstance(source, list) or not least <= len(source) <= max(least, most):
-        raise BadFile(f"{name} must be a list of {least:,}{f' to {most:,}' * (most > least)} items")
-    return list(map(read, source)) if read else source
+def require_keys(source: Any, *keys: str) -> None:
+    if not isinstance(source, dict) or set(source) != set(keys):
+        raise BadFile(f"an object must have just these keys: {' '.join(keys)}")
+
+
+def listed(
+    source: Any, name: str, length: int, read: Callable | None = None, *, up_to: int = 0
+) -> list[Any]:
+    """A list of `length` items, or of from `length` `up_to` more, each put through `read`."""
+    if not isinstance(source, list) or not length <= len(source) <= max(length, up_to):
+        wanted = f"{length:,} to {up_to:,}" if up_to > length else f"{length:,}"
+        raise BadFile(f"{name} must be a list of {wanted} items")
+    return source if read is None else [read(item) for item in source]
 
 
 def number(source: Any) -> fmpq:
@@ -56,355 +80,695 @@ def number(source: Any) -> fmpq:
     return fmpq(*float(source).as_integer_ratio())
 
 
-def point(source: Any) -> list[fmpq]:
-    return listed(source, "a point", 2, number)
+def read_point(source: Any) -> Point:
+    x, y = listed(source, "a point", 2, number)
+    return x, y
 
 
-def term(source: Any) -> dict[str, Any]:
+def read_vector(source: Any) -> acb:
+    return acb(*read_point(source))
+
+
+def read_term(source: Any) -> dict[str, Any]:
     kind = str(source.get("kind")) if isinstance(source, dict) else ""
     require(kind in TERMS, f"the energy has a term of the unknown kind {kind!r:.40}", BadFile)
-    values = zip(TERMS[kind].split(), fields(source, f"kind {TERMS[kind]}")[1:], strict=True)
-    return {"kind": kind} | {k: acb(*point(v)) if k == "center" else number(v) for k, v in values}
+    require_keys(source, "kind", *TERMS[kind])
+    term: dict[str, Any] = {"kind": kind}
+    for key in TERMS[kind]:
+        term[key] = read_vector(source[key]) if key == "center" else number(source[key])
+    return term
 
 
-def around(ring: list[Any]) -> list[tuple[Any, Any]]:
-    return list(pairwise(ring + ring[:1]))
+# Exact polygons
+
+HalfPlane = tuple[fmpz, fmpz, fmpz]  # (a, b, c) is a x + b y ≤ c
+Vertex = tuple[fmpz, fmpz, fmpz]  # (x, y, w) is the point (x/w, y/w), with w > 0
+NO_LABEL = -1
+
+
+class Edge(NamedTuple):
+    """An edge of a polygon. It ends where the next one starts."""
+
+    start: Vertex
+    label: int
+    half_plane: HalfPlane
+
+
+Polygon = list[Edge]  # convex, and counter-clockwise
+
+
+def cyclic_pairs(items: list[Any]) -> list[tuple[Any, Any]]:
+    """Each item with the next, and the last with the first."""
+    return list(pairwise(items + items[:1]))
 
 
 def dot(first: acb, second: acb) -> arb:
     return (first.conjugate() * second).real
 
 
-def whole(rows: list[Any]) -> list[Any]:
-    """Triples of rationals, scaled to integers. Every denominator is a power of two."""
-    unit = max(entry.q for row in rows for entry in row)
-    return [((a * unit).p, (b * unit).p, (c * unit).p) for a, b, c in rows]
+def cross(first: acb, second: acb) -> arb:
+    return (first.conjugate() * second).imag
 
 
-def sides_of(corners: list[Any]) -> list[tuple[fmpq, fmpq, fmpq]]:
-    return [(v - y, x - u, x * v - y * u) for (x, y), (u, v) in around(corners)]
+def scaled_to_integers(rows: list[tuple[fmpq, fmpq, fmpq]]) -> list[tuple[fmpz, fmpz, fmpz]]:
+    """All times one factor. Every denominator is a power of two, so the largest will do."""
+    factor = max(entry.q for row in rows for entry in row)
+    return [((a * factor).p, (b * factor).p, (c * factor).p) for a, b, c in rows]
 
 
-def meet(first: Triple, second: Triple) -> Triple:
-    """The vertex at which a boundary turns left from one half-plane's edge to the next."""
-    (a, b, c), (d, e, f) = first, second
-    return c * e - f * b, a * f - d * c, a * e - d * b
+def sides_of(corners: list[Point]) -> list[tuple[fmpq, fmpq, fmpq]]:
+    """The half-plane to the left of each side. Its normal is the side turned outwards."""
+    return [(y1 - y0, x0 - x1, x0 * y1 - y0 * x1) for (x0, y0), (x1, y1) in cyclic_pairs(corners)]
 
 
-def clip(polygon: Polygon, label: int, half_plane: Triple) -> Polygon:
-    (a, b, c), kept = half_plane, []
+def intersection(first: HalfPlane, second: HalfPlane) -> Vertex:
+    """Where the two lines meet, by Cramer's rule. w > 0 if the boundary turns left there."""
+    a0, b0, c0 = first
+    a1, b1, c1 = second
+    return c0 * b1 - c1 * b0, a0 * c1 - a1 * c0, a0 * b1 - a1 * b0
+
+
+def polygon_of(half_planes: list[HalfPlane]) -> Polygon:
+    """The polygon that has an edge on each of these, in their order."""
+    return [
+        Edge(intersection(before, half_plane), NO_LABEL, half_plane)
+        for before, half_plane in cyclic_pairs(half_planes)
+    ]
+
+
+def clip(polygon: Polygon, label: int, half_plane: HalfPlane) -> Polygon:
+    """The part of a polygon in a half-plane, by Sutherland and Hodgman's method."""
+    a, b, c = half_plane
     outside = [a * x + b * y > c * w for (x, y, w), _, _ in polygon]
-    for (vertex, name, edge), (out, next_out) in zip(polygon, around(outside), strict=True):
-        if not (out and next_out):
-            kept.append((meet(half_plane, edge) if out else vertex, name, edge))
-        if next_out and not out:
-            kept.append((meet(edge, half_plane), label, half_plane))
-    return kept
+    clipped = []
+    for edge, (starts_outside, ends_outside) in zip(polygon, cyclic_pairs(outside), strict=True):
+        if not starts_outside:
+            clipped.append(edge)
+            if ends_outside:
+                leaving = intersection(edge.half_plane, half_plane)
+                clipped.append(Edge(leaving, label, half_plane))
+        elif not ends_outside:
+            entering = intersection(half_plane, edge.half_plane)
+            clipped.append(Edge(entering, edge.label, edge.half_plane))
+    return clipped
 
 
 def area(polygon: Polygon) -> fmpq:
-    sides = around([vertex for vertex, _, _ in polygon])
-    return sum((fmpq(x * v - y * u, 2 * w * z) for (x, y, w), (u, v, z) in sides), fmpq(0))
+    """By the shoelace formula."""
+    total = fmpq(0)
+    for (x0, y0, w0), (x1, y1, w1) in cyclic_pairs([edge.start for edge in polygon]):
+        total += fmpq(x0 * y1 - y0 * x1, 2 * w0 * w1)
+    return total
+
+
+def contains(polygon: Polygon, point: Point) -> bool:
+    x, y = point
+    return all(a * x + b * y <= c for _, _, (a, b, c) in polygon)
+
+
+# The problem and its premises
+
+
+class StretchSquare(NamedTuple):
+    """One square of S, for the edge `e` of the cell of `p`, with g = (G_p + G_q)/2."""
+
+    p: int
+    e: int
+    q: int
+    stiffness: arb
 
 
 class Problem:
     """A step whose premises hold. An edge's label is q < N for a point, and N + k for wall k."""
 
     def __init__(self, source: Any) -> None:
-        names = "domain points masses targets tau energy rule stencil stretch"
-        domain, points, masses, targets, tau, energy, rule, stencil, stretch = fields(source, names)
-        self.points, self.count = listed(points, "points", 1, point, MAX_POINTS), len(points)
+        require_keys(
+            source,
+            *("domain", "points", "masses", "targets", "tau"),
+            *("energy", "rule", "stencil", "stretch"),
+        )
+        self._read_particles(source)
+        self._read_domain(source["domain"])
+        self._read_energy(source["energy"])
+
+        require(source["rule"] in ("free", "stencil"), "the rule must be free or stencil", BadFile)
+        self.free = source["rule"] == "free"
+        # For each point, the weights w_e of G_p = Σ w_e c_e, by label.
+        self.stencil: list[dict[int, acb]] = []
+        if not self.free or source["stretch"] is not None or source["stencil"] is not None:
+            for p, labels in enumerate(self.read_labels(source["stencil"])):
+                self.stencil.append(self._stencil_weights(p, labels))
+
+        self.stretch: list[StretchSquare] = []
+        if source["stretch"] is not None:
+            self._read_stretch(source["stretch"])
+
+    def _read_particles(self, source: Any) -> None:
+        self.points = listed(source["points"], "points", 1, read_point, up_to=MAX_POINTS)
+        self.count = len(self.points)
         require(all(p != q for p, q in pairwise(sorted(self.points))), "two points are the same")
-        self.masses, self.tau = listed(masses, "masses", self.count, number), number(tau)
+        self.masses = listed(source["masses"], "masses", self.count, number)
+        self.tau = number(source["tau"])
         require(min(self.masses) > 0 and self.tau > 0, "a mass, or tau, is not positive")
-        targets = listed(points if targets is None else targets, "targets", self.count, point)
-        self.targets = [acb(*target) for target in targets]
-        self._read_domain(listed(domain, "domain", 3, point, MAX_SIDES))
-        self._read_energy(listed(energy, "energy", 0, term, MAX_TERMS))
-        require(rule in ("free", "stencil"), "the rule must be free or stencil", BadFile)
-        self.free, self.stencil, self.stretch = rule == "free", [], []
-        if not self.free or stretch is not None or stencil is not None:
-            self.stencil = [self._steiner(*each) for each in enumerate(self.labels(stencil))]
-        if stretch is not None:  # each row is (p, e, q, stiffness)
-            pixels, smoothing, rest = fields(stretch, "pixels smoothing rest")
-            require(type(pixels) is bool and number(smoothing) >= 0, "the stretch cost is no cost")
-            self.rest, ease = Phi(self, rest), [arb(self.tau / mass) for mass in self.masses]
-            for p, ring in enumerate(self.stencil):
-                self.stretch += [(p, e, p, 2 / (ease[p] * len(ring))) for e in ring if pixels]
-                later = [q for q in ring if smoothing and p < q < self.count]
-                self.stretch += [(p, q, q, number(smoothing) / (ease[p] + ease[q])) for q in later]
+        targets = source["points"] if source["targets"] is None else source["targets"]
+        self.targets = listed(targets, "targets", self.count, read_vector)
 
-    def _read_domain(self, corners: list[Any]) -> None:
+    def _read_domain(self, source: Any) -> None:
+        corners = listed(source, "domain", 3, read_point, up_to=MAX_SIDES)
         self.sides = sides_of(corners)
-        self.places = [acb(x, y) for x, y, *_ in self.points + self.sides]
-        self.walls, turns = whole(self.sides), around(whole(self.sides))
-        left = all(meet(first, second)[2] > 0 for first, second in turns)
-        windings = sum(first[0] > 0 >= second[0] for first, second in turns)
-        require(left and windings == 1, "the domain is not convex and counter-clockwise")
-        self.area = area([(meet(first, second), -1, second) for first, second in turns])
-        (x, u), (y, v) = ((min(axis), max(axis)) for axis in zip(*corners, strict=True))
-        box = around(whole(sides_of([(x, y), (u, y), (u, v), (x, v)])))
-        self.box = [(meet(first, second), -1, second) for first, second in box]
-        self.middle, self.radius = acb(x + u, y + v) / 2, abs(acb(u - x, v - y)) / 2
+        self.walls = scaled_to_integers(self.sides)
+        outline = polygon_of(self.walls)
+        turns_left = all(w > 0 for (_, _, w), _, _ in outline)
+        # A star turns left too. Once in each full turn, the normal stops pointing to the right.
+        full_turns = sum(a0 > 0 >= a1 for (a0, _, _), (a1, _, _) in cyclic_pairs(self.walls))
+        require(turns_left and full_turns == 1, "the domain is not convex and counter-clockwise")
+        self.area = area(outline)
 
-    def _read_energy(self, terms: list[dict[str, Any]]) -> None:
-        self.terms = {kind: [each for each in terms if each["kind"] == kind] for kind in TERMS}
-        for each in terms:
-            sizes = [each.get(name, 1) for name in ("weight", "bound", "width")]
-            require(min(sizes) > 0, f"{each['kind']} needs a positive weight, bound or width")
-            require(2 * each.get("m", each.get("alpha", 1)) >= 1, "McCann's condition fails")
-            require(each.get("power", 1) >= 1, "a distance to a power below 1 is not convex")
-        caps = [e.get("bound", 1) for e in self.terms["max_density"] + self.terms["congestion"]]
+        xs, ys = zip(*corners, strict=True)
+        left, right = min(xs), max(xs)
+        bottom, top = min(ys), max(ys)
+        box_corners = [(left, bottom), (right, bottom), (right, top), (left, top)]
+        self.box = polygon_of(scaled_to_integers(sides_of(box_corners)))
+        # The disk round that box.
+        self.middle = acb(left + right, bottom + top) / 2
+        self.radius = abs(acb(right - left, top - bottom)) / 2
+
+        self._point_balls = [acb(x, y) for x, y in self.points]
+        self._wall_normals = [acb(a, b) for a, b, _ in self.sides]
+
+    def _read_energy(self, source: Any) -> None:
+        terms = listed(source, "energy", 0, read_term, up_to=MAX_TERMS)
+        for term in terms:
+            is_positive = all(term[key] > 0 for key in ("weight", "bound", "width") if key in term)
+            require(is_positive, f"{term['kind']} needs a positive weight, bound or width")
+            for key in ("m", "alpha"):
+                if key in term:
+                    require(2 * term[key] >= 1, "McCann's condition fails")
+            if "power" in term:
+                require(term["power"] >= 1, "a distance to a power below 1 is not convex")
+        self.terms = {kind: [term for term in terms if term["kind"] == kind] for kind in TERMS}
+
+        caps = [term["bound"] for term in self.terms["max_density"]]
+        if self.terms["congestion"]:
+            caps.append(1)
         self.floors = [mass / min(caps) if caps else fmpq(0) for mass in self.masses]
-        wells = sum(2 * each["weight"] for each in self.terms["quadratic_potential"])
-        hills = sum(e["weight"] / e["width"] ** 2 for e in self.terms["gaussian_potential"])
-        self.convexity = 1 / self.tau + wells - hills
-        require(self.convexity >= 0, "tau is more than 1/Lambda, so the step need not be convex")
 
-    def _steiner(self, p: int, ring: list[int]) -> dict[int, acb]:
-        """w with Σ w_e c_e = Σ (θ/2π) · vertex, for the edges ⟨d_e, y⟩ = c_e that turn by θ."""
-        weights, turning, full = dict.fromkeys(ring, acb(0)), arb(0), 2 * arb.pi()
-        for (e, first), (f, second) in around([(e, self.normal(p, e)) for e in ring]):
-            angle = (turn := first.conjugate() * second).arg()
-            factor, turning = acb(0, 1 / (full * abs(turn) * angle.sinc())), turning + angle
-            weights[e], weights[f] = weights[e] - factor * second, weights[f] + factor * first
-        require(abs(turning - full) < 1, f"the stencil of point {p} does not go once round it")
+        # M, the modulus of strong convexity in G.
+        self.modulus = 1 / self.tau
+        for term in self.terms["quadratic_potential"]:
+            self.modulus += 2 * term["weight"]
+        for term in self.terms["gaussian_potential"]:
+            self.modulus -= term["weight"] / term["width"] ** 2
+        require(self.modulus >= 0, "tau is more than 1/Lambda, so the step need not be convex")
+
+    def _stencil_weights(self, p: int, labels: list[int]) -> dict[int, acb]:
+        """w with Σ w_e c_e = Σ (θ/2π) · vertex, where consecutive lines turn by θ at a vertex.
+
+        The lines of e and f meet at i (c_f d_e − c_e d_f) / (|d_e| |d_f| sin θ).
+        """
+        weights = dict.fromkeys(labels, acb(0))
+        full_turn = 2 * arb.pi()
+        total_angle = arb(0)
+        normals = {e: self.normal(p, e) for e in labels}
+        for e, f in cyclic_pairs(labels):
+            turn = normals[e].conjugate() * normals[f]
+            angle = turn.arg()
+            # As sinc θ = sin θ / θ, this is finite for parallel lines too.
+            factor = acb(0, 1 / (full_turn * abs(turn) * angle.sinc()))
+            weights[e] -= factor * normals[f]
+            weights[f] += factor * normals[e]
+            total_angle += angle
+        # The sum is a whole number of turns, so one that is near 2π is 2π.
+        goes_once_round = abs(total_angle - full_turn) < 1
+        require(goes_once_round, f"the stencil of point {p} does not go once round it")
         return weights
 
-    def labels(self, source: Any) -> list[list[int]]:
+    def _read_stretch(self, source: Any) -> None:
+        require_keys(source, "pixels", "smoothing", "rest")
+        require(type(source["pixels"]) is bool, "the stretch cost is no cost")
+        smoothing = number(source["smoothing"])
+        require(smoothing >= 0, "the stretch cost is no cost")
+        self.rest = Phi(self, source["rest"])
+        mobility = [arb(self.tau / mass) for mass in self.masses]
+        for p, labels in enumerate(self.stencil):
+            if source["pixels"]:
+                stiffness = 2 / (mobility[p] * len(labels))
+                self.stretch += [StretchSquare(p, e, p, stiffness) for e in labels]
+            for q in labels:
+                if smoothing > 0 and p < q < self.count:
+                    stiffness = smoothing / (mobility[p] + mobility[q])
+                    self.stretch.append(StretchSquare(p, q, q, stiffness))
+
+    def read_labels(self, source: Any) -> list[list[int]]:
         """For each point, a list of other points and walls."""
-        rings, most = listed(source, "neighbours", self.count), self.count + len(self.walls)
-        work = sum(len(listed(ring, "neighbours", 0, most=most)) ** 2 for ring in rings)
+        label_count = self.count + len(self.walls)
+        lists = listed(source, "neighbours", self.count)
+        work = sum(len(listed(labels, "neighbours", 0, up_to=label_count)) ** 2 for labels in lists)
         require(work <= MAX_CLIPPING, "the lists of neighbours are past the limit", BadFile)
-        for p, ring in enumerate(rings):
-            fit = {e for e in ring if type(e) in (int, float) and e % 1 == 0 <= e < most} - {p}
-            require(len(fit) == len(ring), f"point {p} has a bad or repeated neighbour", BadFile)
-        return [[int(e) for e in ring] for ring in rings]
+
+        def is_label(e: Any) -> bool:
+            return type(e) in (int, float) and e % 1 == 0 and 0 <= e < label_count
+
+        for p, labels in enumerate(lists):
+            valid = {e for e in labels if is_label(e) and e != p}
+            if len(valid) != len(labels):
+                raise BadFile(f"point {p} has a bad or repeated neighbour")
+        return [[int(e) for e in labels] for labels in lists]
 
     def normal(self, p: int, e: int) -> acb:
         """d_e: q − p towards a point q, and a wall's side turned outwards."""
-        return self.places[e] - self.places[p] if e < self.count else self.places[e]
-
-    def internal(self, density: arb) -> tuple[arb, arb]:
-        """U(r), and the pressure r U′(r) − U(r). A cap adds nothing to either below it."""
-        value = pressure = arb(0)
-        for each in self.terms["power"]:
-            pressure += (push := each["weight"] * density ** arb(each["m"]))
-            value += push * density.log() if each["m"] == 1 else push / (each["m"] - 1)
-        for each in self.terms["congestion"]:
-            size, root = each["weight"] * density ** arb(each["alpha"]), density.sqrt()
-            value += (barrier := -size * (1 - root).log())
-            pressure += (each["alpha"] - 1) * barrier + size * root / (2 - 2 * root)
-        return value, pressure
-
-    def smooth_cost(self, positions: list[acb]) -> tuple[arb, list[acb]]:
-        """The cost of G without the distance potentials, and its gradient in each G_p."""
-        total, cost, slopes = sum(self.masses), arb(0), [acb(0)] * self.count
-        mean = sum(mass * at for mass, at in zip(self.masses, positions, strict=True)) / total
-        wells = [(e["center"], e["weight"]) for e in self.terms["quadratic_potential"]]
-        wells += [(mean, 2 * total * e["weight"]) for e in self.terms["quadratic_interaction"]]
-        for p, (mass, at) in enumerate(zip(self.masses, positions, strict=True)):
-            for center, weight in [(self.targets[p], 1 / (2 * self.tau)), *wells]:
-                cost += mass * weight * dot(at - center, at - center)
-                slopes[p] += 2 * mass * weight * (at - center)
-            for each in self.terms["gaussian_potential"]:
-                offset = (at - each["center"]) / each["width"]
-                cost += (height := mass * each["weight"] * (-dot(offset, offset) / 2).exp())
-                slopes[p] -= height * offset / each["width"]
-        return cost, slopes
+        if e < self.count:
+            return self._point_balls[e] - self._point_balls[p]
+        return self._wall_normals[e - self.count]
 
 
 class Phi:
     """A potential φ_p = values_p + ⟨p, origin⟩, and the half-planes ⟨d_e, y⟩ ≤ c_e of its cells."""
 
     def __init__(self, problem: Problem, source: Any) -> None:
-        origin, values = fields(source, "origin values")
-        (u, v), values = point(origin), listed(values, "phi", problem.count, number)
-        rows = [(x, y, f + x * u + y * v) for (x, y), f in zip(problem.points, values, strict=True)]
-        self.problem, self.origin, self.rows = problem, (u, v), whole(rows)
-        self.values = [arb(row[2]) for row in rows + problem.sides]
-        rings = enumerate(problem.stencil)
-        self.stencil = [sum(w * self.offset(p, e) for e, w in ring.items()) for p, ring in rings]
+        require_keys(source, "origin", "values")
+        self.problem = problem
+        self.origin = read_point(source["origin"])
+        values = listed(source["values"], "phi", problem.count, number)
 
-    def positions(self, source: Any) -> list[tuple[fmpq, fmpq]]:
-        (u, v), offsets = self.origin, listed(source, "gradient", self.problem.count, point)
-        return [(u + x, v + y) for x, y in offsets]
+        x0, y0 = self.origin
+        lifted = [
+            (x, y, value + x * x0 + y * y0)
+            for (x, y), value in zip(problem.points, values, strict=True)
+        ]
+        self._lifted = scaled_to_integers(lifted)  # (p, φ_p), whose differences are half-planes
+        self._values = [arb(value) for _, _, value in lifted]
+        self._wall_offsets = [arb(c) for _, _, c in problem.sides]
+        self.stencil_points = [
+            sum(weight * self.offset(p, e) for e, weight in weights.items())
+            for p, weights in enumerate(problem.stencil)
+        ]
+
+    def read_positions(self, source: Any) -> list[Point]:
+        """G, which a file measures from the origin of its φ."""
+        x0, y0 = self.origin
+        relative = listed(source, "gradient", self.problem.count, read_point)
+        return [(x0 + x, y0 + y) for x, y in relative]
+
+    def offset(self, p: int, e: int) -> arb:
+        """c_e: φ_q − φ_p towards a point q, and a constant for a wall."""
+        if e < self.problem.count:
+            return self._values[e] - self._values[p]
+        return self._wall_offsets[e - self.problem.count]
+
+    def half_plane(self, p: int, e: int) -> HalfPlane:
+        """(d_e, c_e) exactly, up to a positive factor."""
+        if e >= self.problem.count:
+            return self.problem.walls[e - self.problem.count]
+        px, py, phi_p = self._lifted[p]
+        qx, qy, phi_q = self._lifted[e]
+        return qx - px, qy - py, phi_q - phi_p
 
     def polygon(self, p: int, labels: list[int]) -> Polygon:
         """A box round the domain, cut by some half-planes of the cell of p. It holds that cell."""
-        polygon, count, (x, y, f) = self.problem.box, self.problem.count, self.rows[p]
+        polygon = self.problem.box
         for e in labels:
-            u, v, g = self.rows[e] if e < count else self.problem.walls[e - count]
-            polygon = clip(polygon, e, (u - x, v - y, g - f) if e < count else (u, v, g))
+            polygon = clip(polygon, e, self.half_plane(p, e))
         return polygon
 
-    def offset(self, p: int, e: int) -> arb:
-        return self.values[e] - self.values[p] if e < self.problem.count else self.values[e]
 
-    def leeway(self, p: int, e: int) -> arb:
-        """How far c_e can be from its value here, for any φ with no empty cell (step 5)."""
-        normal, problem = self.problem.normal(p, e), self.problem
-        return abs(self.offset(p, e) - dot(normal, problem.middle)) + abs(normal) * problem.radius
+# The objective
 
-    def reach(self, p: int, at: acb) -> arb:
-        """How far a feasible G_p can be from `at`."""
-        if self.problem.free:
-            return abs(at - self.problem.middle) + self.problem.radius
-        ring = self.problem.stencil[p].items()
-        return abs(at - self.stencil[p]) + sum(abs(w) * self.leeway(p, e) for e, w in ring)
 
-    def stretch_cost(self) -> tuple[arb, Prices, list[acb]]:
-        """The cost, and its derivatives in the offsets and in the stencil's points."""
-        problem, cost, prices, forces = self.problem, arb(0), [], [acb(0)] * self.problem.count
-        for p, e, q, stiffness in problem.stretch:
-            normal, rest = problem.normal(p, e), problem.rest
-            carried = (self.stencil[p] - rest.stencil[p] + self.stencil[q] - rest.stencil[q]) / 2
-            move = self.offset(p, e) - rest.offset(p, e) - dot(normal, carried)
-            prices.append((p, e, price := stiffness * move / dot(normal, normal)))
-            cost += price * move / 2
-            for end in (p, q):
-                forces[end] -= price * normal / 2
-        return cost, prices, forces
+class InternalEnergy(NamedTuple):
+    value: arb  # U(r)
+    pressure: arb  # r U′(r) − U(r)
+
+
+def internal_energy(problem: Problem, density: arb) -> InternalEnergy:
+    """At a density below every cap, where a cap adds nothing."""
+    value = arb(0)
+    pressure = arb(0)
+    for term in problem.terms["power"]:
+        m = term["m"]
+        power = term["weight"] * density ** arb(m)
+        value += power * density.log() if m == 1 else power / (m - 1)
+        pressure += power
+    for term in problem.terms["congestion"]:
+        alpha = term["alpha"]
+        power = term["weight"] * density ** arb(alpha)
+        root = density.sqrt()
+        barrier = -power * (1 - root).log()
+        value += barrier
+        pressure += (alpha - 1) * barrier + power * root / (2 - 2 * root)
+    return InternalEnergy(value, pressure)
+
+
+class Tangent(NamedTuple):
+    """An affine function of G: its value at some G⁰, and its gradient in each G_p."""
+
+    value: arb
+    gradient: list[acb]
+
+
+def smooth_cost(problem: Problem, positions: list[acb]) -> Tangent:
+    """C(G) without the distance potentials."""
+    particles = list(zip(problem.masses, positions, strict=True))
+    total_mass = sum(problem.masses)
+    mean = sum(mass * position for mass, position in particles) / total_mass
+    quadratics = [(term["center"], term["weight"]) for term in problem.terms["quadratic_potential"]]
+    # Σ Σ μ_p μ_q |G_p − G_q|² = 2 (Σ μ_q) Σ μ_p |G_p − mean|², which is stationary in the mean.
+    for term in problem.terms["quadratic_interaction"]:
+        quadratics.append((mean, 2 * total_mass * term["weight"]))
+
+    value = arb(0)
+    gradient = [acb(0)] * problem.count
+    for p, (mass, position) in enumerate(particles):
+        transport = (problem.targets[p], 1 / (2 * problem.tau))
+        for center, weight in [transport, *quadratics]:
+            displacement = position - center
+            value += mass * weight * dot(displacement, displacement)
+            gradient[p] += 2 * mass * weight * displacement
+        for term in problem.terms["gaussian_potential"]:
+            scaled = (position - term["center"]) / term["width"]
+            height = mass * term["weight"] * (-dot(scaled, scaled) / 2).exp()
+            value += height
+            gradient[p] -= height * scaled / term["width"]
+    return Tangent(value, gradient)
+
+
+class OffsetTerm(NamedTuple):
+    """The term `coefficient` · δc_e, for the edge `e` of the cell of `p`."""
+
+    p: int
+    e: int
+    coefficient: arb
+
+
+class StretchCost(NamedTuple):
+    """S(φ), with its derivatives in the offsets c_e and in the stencil's points."""
+
+    value: arb
+    offset_terms: list[OffsetTerm]
+    stencil_gradient: list[acb]
+
+
+def stretch_cost(problem: Problem, phi: Phi) -> StretchCost:
+    value = arb(0)
+    offset_terms = []
+    stencil_gradient = [acb(0)] * problem.count
+    for p, e, q, stiffness in problem.stretch:
+        now, before = phi.stencil_points, problem.rest.stencil_points
+        translation = (now[p] - before[p] + now[q] - before[q]) / 2  # Δg
+        normal = problem.normal(p, e)
+        stretch = phi.offset(p, e) - problem.rest.offset(p, e) - dot(normal, translation)
+        derivative = stiffness * stretch / dot(normal, normal)
+        value += derivative * stretch / 2
+        offset_terms.append(OffsetTerm(p, e, derivative))
+        stencil_gradient[p] -= derivative * normal / 2
+        stencil_gradient[q] -= derivative * normal / 2
+    return StretchCost(value, offset_terms, stencil_gradient)
+
+
+# The upper bound: step 1
 
 
 def upper_bound(problem: Problem, answer: Any) -> arb:
-    """The objective at one feasible answer (step 1)."""
-    phi, gradient, neighbours = fields(answer, "phi gradient neighbours")
-    phi, rings, covered = Phi(problem, phi), problem.labels(neighbours), fmpq(0)
-    places, value = phi.positions(gradient), phi.stretch_cost()[0]
-    # From left to right, most denominators of the sum cancel on the way.
-    for p in sorted(range(problem.count), key=problem.points.__getitem__):
-        cell, (x, y) = phi.polygon(p, rings[p]), places[p]
-        covered += (size := area(cell))
-        require(size > problem.floors[p], f"the cell of point {p} is empty, or over a density cap")
-        inside = not problem.free or all(a * x + b * y <= c for _, _, (a, b, c) in cell)
-        require(inside, f"the gradient of point {p} is not in its cell")
-        value += size * problem.internal(arb(problem.masses[p] / size))[0]
+    """Step 1: the objective at one answer, which is shown to be feasible."""
+    require_keys(answer, "phi", "gradient", "neighbours")
+    phi = Phi(problem, answer["phi"])
+    neighbours = problem.read_labels(answer["neighbours"])
+    given_positions = phi.read_positions(answer["gradient"])
+
+    value = stretch_cost(problem, phi).value
+    covered = fmpq(0)
+    # From left to right, most denominators of the sum of the areas cancel on the way.
+    for p in sorted(range(problem.count), key=lambda p: problem.points[p]):
+        cell = phi.polygon(p, neighbours[p])
+        cell_area = area(cell)
+        is_above_floor = cell_area > problem.floors[p]
+        require(is_above_floor, f"the cell of point {p} is empty, or over a density cap")
+        if problem.free:
+            is_inside = contains(cell, given_positions[p])
+            require(is_inside, f"the gradient of point {p} is not in its cell")
+        covered += cell_area
+        value += cell_area * internal_energy(problem, arb(problem.masses[p] / cell_area)).value
     require(covered == problem.area, "the cells overlap: a neighbour or a wall is missing")
-    positions = [acb(*place) for place in places] if problem.free else phi.stencil
-    for each in problem.terms["distance_potential"]:
-        for mass, at in zip(problem.masses, positions, strict=True):
-            value += each["weight"] * mass * abs(at - each["center"]).upper() ** arb(each["power"])
-    return value + problem.smooth_cost(positions)[0]
+
+    positions = [acb(x, y) for x, y in given_positions] if problem.free else phi.stencil_points
+    for term in problem.terms["distance_potential"]:
+        for mass, position in zip(problem.masses, positions, strict=True):
+            distance = abs(position - term["center"]).upper()  # a ball round 0 has no power
+            value += term["weight"] * mass * distance ** arb(term["power"])
+    return value + smooth_cost(problem, positions).value
 
 
-def tangent_cost(problem: Problem, positions: list[acb], pulls: Any) -> tuple[arb, list[acb]]:
-    """The height and the slopes at G of a plane that lies below the cost of G (step 3)."""
-    (cost, slopes), terms = problem.smooth_cost(positions), problem.terms["distance_potential"]
-    for each, row in zip(terms, listed(pulls, "pulls", len(terms)), strict=True):
-        for p, pull in enumerate(acb(*pull) for pull in listed(row, "pulls", len(slopes), point)):
-            size, k, weight = abs(pull).upper(), each["power"], each["weight"] * problem.masses[p]
-            pull = pull / size.max(1) if k == 1 else pull
-            conjugate = 0 if k == 1 else (k - 1) * (size / k).upper() ** arb(k / (k - 1))
-            cost += weight * (dot(pull, positions[p] - each["center"]) - conjugate)
-            slopes[p] += weight * pull
-    return cost, slopes
-
-
-def least_area_cost(problem: Problem, p: int, tilt: arb, level: fmpq, root: fmpq) -> arb:
-    """Below F_p(t²) + tilt · t + level · t² for all allowed t, by a tangent at `root` (step 4)."""
-    require(root > 0 and root**2 > problem.floors[p], f"the root of point {p} is too small")
-    value, pressure = problem.internal(arb(problem.masses[p] / root**2))
-    slope = tilt + 2 * root * (level - pressure)
-    reach = root - arb(problem.floors[p]).sqrt() if slope > 0 else root + arb(problem.area).sqrt()
-    gain = (abs(slope) * reach).min(slope * slope / (4 * level))
-    return root**2 * (value + level) + tilt * root - gain
-
-
-def leftover_charge(phi: Phi, prices: Prices, order: Any) -> arb:
-    """The most that the terms in δφ can add up to, by summation by parts (step 5)."""
-    count, charge, carried = phi.problem.count, arb(0), arb(0)
-    visited = {p for p in listed(order, "order", count) if type(p) in (int, float)}
-    require(visited == set(range(count)), "the order must name each point once", BadFile)
-    leftover = [arb(0)] * count
-    for p, q, price in prices:
-        if q < count:  # δc = δφ_q − δφ_p, and a wall does not move
-            leftover[p], leftover[q] = leftover[p] - price, leftover[q] + price
-    for p, q in pairwise(map(int, order)):
-        carried += leftover[p]
-        charge += abs(carried) * phi.leeway(p, q)
-    return charge
+# The lower bound: steps 2 to 5
 
 
 def lower_bound(problem: Problem, dual: Any) -> arb:
-    """The least that the Lagrangian can be (step 2). Any multipliers give a true bound."""
-    names = "phi gradient neighbours multipliers pulls pressures level roots order"
-    phi, gradient, rings, multipliers, pulls, pressures, level, roots, order = fields(dual, names)
-    phi, rings, count = Phi(problem, phi), problem.labels(rings), problem.count
-    positions, level = [acb(*place) for place in phi.positions(gradient)], number(level)
-    pressures, roots = (listed(x, "pressures or roots", count, number) for x in (pressures, roots))
+    """The least that the Lagrangian can be. Any multipliers give a true bound."""
+    require_keys(
+        dual,
+        *("phi", "gradient", "neighbours", "multipliers", "pulls"),
+        *("pressures", "level", "roots", "order"),
+    )
+    phi = Phi(problem, dual["phi"])
+    neighbours = problem.read_labels(dual["neighbours"])
+    positions = [acb(x, y) for x, y in phi.read_positions(dual["gradient"])]
+    level = number(dual["level"])
+    pressures = listed(dual["pressures"], "pressures or roots", problem.count, number)
+    roots = listed(dual["roots"], "pressures or roots", problem.count, number)
     require(min(pressures) >= 0 and level > 0, "a pressure is negative, or the level not positive")
-    cost, slopes = tangent_cost(problem, positions, pulls)
-    stretch, prices, forces = phi.stretch_cost()
-    bound = cost + stretch - level * problem.area
-    for p, row in enumerate(listed(multipliers, "multipliers", count)):
-        row = listed(row, "multipliers", len(rings[p]) if problem.free else 2, number)
-        if problem.free:  # λ_e (⟨d_e, G_p⟩ − c_e) ≤ 0
-            require(min(row, default=0) >= 0, f"a multiplier of point {p} is negative")
-            for e, multiplier in zip(rings[p], map(arb, row), strict=True):
-                slopes[p] += multiplier * (normal := problem.normal(p, e))
-                bound += multiplier * (dot(normal, positions[p]) - phi.offset(p, e))
-                prices.append((p, e, -multiplier))
-        else:  # ⟨λ_p, G_p − Σ w_e c_e⟩ = 0
-            slopes[p], forces[p] = slopes[p] + acb(*row), forces[p] - acb(*row)
-            bound += dot(acb(*row), positions[p] - phi.stencil[p])
-        steep, bend = abs(slopes[p]), problem.masses[p] * problem.convexity
-        losses = [steep * steep / (2 * bend)] if bend else []
-        losses += [steep * phi.reach(p, positions[p])] if problem.free or not bend else []
-        bound -= min(losses)  # each is a bound, so it does not matter if balls are misordered
-    for p, weights in enumerate(problem.stencil):
-        prices += [(p, e, dot(forces[p], weight)) for e, weight in weights.items()]
-    for p, pressure in enumerate(pressures):  # π_p (2 t₀ t − 2 t₀² − Σ ℓ_e δc_e) ≤ 0
-        polygon = phi.polygon(p, rings[p])
-        size, corners = arb(0), [acb(x, y) / arb(w) for (x, y, w), _, _ in polygon]
-        for (_, e, _), (start, end) in zip(polygon, around(corners), strict=True):
-            size += (start.conjugate() * end).imag / 2
-            if 0 <= e < count:
-                prices.append((p, e, -pressure * ((end - start) / problem.normal(p, e)).imag))
-        tilt = 2 * pressure * size.sqrt()
-        bound += least_area_cost(problem, p, tilt, level, roots[p]) - 2 * pressure * size
-    return bound - leftover_charge(phi, prices, order)
+
+    tangent = position_cost_tangent(problem, positions, dual["pulls"])
+    lagrangian = Lagrangian(phi, positions, tangent, level)
+    for p, multipliers in enumerate(listed(dual["multipliers"], "multipliers", problem.count)):
+        if problem.free:
+            lagrangian.add_cell_constraints(p, neighbours[p], multipliers)
+        else:
+            lagrangian.add_stencil_equation(p, multipliers)
+        lagrangian.minimize_over_position(p)
+    lagrangian.expand_stencil_points()
+    for p in range(problem.count):
+        mixed_area = lagrangian.add_mixed_area_inequality(p, neighbours[p], pressures[p])
+        lagrangian.minimize_over_area(p, mixed_area, roots[p])
+    lagrangian.minimize_over_phi(dual["order"])
+    return lagrangian.constant
+
+
+def position_cost_tangent(problem: Problem, positions: list[acb], pulls: Any) -> Tangent:
+    """Step 3: an affine function that lies below C(G) − (M/2) Σ μ_p |δG_p|².
+
+    `pulls` has a subgradient s of |x|^k for each distance potential and point.
+    """
+    value, gradient = smooth_cost(problem, positions)
+    terms = problem.terms["distance_potential"]
+    for term, row in zip(terms, listed(pulls, "pulls", len(terms)), strict=True):
+        k = term["power"]
+        for p, subgradient in enumerate(listed(row, "pulls", problem.count, read_vector)):
+            length = abs(subgradient).upper()
+            # Young's inequality: |x|^k ≥ ⟨s, x⟩ − conjugate.
+            if k == 1:
+                subgradient /= length.max(1)
+                conjugate = 0
+            else:
+                conjugate = (k - 1) * (length / k).upper() ** arb(k / (k - 1))
+            weight = term["weight"] * problem.masses[p]
+            value += weight * (dot(subgradient, positions[p] - term["center"]) - conjugate)
+            gradient[p] += weight * subgradient
+    return Tangent(value, gradient)
+
+
+class MixedAreaTerm(NamedTuple):
+    """π_p (2 t₀ t − 2 t₀²), as `slope` · t − `intercept`."""
+
+    slope: arb
+    intercept: arb
+
+
+class Lagrangian:
+    """A function that is nowhere above the objective on the feasible set. It is the sum of
+
+        constant
+        Σ ⟨position_gradient_p, δG_p⟩ + (M/2) μ_p |δG_p|²                      (the part in G)
+        Σ F_p(t_p²) + κ t_p², and the mixed-area terms                         (the part in t)
+        the offset_terms, and Σ ⟨stencil_gradient_p, Σ w_e δc_e⟩               (the part in φ)
+
+    with δ measured from `phi` and `positions`. Each `add_` method adds a term of step 2. Each
+    `minimize_` method replaces a part by a lower bound on it, which goes into `constant`.
+    """
+
+    def __init__(self, phi: Phi, positions: list[acb], tangent: Tangent, level: fmpq) -> None:
+        """Step 2: the objective with tangents for C and S, plus κ (Σ t_p² − area of Y)."""
+        self.problem = phi.problem
+        self.phi = phi
+        self.positions = positions
+        self.level = level
+        stretch = stretch_cost(self.problem, phi)
+        self.constant = tangent.value + stretch.value - level * self.problem.area
+        self.position_gradient = tangent.gradient
+        self.offset_terms = stretch.offset_terms
+        self.stencil_gradient = stretch.stencil_gradient
+
+    def add_cell_constraints(self, p: int, labels: list[int], source: Any) -> None:
+        """Step 2, under the free rule: λ_e (⟨d_e, G_p⟩ − c_e) ≤ 0."""
+        multipliers = listed(source, "multipliers", len(labels), number)
+        require(min(multipliers, default=0) >= 0, f"a multiplier of point {p} is negative")
+        for e, multiplier in zip(labels, map(arb, multipliers), strict=True):
+            normal = self.problem.normal(p, e)
+            self.constant += multiplier * (dot(normal, self.positions[p]) - self.phi.offset(p, e))
+            self.position_gradient[p] += multiplier * normal
+            self.offset_terms.append(OffsetTerm(p, e, -multiplier))
+
+    def add_stencil_equation(self, p: int, source: Any) -> None:
+        """Step 2, under the stencil: ⟨λ_p, G_p − Σ w_e c_e⟩ = 0."""
+        multiplier = acb(*listed(source, "multipliers", 2, number))
+        self.constant += dot(multiplier, self.positions[p] - self.phi.stencil_points[p])
+        self.position_gradient[p] += multiplier
+        self.stencil_gradient[p] -= multiplier
+
+    def expand_stencil_points(self) -> None:
+        """Step 2: write the terms in the stencil's points as terms in the offsets."""
+        for p, weights in enumerate(self.problem.stencil):
+            for e, weight in weights.items():
+                self.offset_terms.append(OffsetTerm(p, e, dot(self.stencil_gradient[p], weight)))
+
+    def add_mixed_area_inequality(self, p: int, labels: list[int], pressure: fmpq) -> MixedAreaTerm:
+        """Step 2: π_p (2 t₀ t − 2 t₀² − Σ ℓ_e δc_e) ≤ 0. What is not in φ is returned."""
+        polygon = self.phi.polygon(p, labels)
+        corners = [acb(x, y) / arb(w) for (x, y, w), _, _ in polygon]
+        polygon_area = arb(0)  # t₀²
+        for edge, (start, end) in zip(polygon, cyclic_pairs(corners), strict=True):
+            polygon_area += cross(start, end) / 2
+            if 0 <= edge.label < self.problem.count:  # the walls and the box do not move
+                # The edge is d_e turned left and scaled by ℓ_e: it is i ℓ_e d_e.
+                relative_length = ((end - start) / self.problem.normal(p, edge.label)).imag
+                self.offset_terms.append(OffsetTerm(p, edge.label, -pressure * relative_length))
+        return MixedAreaTerm(
+            slope=2 * pressure * polygon_area.sqrt(), intercept=2 * pressure * polygon_area
+        )
+
+    def minimize_over_position(self, p: int) -> None:
+        """Step 3: the part in G_p, by its strong convexity or by how far G_p can move."""
+        steepness = abs(self.position_gradient[p])
+        second_derivative = self.problem.masses[p] * self.problem.modulus
+        losses = []
+        if second_derivative > 0:
+            losses.append(steepness * steepness / (2 * second_derivative))
+        if self.problem.free or second_derivative == 0:
+            losses.append(steepness * self._position_range(p))
+        # Each is a bound, so it does not matter if balls that overlap are misordered.
+        self.constant -= min(losses)
+
+    def minimize_over_area(self, p: int, mixed_area: MixedAreaTerm, root: fmpq) -> None:
+        """Step 4: h(t) = F_p(t²) + 2 π_p t₀ t + κ t², by its tangent at t = `root`."""
+        problem = self.problem
+        floor = problem.floors[p]
+        require(root > 0 and root**2 > floor, f"the root of point {p} is too small")
+        energy = internal_energy(problem, arb(problem.masses[p] / root**2))
+        value = root**2 * (energy.value + self.level) + mixed_area.slope * root
+        derivative = mixed_area.slope + 2 * root * (self.level - energy.pressure)
+        # How far t can go downhill. The second bound also holds if the sign is unknown.
+        distance = root - arb(floor).sqrt() if derivative > 0 else root + arb(problem.area).sqrt()
+        loss_by_distance = abs(derivative) * distance
+        loss_by_convexity = derivative * derivative / (4 * self.level)
+        self.constant += value - loss_by_distance.min(loss_by_convexity) - mixed_area.intercept
+
+    def minimize_over_phi(self, order: Any) -> None:
+        """Step 5: Σ r_p δφ_p, by summation by parts along `order`."""
+        count = self.problem.count
+        visited = {p for p in listed(order, "order", count) if type(p) in (int, float)}
+        require(visited == set(range(count)), "the order must name each point once", BadFile)
+
+        residuals = [arb(0)] * count
+        for p, q, coefficient in self.offset_terms:
+            if q < count:  # δc = δφ_q − δφ_p, and a wall does not move
+                residuals[p] -= coefficient
+                residuals[q] += coefficient
+
+        partial_sum = arb(0)
+        loss = arb(0)
+        for p, q in pairwise(map(int, order)):
+            partial_sum += residuals[p]
+            loss += abs(partial_sum) * self._offset_range(p, q)
+        self.constant -= loss
+
+    def _offset_range(self, p: int, e: int) -> arb:
+        """A bound on |δc_e|: if no cell is empty, c_e is ⟨d_e, y⟩ for some y in the domain."""
+        normal = self.problem.normal(p, e)
+        from_middle = self.phi.offset(p, e) - dot(normal, self.problem.middle)
+        return abs(from_middle) + abs(normal) * self.problem.radius
+
+    def _position_range(self, p: int) -> arb:
+        """A bound on |δG_p|, for any feasible G."""
+        position = self.positions[p]
+        if self.problem.free:
+            return abs(position - self.problem.middle) + self.problem.radius
+        weights = self.problem.stencil[p]
+        stencil_range = sum(abs(weight) * self._offset_range(p, e) for e, weight in weights.items())
+        return abs(position - self.phi.stencil_points[p]) + stencil_range
+
+
+# The check of a file's claim
 
 
 def bracket(problem: Problem, witness: Any) -> tuple[arb, arb]:
     """Two exact numbers that the optimum lies between."""
-    answer, dual = fields(witness, "answer dual")
-    lower, upper = lower_bound(problem, dual), upper_bound(problem, answer)
+    require_keys(witness, "answer", "dual")
+    lower = lower_bound(problem, witness["dual"])
+    upper = upper_bound(problem, witness["answer"])
     require(lower.is_finite() and upper.is_finite(), "the witness gives no finite bracket")
     return lower.lower(), upper.upper()
 
 
-def check(path: str) -> Any:
-    """The content of a file, if its claim is proved."""
-
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        require(len(dict(pairs)) == len(pairs), "an object has a key twice", BadFile)
-        return dict(pairs)
+def read_json(path: str) -> Any:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        entries = dict(pairs)
+        require(len(entries) == len(pairs), "an object has a key twice", BadFile)
+        return entries
 
     try:
         with open(path, "rb") as file:
             content = file.read(MAX_BYTES + 1)
         require(len(content) <= MAX_BYTES, f"it has more than {MAX_BYTES:,} bytes", BadFile)
-        proof = json.loads(content, object_pairs_hook=unique)
+        return json.loads(content, object_pairs_hook=without_repeats)
     except (OSError, ValueError, RecursionError) as error:
         raise BadFile(f"it cannot be read as JSON: {getattr(error, 'strerror', error)}") from None
-    stamp = isinstance(proof, dict) and (proof.get("format"), proof.get("version"))
-    require(stamp == (FORMAT, VERSION), f"it is not a {FORMAT} of version {VERSION}", BadFile)
-    _, _, problem, witness, claim = fields(proof, "format version problem witness claim")
-    low, high = map(number, fields(claim, "lower upper"))
+
+
+def check(path: str) -> Any:
+    """The content of a file, if its claim is proved."""
+    proof = read_json(path)
+    is_this_format = (
+        isinstance(proof, dict)
+        and proof.get("format") == FORMAT
+        and proof.get("version") == VERSION
+    )
+    require(is_this_format, f"it is not a {FORMAT} of version {VERSION}", BadFile)
+    require_keys(proof, "format", "version", "problem", "witness", "claim")
+    require_keys(proof["claim"], "lower", "upper")
+    claimed_lower = number(proof["claim"]["lower"])
+    claimed_upper = number(proof["claim"]["upper"])
+
     with ctx.workprec(BITS):
-        found = bracket(Problem(problem), witness)
-    shown = ", ".join(end.str(17, radius=False) for end in found)
-    require(low <= found[0] and found[1] <= high, f"the witness gives only [{shown}]")
+        lower, upper = bracket(Problem(proof["problem"]), proof["witness"])
+    shown = ", ".join(end.str(17, radius=False) for end in (lower, upper))
+    require(claimed_lower <= lower and upper <= claimed_upper, f"the witness gives only [{shown}]")
     return proof
 
 
-if __name__ == "__main__":
-    codes = [] if sys.argv[1:] else [2]
-    for name in sys.argv[1:]:
+def main(paths: list[str]) -> int:
+    """The exit code: 0 if every claim is proved, 2 if a file is bad or none is given, else 1."""
+    exit_code = 0 if paths else 2
+    for path in paths:
         try:
-            print("{}: proved: {lower} <= optimum <= {upper}".format(name, **check(name)["claim"]))
-        except (BadFile, NotProved) as fault:
-            codes.append(2 if isinstance(fault, BadFile) else 1)
-            print(f"{name}: {'bad file' if codes[-1] == 2 else 'NOT proved'}: {fault}")
-    sys.exit(max(codes, default=0))
+            claim = check(path)["claim"]
+        except BadFile as fault:
+            print(f"{path}: bad file: {fault}")
+            exit_code = 2
+        except NotProved as fault:
+            print(f"{path}: NOT proved: {fault}")
+            exit_code = max(exit_code, 1)
+        else:
+            print(f"{path}: proved: {claim['lower']} <= optimum <= {claim['upper']}")
+    return exit_code
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
