@@ -16,7 +16,7 @@ from cvxjko.geometry.rooms.room import Region, frame_of
 from cvxjko.model.energies.base import Energy, InternalEnergy
 from cvxjko.model.energies.explicit import ExplicitTerm, called, force_of
 from cvxjko.model.energies.forces import FieldForce, PairForce, WalkingForce
-from cvxjko.model.formulas.formula import Formula
+from cvxjko.model.formula import Formula
 from cvxjko.model.measure import Measure
 
 Drift = Callable[[Floats, float], ArrayLike] | Sequence[str]

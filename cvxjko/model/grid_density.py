@@ -13,7 +13,7 @@ from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.grid import Grid, pixels_of
 from cvxjko.model.first_forms import with_first_form
-from cvxjko.model.formulas.formula import Formula
+from cvxjko.model.formula import Formula
 from cvxjko.model.measure import Measure
 
 DensityFunction = Callable[[Floats], ArrayLike]

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import cvxjko as jko
-from cvxjko.model.formulas.formula import Formula
-from cvxjko.model.formulas.operations import FUNCTIONS
+from cvxjko.model.formula import FUNCTIONS, Formula
 
 X, Y = np.random.default_rng(0).uniform(0.2, 1.3, (2, 20))
 

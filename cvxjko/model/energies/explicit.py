@@ -13,7 +13,7 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.model.energies.base import Energy, Term, scaled
 from cvxjko.model.energies.forces import FieldForce, Force, PairForce, RadialKernel, VectorKernel
-from cvxjko.model.formulas.formula import Formula
+from cvxjko.model.formula import Formula
 
 Field = Callable[[Floats], ArrayLike]
 

@@ -1,0 +1,292 @@
+"""Formulas in text, such as "(x^2 - 1)^2 + y^2". They are parsed, and never run as code.
+
+A formula is kept in postfix order, and differentiated in forward mode. The parser is not Python's,
+whose grammar differs (x², 007) and whose errors point at other places than a user's mistake.
+"""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+from scipy import special
+
+from cvxjko._limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH, require_at_most
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+
+
+class Formula:
+    """Outside its domain a formula is NaN or infinite; whoever uses it says so."""
+
+    def __init__(self, text: str, variables: Sequence[str], comparisons: bool = False) -> None:
+        require_at_most(len(text), MAX_FORMULA_LENGTH, "characters in a formula")
+        self.text = text
+        self._variables = tuple(variables)
+        self._postfix = _Parser(text, variables, comparisons).parse()
+
+    def value(self, *arguments: Any) -> Floats:
+        return self._evaluate(arguments, along=None).value
+
+    def slope(self, variable: str, *arguments: Any) -> Floats:
+        """The partial derivative in `variable`."""
+        return self._evaluate(arguments, along=variable).slope
+
+    def _evaluate(self, arguments: Sequence[Any], along: str | None) -> _Dual:
+        variables = dict(zip(self._variables, arguments, strict=True))
+        stack: list[_Dual] = []
+        with np.errstate(all="ignore"):
+            for item in self._postfix:
+                if not isinstance(item, str):
+                    stack.append(_Dual(np.float64(item), None))
+                elif item in variables:
+                    stack.append(_Dual(variables[item], 1.0 if item == along else None))
+                else:
+                    operation = OPERATIONS[item]
+                    arity = len(operation.slopes)
+                    stack[-arity:] = [_chain_rule(operation, stack[-arity:])]
+        (result,) = stack
+        shape = np.shape(arguments[0])
+        slope = 0.0 if result.slope is None else result.slope
+        return _Dual(np.broadcast_to(result.value, shape), np.broadcast_to(slope, shape))
+
+
+class _Dual(NamedTuple):
+    """A dual number. A slope of None is zero everywhere, which spares most of the work."""
+
+    value: Any
+    slope: Any
+
+
+def _chain_rule(operation: Operation, operands: list[_Dual]) -> _Dual:
+    values = [operand.value for operand in operands]
+    value = operation.value(*values)
+    slope = None
+    for partial, operand in zip(operation.slopes, operands, strict=True):
+        if operand.slope is None:
+            continue
+        part = partial(value, *values) * operand.slope
+        if np.isnan(part).any():  # ∞ × 0, as at the tip of sqrt(x^2 + y^2), is no slope
+            part = np.where((operand.slope == 0) & np.isfinite(value), 0.0, part)
+        slope = part if slope is None else slope + part
+    return _Dual(value, slope)
+
+
+# All that a formula can do
+
+
+class Operation(NamedTuple):
+    """`slopes` has the derivative in each argument. It takes the value, then the arguments."""
+
+    value: Callable[..., Any]
+    slopes: tuple[Callable[..., Any], ...]
+
+
+def _comparison(holds: Callable[..., Any]) -> Operation:
+    # Of a NaN nothing is known, so it must not pass for false.
+    return Operation(lambda a, b: np.where(np.isnan(a + b), np.nan, holds(a, b)), (_zero, _zero))
+
+
+def _zero(*_: Any) -> float:
+    return 0.0
+
+
+CONSTANTS = {"pi": np.pi, "e": np.e}
+FUNCTIONS = {
+    "sqrt": Operation(np.sqrt, (lambda v, a: 0.5 / v,)),
+    "exp": Operation(np.exp, (lambda v, a: v,)),
+    "log": Operation(np.log, (lambda v, a: 1 / a,)),
+    "abs": Operation(np.abs, (lambda v, a: np.sign(a),)),
+    "sin": Operation(np.sin, (lambda v, a: np.cos(a),)),
+    "cos": Operation(np.cos, (lambda v, a: -np.sin(a),)),
+    "tan": Operation(np.tan, (lambda v, a: 1 + v * v,)),
+    "sinh": Operation(np.sinh, (lambda v, a: np.cosh(a),)),
+    "cosh": Operation(np.cosh, (lambda v, a: np.sinh(a),)),
+    "tanh": Operation(np.tanh, (lambda v, a: 1 - v * v,)),
+    "atan": Operation(np.arctan, (lambda v, a: 1 / (1 + a * a),)),
+    "erf": Operation(special.erf, (lambda v, a: 2 / np.sqrt(np.pi) * np.exp(-a * a),)),
+    "atan2": Operation(
+        np.arctan2, (lambda v, a, b: b / (a * a + b * b), lambda v, a, b: -a / (a * a + b * b))
+    ),
+    "hypot": Operation(
+        np.hypot, (lambda v, a, b: a / (v + (v == 0)), lambda v, a, b: b / (v + (v == 0)))
+    ),
+    "min": Operation(np.minimum, (lambda v, a, b: 1.0 * (a <= b), lambda v, a, b: 1.0 * (a > b))),
+    "max": Operation(np.maximum, (lambda v, a, b: 1.0 * (a >= b), lambda v, a, b: 1.0 * (a < b))),
+}
+COMPARISONS = {
+    "<": _comparison(np.less),
+    "<=": _comparison(np.less_equal),
+    ">": _comparison(np.greater),
+    ">=": _comparison(np.greater_equal),
+}
+OPERATORS = {
+    "+": Operation(np.add, (lambda v, a, b: 1.0, lambda v, a, b: 1.0)),
+    "-": Operation(np.subtract, (lambda v, a, b: 1.0, lambda v, a, b: -1.0)),
+    "*": Operation(np.multiply, (lambda v, a, b: b, lambda v, a, b: a)),
+    "/": Operation(np.divide, (lambda v, a, b: 1 / b, lambda v, a, b: -v / b)),
+    "^": Operation(
+        lambda a, b: a**b,
+        (lambda v, a, b: b * a ** (b - 1 + (b == 0)), lambda v, a, b: special.xlogy(v, a)),
+    ),
+    "negative": Operation(np.negative, (lambda v, a: -1.0,)),
+}
+OPERATIONS = FUNCTIONS | COMPARISONS | OPERATORS
+
+
+# Parsing
+
+# Each item is a number, a variable, or an operation on the latest results.
+Postfix = list[float | str]
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[A-Za-z_][A-Za-z_0-9]*|π)|(?P<sign>\*\*|<=|>=|\S)"
+)
+# As people paste them from papers, and as NumPy names them.
+_SPELLINGS = {
+    **{"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "π": "pi"},
+    **{"ln": "log", "arctan": "atan", "arctan2": "atan2", "minimum": "min", "maximum": "max"},
+}
+_SUPERSCRIPTS = {"²": 2.0, "³": 3.0, "⁴": 4.0}
+_HINTS = {
+    "|": "write abs(x) for |x|",
+    "=": "give only the right side",
+    "&": "multiply conditions to join them",
+    **dict.fromkeys("[]{}", "use round brackets"),
+    ",": "write numbers with a decimal point",
+}
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    place: int
+
+
+class _Parser:
+    """By recursive descent: comparisons, of sums, of products, of signed powers, of atoms."""
+
+    def __init__(self, text: str, variables: Sequence[str], comparisons: bool) -> None:
+        self._text = text
+        self._variables = variables
+        self._allows_comparisons = comparisons
+        tokens = [
+            _Token(str(found.lastgroup), _SPELLINGS.get(found[0], found[0]), found.start())
+            for found in _TOKEN.finditer(text)
+        ]
+        self._pending = [_Token("end", "", len(text)), *reversed(tokens)]
+        self._postfix: Postfix = []
+        self._depth = 0
+
+    def parse(self) -> Postfix:
+        self._comparison()
+        self._expect("")
+        return self._postfix
+
+    def _accept(self, *texts: str) -> str | None:
+        return self._pending.pop().text if self._pending[-1].text in texts else None
+
+    def _comparison(self) -> None:
+        self._sum()
+        token = self._pending[-1]
+        if sign := self._accept(*COMPARISONS):
+            if not self._allows_comparisons:
+                self._refuse(token, "a comparison jumps, and so has no derivative: use min or max")
+            self._sum()
+            self._postfix.append(sign)
+            if self._pending[-1].text in COMPARISONS:
+                self._refuse(self._pending[-1], "write a < x < b as (a < x) * (x < b)")
+
+    def _sum(self) -> None:
+        self._product()
+        while sign := self._accept("+", "-"):
+            self._product()
+            self._postfix.append(sign)
+
+    def _product(self) -> None:
+        self._signed()
+        while sign := self._accept("*", "/"):
+            self._signed()
+            self._postfix.append(sign)
+
+    def _signed(self) -> None:
+        self._depth += 1
+        if self._depth > MAX_FORMULA_DEPTH:
+            self._refuse(self._pending[-1], f"it is nested more than {MAX_FORMULA_DEPTH} deep")
+        if sign := self._accept("+", "-"):
+            self._signed()
+            if sign == "-":
+                self._postfix.append("negative")
+        else:
+            self._atom()
+            if superscript := self._accept(*_SUPERSCRIPTS):
+                self._postfix += [_SUPERSCRIPTS[superscript], "^"]
+            elif self._accept("^"):
+                self._signed()
+                self._postfix.append("^")
+        self._depth -= 1
+
+    def _atom(self) -> None:
+        token = self._pending[-1]
+        if self._accept("("):
+            self._comparison()
+            self._expect(")")
+        elif token.kind == "number":
+            number = float(self._pending.pop().text)
+            if not math.isfinite(number):
+                self._refuse(token, f"{token.text} is too large")
+            self._postfix.append(number)
+        elif token.kind == "name":
+            self._name(self._pending.pop())
+        else:
+            self._unexpected(token, "a number, a name or '('")
+
+    def _name(self, token: _Token) -> None:
+        name = token.text
+        if name in self._variables:
+            self._postfix.append(name)
+        elif name in CONSTANTS:
+            self._postfix.append(CONSTANTS[name])
+        elif name in FUNCTIONS:
+            self._expect("(")
+            for index in range(len(FUNCTIONS[name].slopes)):
+                if index:
+                    self._expect(",")
+                self._comparison()
+            self._expect(")")
+            self._postfix.append(name)
+        elif self._pending[-1].text == ".":
+            self._refuse(token, f"write the function without {name + '.'!r}")
+        else:
+            known = [*self._variables, *CONSTANTS, *FUNCTIONS]
+            nearest = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.6)
+            hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+            self._refuse(token, f"{name!r} is not known. {hint}The names are {', '.join(known)}")
+
+    def _expect(self, text: str) -> None:
+        if self._accept(text) is None:
+            token = self._pending[-1]
+            if token.text in ("and", "or"):
+                self._refuse(token, "join conditions by multiplying them, or with max(a, b) for or")
+            if text != "(" and (token.kind in ("number", "name") or token.text == "("):
+                self._refuse(token, f"an operator is missing before {token.text!r}, such as *")
+            self._unexpected(token, repr(text) if text else "an operator or the end")
+
+    def _unexpected(self, token: _Token, wanted: str) -> NoReturn:
+        found = repr(token.text) if token.text else "the end"
+        hint = f": {_HINTS[token.text]}" if token.text in _HINTS else ""
+        self._refuse(token, f"{wanted} is needed, but there is {found}{hint}")
+
+    def _refuse(self, token: _Token, fault: str) -> NoReturn:
+        first = max(token.place - 40, 0)
+        shown = self._text[first : first + 80]
+        if first > 0:
+            shown = "…" + shown
+        if first + 80 < len(self._text):
+            shown += "…"
+        raise InputError(f"in the formula {shown!r}, at character {token.place + 1}: {fault}")
