@@ -23,7 +23,7 @@ from cvxjko.problems.toml_tables import Section
 from cvxjko.readers.densities import read_placed_density
 from cvxjko.readers.grids.rasters import Bounds
 from cvxjko.readers.points import read_point_rows
-from cvxjko.tables.decoding import blaming
+from cvxjko.tables.decoding import error_context
 
 # A state, and for each of the user's rows the index of its point, if rows were read or merged.
 Start = tuple[State, Ints | None]
@@ -45,7 +45,7 @@ def read_initial(parts: dict[str, Section], domain: Region) -> Start:
     """The sum of the parts."""
     starts: list[Start] = []
     for name, part in parts.items():
-        with blaming(name):
+        with error_context(name):
             starts.append(_part(part, domain))
             count = sum(len(state) for state, _ in starts if isinstance(state, Measure))
             require_at_most(count, MAX_POINTS, "points")

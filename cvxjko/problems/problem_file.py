@@ -20,7 +20,7 @@ from cvxjko.problems.catalogue import bundled_names, bundled_text
 from cvxjko.problems.initial import read_initial
 from cvxjko.problems.region import read_region
 from cvxjko.problems.toml_tables import SETTINGS, Section, parse_toml
-from cvxjko.tables.decoding import FilePath, blaming, content_of, decode
+from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
 
 
 def read_problem(source: FilePath) -> Problem:
@@ -40,14 +40,14 @@ def read_problem_with_rows(source: FilePath) -> tuple[Problem, Ints | None]:
     Several [[initial]] parts count one after another. The rows are None if there is no file of
     points and nothing was merged.
     """
-    with _source_text(source) as text, blaming(str(source)):
+    with _source_text(source) as text, error_context(str(source)):
         top = Section(parse_toml(text), Path(source).parent)
         top.allow((*SETTINGS, "description", "domain", "room", "initial", "energy"))
         domain, parts = read_region(top), top.tables("initial")
         terms = []
         drift_alone = "drift" in top and "energy" not in top
         for name, table in ({} if drift_alone else top.tables("energy")).items():
-            with blaming(name):
+            with error_context(name):
                 terms.append(_term(table, domain))
         initial, rows = read_initial(parts, domain)
         energy = terms[0] if len(terms) == 1 else Energy(tuple(terms))

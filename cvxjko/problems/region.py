@@ -12,7 +12,7 @@ from cvxjko.geometry.rooms.room import Region, Room
 from cvxjko.geometry.rooms.shapes import listed_shapes, one_floor
 from cvxjko.problems.toml_tables import Section
 from cvxjko.readers.regions import domain_from_wkt, read_domain, read_room, room_of, wkt_features
-from cvxjko.tables.decoding import blaming
+from cvxjko.tables.decoding import error_context
 
 _OUTLINES = ("box", "disk", "vertices", "wkt", "file")
 
@@ -22,7 +22,7 @@ def read_region(top: Section) -> Region:
         raise InputError("give a [domain] or a [room], not both")
     name = "room" if "room" in top else "domain"
     table = top.table(name)
-    with blaming(f"[{name}]"):
+    with error_context(f"[{name}]"):
         table.allow((*_OUTLINES, "array", *(("holes", "exits") if name == "room" else ())))
         if "array" in table and "file" not in table:
             raise InputError("array names an array in a file, but there is no file")

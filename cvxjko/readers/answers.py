@@ -43,7 +43,7 @@ def read_answer(
     """
     lengths = {count} if rows is None else {count, len(rows)}
     table = point_table(read_bytes(path), str(path), *_ROLES, may_be_one_column=True)
-    table = _upright(table, lengths).settle_first_row(lengths)
+    table = _upright(table, lengths).resolve_first_row(lengths)
     if rows is not None and _is_blank_where_dropped(table, rows):
         rows = rows[rows >= 0]
     elif len(table) not in lengths:

@@ -12,7 +12,7 @@ from cvxjko.readers.grids.images import SIGNATURE, image_density
 from cvxjko.readers.grids.layouts import grid_in
 from cvxjko.readers.grids.rasters import Bounds, raster
 from cvxjko.tables.array_files import StoredArray, chosen_array, only_array, parsing, stored_arrays
-from cvxjko.tables.decoding import FilePath, blaming, content_of, decode
+from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
 from cvxjko.tables.delimited import parse_table
 from cvxjko.tables.table import Table
 
@@ -72,13 +72,13 @@ def _numbers(
         raise InputError(f"{source}: column is for a table, but this is an image")
     else:
         text = decode(data, source)
-        with blaming(source):
+        with error_context(source):
             if column is None and (found := raster(text)) is not None:
                 return found
         # A list has several cells for each pixel.
         table = parse_table(text, source, MAX_PIXELS, max_cells=10 * MAX_PIXELS)
     density, bounds = grid_in(table, column)
-    with blaming(source):
+    with error_context(source):
         require_at_most(density.size, MAX_PIXELS, "pixels")
     return density, bounds, []
 

@@ -42,7 +42,7 @@ def read_numbers(path: FilePath, *array_names: str) -> Floats:
     if (arrays := stored_arrays(data, source)) is not None:
         return array_table(only_array(arrays, source, *array_names), _MAX_ROWS).all_numbers()
     table = parse_table(decode(data, source), source, _MAX_ROWS, may_be_one_column=True)
-    table = _without_labels(table.settle_first_row())
+    table = _without_labels(table.resolve_first_row())
     names = [name.lower() for name in table.names]
     if sorted(names) == sorted(_ENTRY_NAMES):
         return table.all_numbers()[:, [names.index(name) for name in _ENTRY_NAMES]]
@@ -58,7 +58,7 @@ def read_matrix(path: FilePath) -> Any:
         matrix = _matrix_market(text, source)
     else:
         table = _without_labels(parse_table(text, source, MAX_POINTS))
-        matrix = table.settle_first_row([table.width]).all_numbers()
+        matrix = table.resolve_first_row([table.width]).all_numbers()
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{source}: the matrix must be square, not of shape {matrix.shape}")
     matrix = real(matrix, source)

@@ -9,8 +9,7 @@ import numpy as np
 
 from cvxjko import _validate as check
 from cvxjko.errors import InputError
-from cvxjko.tables.column_roles import are_numbered, role
-from cvxjko.tables.table import Column, Table
+from cvxjko.tables.table import Column, Table, are_numbered, role
 
 Columns = Sequence[str] | Mapping[str, str]
 _ROLES = ("x", "y", "mass", "frame", "id")

@@ -13,7 +13,7 @@ import shapely
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko.errors import InputError
 from cvxjko.geometry.construction.notations import simple_parts
-from cvxjko.tables.decoding import blaming
+from cvxjko.tables.decoding import error_context
 from cvxjko.tables.geometry_text import Shapes
 from cvxjko.tables.numerals import is_number, parse_block
 from cvxjko.tables.table import Table
@@ -27,7 +27,7 @@ def table_of_points(shapes: Shapes, source: str) -> Table:
         return table
     parts = [simple_parts(feature.geometry) for feature in shapes.features]
     points = [point for row in parts for point in row]
-    with blaming(source):
+    with error_context(source):
         require_at_most(len(points), MAX_POINTS, "points")
         if other := next((each for each in points if each.geom_type != "Point"), None):
             raise InputError(

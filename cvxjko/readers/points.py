@@ -20,7 +20,7 @@ from cvxjko.readers.point_columns import (
 from cvxjko.readers.point_shapes import table_of_points
 from cvxjko.readers.trajectories import notice_frames, one_frame
 from cvxjko.tables.array_files import stored_arrays
-from cvxjko.tables.decoding import FilePath, blaming, content_of, decode
+from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
 from cvxjko.tables.geometry_text import shapes_in
 from cvxjko.tables.table import Table
 from cvxjko.tables.text_or_arrays import point_table
@@ -64,7 +64,7 @@ def _table(data: bytes, source: str, columns: Columns | None, array: str | None)
     )
     roles = "x", "y", "mass", "weight"
     table = point_table(data, source, *roles, array=array, named=named)
-    return with_points_in_rows(table.settle_first_row())
+    return with_points_in_rows(table.resolve_first_row())
 
 
 def read_point_rows(
@@ -96,7 +96,7 @@ def _point_rows(table: Table) -> PointRows:
     kept = np.flatnonzero(masses)
     if not len(kept):
         raise table.error("every mass is zero")
-    with blaming(table.source):
+    with error_context(table.source):
         measure = Measure(points[kept], masses[kept], merge=True)
         check.number(float(measure.masses.max()), "each mass")
 

@@ -15,7 +15,7 @@ from cvxjko.geometry.rooms.room import Room, plan_of
 from cvxjko.geometry.rooms.shapes import as_geometry, listed_shapes, one_floor, valid
 from cvxjko.readers.point_columns import point_columns, with_points_in_rows
 from cvxjko.tables.array_files import stored_arrays
-from cvxjko.tables.decoding import FilePath, blaming, content_of, decode
+from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
 from cvxjko.tables.geometry_text import shapes_in
 from cvxjko.tables.text_or_arrays import point_table
 
@@ -33,7 +33,7 @@ def read_domain(path: FilePath, *, array: str | None = None) -> Domain:
     """
     with content_of(path) as data:
         features = _features(data, str(path), array)
-    with blaming(str(path)):
+    with error_context(str(path)):
         return _domain_of(features)
 
 
@@ -45,7 +45,7 @@ def read_room(path: FilePath, exits: Any = (), *, array: str | None = None) -> R
     """
     with content_of(path) as data:
         features = _features(data, str(path), array)
-    with blaming(str(path)):
+    with error_context(str(path)):
         return room_of(features, exits)
 
 
@@ -68,11 +68,11 @@ def _features(data: bytes, source: str, array: str | None) -> list[Feature]:
     """A list of vertices comes as one MultiPoint."""
     if array is None and stored_arrays(data, source) is None:
         text = decode(data, source)
-        with blaming(source):
+        with error_context(source):
             require_at_most(len(text), _MAX_CHARACTERS, "characters in a domain")
         if (shapes := shapes_in(text, source)) is not None:
             return shapes.features
-    table = point_table(data, source, "x", "y", array=array).settle_first_row()
+    table = point_table(data, source, "x", "y", array=array).resolve_first_row()
     table, columns = point_columns(with_points_in_rows(table), with_mass=False)
     return [Feature(shapely.multipoints(table.numbers(columns)), {})]
 

@@ -8,8 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxjko import _validate as check
-from cvxjko.tables.column_roles import without_units
-from cvxjko.tables.table import Column, Table
+from cvxjko.tables.table import Column, Table, without_units
 
 # The earlier kind of name wins.
 _FRAME_NAMES = ("fr|frames?(id|no|nr|number|index)?", "(time)?step", "t|time(s|stamp)?")

@@ -18,7 +18,7 @@ import numpy as np
 
 from cvxjko._limits import MAX_FILE_BYTES, require_at_most
 from cvxjko.errors import InputError, notify
-from cvxjko.tables.decoding import blaming
+from cvxjko.tables.decoding import error_context
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 _MATLAB_HEADER_BYTES = 128
@@ -50,7 +50,7 @@ class StoredArray:
 
     def numbers(self, limit: int, what: str) -> Any:
         """The array as dense floats, if it has no more than `limit` of `what`."""
-        with blaming(self.source):
+        with error_context(self.source):
             require_at_most(self.size, limit, what)
         stored = self.load()
         return real(stored.toarray() if hasattr(stored, "toarray") else stored, self.source)
@@ -84,10 +84,12 @@ def only_array(
         return candidates[0]
     if not candidates:
         raise InputError(f"{source}: it has no numeric array (structs and cells are not read)")
-    remedy = f", or name it {names[0]}" if names else ""
-    remedy = f"save the one that is meant alone{remedy}"
     if can_choose:
         remedy = f'choose one, as in array="{candidates[0].name}"'
+    elif names:
+        remedy = f"save the one that is meant alone, or name it {names[0]}"
+    else:
+        remedy = "save the one that is meant alone"
     raise InputError(f"{source}: it has several arrays ({', '.join(list(arrays)[:12])}): {remedy}")
 
 
@@ -144,7 +146,7 @@ def _npy(source: str, name: str, reopen: Callable[[], IO[bytes]]) -> StoredArray
         with reopen() as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
-    return StoredArray(source, name, shape, unpack, dtype.kind not in "OUMm")
+    return StoredArray(source, name, shape, unpack, is_numeric=dtype.kind not in "OUMm")
 
 
 def _npz(data: bytes, source: str) -> dict[str, StoredArray] | None:
@@ -161,14 +163,20 @@ def _mat(data: bytes, source: str, is_version_4: bool) -> dict[str, StoredArray]
 
     if not is_version_4 and data[124:128] == b"\0\x02IM":
         raise InputError("MATLAB's -v7.3 format is not read: save the file with -v7")
-    data, containers = (data, False) if is_version_4 else _numeric_variables(data)
+    has_containers = False
+    if not is_version_4:
+        data, has_containers = _numeric_variables(data)
 
     def unpack(name: str) -> Any:
         return well_formed(scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name])
 
     return {
         name: StoredArray(
-            source, name, tuple(map(int, shape)), partial(unpack, name), True, containers
+            source,
+            name,
+            shape=tuple(map(int, shape)),
+            unpack=partial(unpack, name),
+            beside_containers=has_containers,
         )
         for name, shape, kind in scipy.io.whosmat(io.BytesIO(data))
         if kind.startswith(_MATLAB_NUMBERS) and name != "__function_workspace__"
@@ -181,27 +189,30 @@ def _numeric_variables(data: bytes) -> tuple[bytes, bool]:
     crash, is refused.
     """
     order = "<" if data[126:128] == b"IM" else ">"
-    total, start, kept = 0, _MATLAB_HEADER_BYTES, [data[:_MATLAB_HEADER_BYTES]]
-    containers = False
+    kept = [data[:_MATLAB_HEADER_BYTES]]
+    start = _MATLAB_HEADER_BYTES
+    unpacked_bytes = 0
+    has_containers = False
     while start + 8 <= len(data):
         kind, length = struct.unpack_from(f"{order}II", data, start)
-        whole = data[start : start + 8 + length]
-        start, content = start + 8 + length, memoryview(whole)[8:]
+        element = data[start : start + 8 + length]
+        content = memoryview(element)[8:]
+        start += 8 + length
         head = content if kind != _MATLAB_COMPRESSED else _inflated_head(content)
         array_class = struct.unpack_from(f"{order}I", head, 8)[0] & 0xFF
         if not _MATLAB_SPARSE <= array_class <= _MATLAB_UINT64:
-            containers |= array_class != _MATLAB_TEXT
+            has_containers |= array_class != _MATLAB_TEXT
             continue
-        kept.append(whole)
+        kept.append(element)
         if kind != _MATLAB_COMPRESSED:  # a compressed variable has a checksum instead
             _check_tags(content, order)
             continue
         # No header bounds a sparse matrix, so inflate piece by piece and keep nothing.
         inflater = zlib.decompressobj()
         for at in range(0, len(content), 4096):
-            total += len(inflater.decompress(content[at : at + 4096]))
-            require_at_most(total, MAX_FILE_BYTES, "unpacked bytes")
-    return b"".join(kept), containers
+            unpacked_bytes += len(inflater.decompress(content[at : at + 4096]))
+            require_at_most(unpacked_bytes, MAX_FILE_BYTES, "unpacked bytes")
+    return b"".join(kept), has_containers
 
 
 def _inflated_head(content: memoryview) -> memoryview:

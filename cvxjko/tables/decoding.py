@@ -14,7 +14,7 @@ from cvxjko.errors import InputError
 FilePath = str | os.PathLike[str]
 
 # The UTF-32 marks come first because one of them starts with a UTF-16 mark.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -60,7 +60,7 @@ def read_bytes(path: FilePath) -> bytes:
     """The content of a file that is within the size limit. It is opened once, so a pipe works."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {type(path).__name__}")
-    with blaming(str(path)):
+    with error_context(str(path)):
         if os.path.isdir(path):
             raise InputError("this is a folder, not a file")
         try:
@@ -98,7 +98,7 @@ def decode(data: bytes, source: str) -> str:
 
 
 @contextmanager
-def blaming(source: str) -> Iterator[None]:
+def error_context(source: str) -> Iterator[None]:
     """Put the name of the file before the message of any ValueError raised inside."""
     try:
         yield
@@ -108,7 +108,7 @@ def blaming(source: str) -> Iterator[None]:
 
 def _wide_encoding(data: bytes) -> str | None:
     """UTF-16 or UTF-32, from the mark or else from where ASCII leaves its zero bytes."""
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     head = data[:4096]

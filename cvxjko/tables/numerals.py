@@ -29,7 +29,8 @@ _GROUPED = re.compile(
     r"([+-]?[1-9]\d{0,2}([., '\u00a0\u2019])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?"
 )
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
-_PROOF_OF = {
+# For each mark, a number in which it can only be the decimal one.
+_ONLY_DECIMAL = {
     mark: re.compile(
         rf"^[+-]?(?![1-9]\d{{0,2}}[{mark}]\d{{3}}$)[\d{other} \u00a0]*[{mark}]\d+{_EXPONENT}$",
         re.MULTILINE,
@@ -73,8 +74,8 @@ def decimal_mark(blocks: list[str], delimiter: str | None) -> str:
     """The mark that a table's cells, given one a line, show to be the decimal one."""
     if not any("," in block for block in blocks):
         return "."
-    for mark, proof in _PROOF_OF.items():
-        if any(mark in block and proof.search(block) for block in blocks):
+    for mark, pattern in _ONLY_DECIMAL.items():
+        if any(mark in block and pattern.search(block) for block in blocks):
             return mark
     return "," if delimiter == ";" else "."
 

@@ -1,8 +1,9 @@
-"""A table of numbers that remembers where in the user's file each one came from."""
+"""A table of numbers that remembers their places in the user's file, and its columns' roles."""
 
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,8 +11,50 @@ import numpy as np
 
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import InputError, notify
-from cvxjko.tables.column_roles import are_numbered, role
 from cvxjko.tables.numerals import has_two_readings
+
+_SPELLINGS = {
+    "x": "x px xs xcoord xpos lon long longitude easting",
+    "y": "y py ys ycoord ypos lat latitude northing",
+    "mass": "mass masses m mu μ masse masa massa prob probability",
+    "weight": "weight weights w",
+    "phi": "phi φ potential potentials",
+    "gx": "gx g1 gradx gradientx",
+    "gy": "gy g2 grady gradienty",
+    "area": "area areas cellarea cellareas integrals",
+    "index": "index idx id i n no nr row rowname rownames label name point unnamed0",
+}
+_ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
+_QUALIFIER = re.compile("coord(inate)?s?|pos(ition)?|point|particle|values?|in|[mck]?m|k?g")
+_BRACKETED_UNIT = re.compile(r"(?<=\w) ?(?:\([^()]*\)|\[[^\[\]]*\])")
+
+
+def without_units(text: str) -> str:
+    """A header without the "(m)" or "[kg]" after its names."""
+    return _BRACKETED_UNIT.sub("", text)
+
+
+def role(name: str) -> str | None:
+    """One of x, y, mass, weight, phi, gx, gy, area and index, or None for any other name."""
+    bare = unicodedata.normalize("NFKC", without_units(name)).casefold()
+    words = re.findall(r"[^\W_]+", re.sub(r"^\(?\d+[:)]", "", bare))  # as in "# 1:x 2:y"
+    if not words:
+        return None
+    # A leading m or g is a name; after another word it is a unit.
+    kept = [
+        word
+        for index, word in enumerate(words)
+        if not _QUALIFIER.fullmatch(word) or (index == 0 and len(word) == 1)
+    ]
+    return _ROLES.get("".join(words)) or _ROLES.get("".join(kept))
+
+
+def are_numbered(names: Sequence[str]) -> bool:
+    """Whether these are a program's default names, such as V1, V2, V3 or 0, 1, 2."""
+    if not names:
+        return False
+    stem = names[0][:-1]
+    return any(all(name == f"{stem}{k}" for k, name in enumerate(names, first)) for first in (0, 1))
 
 
 @dataclass(frozen=True)
@@ -25,6 +68,10 @@ class Column:
     @property
     def role(self) -> str | None:
         return role(self.name)
+
+    @property
+    def has_numbers(self) -> bool:
+        return not np.isnan(self.values).all()
 
     @property
     def counts_rows(self) -> bool:
@@ -52,6 +99,11 @@ class Table:
     cell: Callable[[int, int], str] | None = None
     row_names: Floats | None = None
     first_row_may_be_header: bool = False
+
+    @classmethod
+    def unnamed(cls, source: str, values: Floats) -> Table:
+        width = values.shape[1]
+        return cls(source, values, names=[""] * width, positions=range(width))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -88,17 +140,19 @@ class Table:
         return found[0]
 
     def with_columns(self, kept: Sequence[int]) -> Table:
-        names, positions = [self.names[k] for k in kept], [self.positions[k] for k in kept]
+        names = [self.names[k] for k in kept]
+        positions = [self.positions[k] for k in kept]
         return replace(self, values=self.values[:, kept], names=names, positions=positions)
 
     def with_rows(self, kept: Ints) -> Table:
-        lines, names = (None if a is None else a[kept] for a in (self.lines, self.row_names))
-        return replace(self, values=self.values[kept], lines=lines, row_names=names)
+        lines = None if self.lines is None else self.lines[kept]
+        row_names = None if self.row_names is None else self.row_names[kept]
+        return replace(self, values=self.values[kept], lines=lines, row_names=row_names)
 
     def listed_names(self) -> str:
         return ", ".join(repr(name[:40]) for name in self.names[:12])
 
-    def settle_first_row(self, lengths: Collection[int] = ()) -> Table:
+    def resolve_first_row(self, lengths: Collection[int] = ()) -> Table:
         """Decide whether a first row 0, 1, 2 is data, from the `lengths` the table may have."""
         if not self.first_row_may_be_header or len(self) in lengths or self.lines is None:
             return self

@@ -11,10 +11,9 @@ from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, notify
 from cvxjko.tables.array_files import StoredArray, chosen_array, only_array, real, stored_arrays
-from cvxjko.tables.column_roles import role
-from cvxjko.tables.decoding import blaming, decode
+from cvxjko.tables.decoding import decode, error_context
 from cvxjko.tables.delimited import MAX_CELLS, parse_table
-from cvxjko.tables.table import Table
+from cvxjko.tables.table import Table, role
 
 _PAIRS = {
     ("x", "y"): re.compile("(?i)points?|pts|p|x|xy|pos|positions?|coords|coordinates|vertices"),
@@ -40,13 +39,17 @@ def point_table(
         table = array_table(chosen_array(arrays, source, array), MAX_POINTS)
         if table.has_names or 2 not in table.values.shape or arrays is None:
             return table
-        others = {name: each for name, each in arrays.items() if _is_vector(each)}
-        others = {n: each for n, each in others.items() if role(n) not in ("x", "y")}
-        rows = max(table.values.shape)
-        arrays = {n: each for n, each in others.items() if each.size == rows or n in named}
-        pair = table.values.T if table.width == 2 else table.values
-        given = list(zip("xy", pair, strict=True))
-        return _side_by_side(_named_columns(arrays, source, roles, named, given), source)
+        length = max(table.values.shape)
+        vectors = {
+            name: other
+            for name, other in arrays.items()
+            if _is_vector(other)
+            and role(name) not in ("x", "y")
+            and (other.size == length or name in named)
+        }
+        coordinates = table.values.T if table.width == 2 else table.values
+        given = list(zip("xy", coordinates, strict=True))
+        return _side_by_side(_named_columns(vectors, source, roles, named, given), source)
     if arrays is None:
         text = decode(data, source)
         return parse_table(text, source, MAX_POINTS, may_be_one_column=may_be_one_column)
@@ -66,7 +69,7 @@ def array_table(array: StoredArray, max_rows: int) -> Table:
     source = array.source
     if len(array.shape) > 2 or not array.size:
         raise InputError(f"{source}: an array of shape {array.shape} is not a table of numbers")
-    with blaming(source):
+    with error_context(source):
         require_at_most(max(array.shape, default=1), max_rows, "rows")
         require_at_most(array.size, MAX_CELLS, "cells")
     stored = array.load()
@@ -76,11 +79,10 @@ def array_table(array: StoredArray, max_rows: int) -> Table:
             return _side_by_side([(n, real(stored[n], source).ravel()) for n in numeric], source)
     values = real(stored.toarray() if hasattr(stored, "toarray") else stored, source)
     if values.ndim < 2 or values.shape[1] == 1:
-        return Table(source, values.reshape(-1, 1), [array.name], [0])
-    width = values.shape[1]
+        return Table(source, values.reshape(-1, 1), names=[array.name], positions=[0])
     if len(values) == 1 and role(array.name) in ("phi", "weight"):
-        return Table(source, values.T, [array.name], [0])
-    return Table(source, values, [""] * width, range(width))
+        return Table(source, values.T, names=[array.name], positions=[0])
+    return Table.unnamed(source, values)
 
 
 def _named_columns(

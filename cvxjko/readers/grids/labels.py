@@ -7,9 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxjko.tables.column_roles import role
 from cvxjko.tables.numerals import is_missing
-from cvxjko.tables.table import Table
+from cvxjko.tables.table import Table, role
 
 
 def without_labels(table: Table) -> Table:

@@ -26,7 +26,7 @@ def grid_in(table: Table, column: str | None) -> tuple[Floats, Bounds | None]:
         raise table.error("column is for a list with the columns x and y, and this has none")
     if (between := _between_axes(table)) is not None:
         return between
-    table = without_labels(table.settle_first_row())
+    table = without_labels(table.resolve_first_row())
     if table.width >= 3 and (order := _lattice_columns(table)) is not None:
         if table.lines is None or table.width > 3:
             table.notice(
