@@ -23,14 +23,22 @@ Findings = tuple[list[str], dict[str, Any]]
 def judge(first: FirstStep, arguments: argparse.Namespace) -> Findings:
     from cvxjko.checks.answers.saved import Saved
     from cvxjko.proofs.statement import require_provable
-    from cvxjko.readers.submission import read_submission
+    from cvxjko.readers.answers import read_submission
 
-    points, names = first.step.measure.points, ("phi", "gradient", "areas", "jacobian", "hessian")
+    points = first.step.measure.points
     if arguments.proof is not None:
         require_provable(first.step)
         prove.require_free(Path(arguments.proof))
-    files = {name: getattr(arguments, name) for name in names}
-    answer, arrays = read_submission(files, points, first.rows, weights=arguments.weights)
+    answer, arrays = read_submission(
+        points,
+        first.rows,
+        phi=arguments.phi,
+        weights=arguments.weights,
+        gradient=arguments.gradient,
+        areas=arguments.areas,
+        jacobian=arguments.jacobian,
+        hessian=arguments.hessian,
+    )
     saved = Saved(points, answer.values, answer.is_weights)
     lines, derivatives = _derivatives(first, saved, arrays, arguments.tol)
     agree = all(check["passed"] for check in derivatives.values())

@@ -21,8 +21,8 @@ from cvxjko.model.starts.sampling import sample_density
 from cvxjko.model.starts.shapes import SHAPES, sample_shape
 from cvxjko.problems.toml_tables import Section
 from cvxjko.readers.densities import read_placed_density
-from cvxjko.readers.grids.rasters import Bounds
 from cvxjko.readers.points import read_point_rows
+from cvxjko.readers.rasters import Bounds
 from cvxjko.tables.decoding import error_context
 
 # A state, and for each of the user's rows the index of its point, if rows were read or merged.
@@ -142,8 +142,12 @@ def _density(part: Section, domain: Region) -> State:
     if isinstance(part["density"], str):
         if not (path := part.path("density")).exists() and re.search(r"[*^(]", part["density"]):
             raise InputError(f"{path}: no such file. For a formula, the key is formula")
-        choices = part.flag("invert"), part.entries.get("array"), part.entries.get("column")
-        values, bounds = read_placed_density(path, *choices)
+        values, bounds = read_placed_density(
+            path,
+            invert=part.flag("invert"),
+            array=part.entries.get("array"),
+            column=part.entries.get("column"),
+        )
         if bounds is not None:
             _notice_other_place(values.shape, bounds, domain)
     elif part.flag("invert"):

@@ -8,9 +8,9 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_PIXELS, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, notify
-from cvxjko.readers.grids.images import SIGNATURE, image_density
-from cvxjko.readers.grids.layouts import grid_in
-from cvxjko.readers.grids.rasters import Bounds, raster
+from cvxjko.readers.density_tables import grid_in
+from cvxjko.readers.images import SIGNATURE, image_density
+from cvxjko.readers.rasters import Bounds, read_raster
 from cvxjko.tables.array_files import StoredArray, chosen_array, only_array, parsing, stored_arrays
 from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
 from cvxjko.tables.delimited import parse_table
@@ -30,14 +30,17 @@ def read_density(
 
     `array` names the one to read in a .npz or .mat file, and `column` that in a list of x, y.
     """
-    return read_placed_density(path, check.flag(invert, "invert"), array, column)[0]
+    invert = check.flag(invert, "invert")
+    density, _ = read_placed_density(path, invert=invert, array=array, column=column)
+    return density
 
 
 def read_placed_density(
-    path: FilePath, invert: bool, array: str | None, column: str | None
+    path: FilePath, *, invert: bool, array: str | None, column: str | None
 ) -> tuple[Floats, Bounds | None]:
     """The density, and the rectangle that it covers if the file says."""
-    source, bounds = str(path), None
+    source = str(path)
+    bounds = None
     with content_of(path) as data:
         if SIGNATURE.match(data) and array is None and column is None:
             with parsing(source, "an image"):
@@ -73,7 +76,7 @@ def _numbers(
     else:
         text = decode(data, source)
         with error_context(source):
-            if column is None and (found := raster(text)) is not None:
+            if column is None and (found := read_raster(text)) is not None:
                 return found
         # A list has several cells for each pixel.
         table = parse_table(text, source, MAX_PIXELS, max_cells=10 * MAX_PIXELS)
@@ -94,10 +97,11 @@ def _stored(array: StoredArray, beside: dict[str, StoredArray]) -> Table:
     axes = {name.lower()[0]: each for name, each in beside.items() if name.lower() in _AXES}
     if len(axes) == 2 and max(each.size for each in axes.values()) <= MAX_PIXELS:
         x, y = (axes[name].numbers(MAX_PIXELS, "pixels").squeeze() for name in "xy")
-        if (turned := _along_axes(values, x, y)) is not values:
+        turned = _along_axes(values, x, y)
+        if turned is not values:
             notify(f"{array.source}: {array.name} is turned or flipped to follow its x and y")
             values = turned
-    return Table(array.source, values, [""] * values.shape[1], range(values.shape[1]))
+    return Table.unnamed(array.source, values)
 
 
 def _along_axes(values: Floats, x: Floats, y: Floats) -> Floats:

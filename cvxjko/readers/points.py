@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import shapely
 
 from cvxjko import _validate as check
+from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats, Ints
+from cvxjko.errors import InputError
+from cvxjko.geometry.construction.notations import simple_parts
 from cvxjko.model.measure import Measure
-from cvxjko.readers.point_columns import (
-    Columns,
-    notice_ignored,
-    point_columns,
-    renamed,
-    with_points_in_rows,
-)
-from cvxjko.readers.point_shapes import table_of_points
-from cvxjko.readers.trajectories import notice_frames, one_frame
 from cvxjko.tables.array_files import stored_arrays
 from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
-from cvxjko.tables.geometry_text import shapes_in
-from cvxjko.tables.table import Table
+from cvxjko.tables.geometry_text import Shapes, shapes_in
+from cvxjko.tables.numerals import is_number, parse_block
+from cvxjko.tables.table import Column, Table, are_numbered, role, without_units
 from cvxjko.tables.text_or_arrays import point_table
+
+Columns = Sequence[str] | Mapping[str, str]
+_ROLES = ("x", "y", "mass", "frame", "id")
+_BY_NAME = 'choose among them, as in columns={"x": "east", "y": "north"}'
+# The earlier kind of name wins.
+_FRAME_NAMES = ("fr|frames?(id|no|nr|number|index)?", "(time)?step", "t|time(s|stamp)?")
+_PERSON_NAMES = ("id|(pers|person|ped|pedestrian|agent|track|particle)(id)?",)
 
 
 @dataclass(frozen=True)
@@ -54,19 +61,6 @@ def read_points(
     return read_point_rows(path, columns=columns, frame=frame, array=array).measure
 
 
-def _table(data: bytes, source: str, columns: Columns | None, array: str | None) -> Table:
-    is_text = array is None and stored_arrays(data, source) is None
-    if is_text and (shapes := shapes_in(decode(data, source), source)) is not None:
-        return table_of_points(shapes, source)
-    named = list(columns.values()) if isinstance(columns, Mapping) else columns
-    named = (
-        [name for name in named if isinstance(name, str)] if isinstance(named, list | tuple) else []
-    )
-    roles = "x", "y", "mass", "weight"
-    table = point_table(data, source, *roles, array=array, named=named)
-    return with_points_in_rows(table.resolve_first_row())
-
-
 def read_point_rows(
     path: FilePath,
     *,
@@ -78,8 +72,22 @@ def read_point_rows(
     with content_of(path) as data:
         table = _table(data, str(path), columns, array)
         if columns is not None:
-            table = renamed(table, columns)
-        return _point_rows(table if frame is None else one_frame(table, frame))
+            table = _renamed(table, columns)
+        return _point_rows(table if frame is None else _one_frame(table, frame))
+
+
+def _table(data: bytes, source: str, columns: Columns | None, array: str | None) -> Table:
+    if array is None and stored_arrays(data, source) is None:
+        shapes = shapes_in(decode(data, source), source)
+        if shapes is not None:
+            return _table_of_shapes(shapes, source)
+    # `columns` is checked later, against the table.
+    asked = list(columns.values()) if isinstance(columns, Mapping) else columns
+    named = []
+    if isinstance(asked, list | tuple):
+        named = [name for name in asked if isinstance(name, str)]
+    table = point_table(data, source, "x", "y", "mass", "weight", array=array, named=named)
+    return with_points_in_rows(table.resolve_first_row())
 
 
 def _point_rows(table: Table) -> PointRows:
@@ -100,8 +108,8 @@ def _point_rows(table: Table) -> PointRows:
         measure = Measure(points[kept], masses[kept], merge=True)
         check.number(float(measure.masses.max()), "each mass")
 
-    notice_frames(table)
-    notice_ignored(table, found, len(found) == 3)
+    _notice_frames(table)
+    _notice_ignored(table, used=found)
     if dropped := len(table) - len(kept):
         first_dropped = table.place(int(masses.argmin()))
         table.notice(f"dropped {dropped:,} row(s) of zero mass, the first at {first_dropped}")
@@ -131,3 +139,243 @@ def _refuse_totals(table: Table, values: Floats) -> None:
             "it up if it is a point",
             len(table) - 1,
         )
+
+
+# Which columns are x, y and mass
+
+
+def point_columns(table: Table, *, with_mass: bool) -> tuple[Table, list[Column]]:
+    """The columns x, y and perhaps mass, and their table, which may have been transposed."""
+    if not table.has_names:
+        heights = (2, 3) if with_mass else (2,)
+        if table.lines is None and len(table) in heights and table.width > 3:
+            # An array with a point in each column, as is usual in MATLAB.
+            table = Table.unnamed(table.source, table.values.T)
+        return table, _by_position(table, table.columns(), with_mass)
+
+    x, y = table.find("x"), table.find("y")
+    mass = (table.find("mass") or table.find("weight")) if with_mass else None
+    masses = [mass] if mass else []
+    unassigned = [
+        column
+        for column in table.columns()
+        if column.role in (None, "weight")
+        and not (mass and column.position == mass.position)
+        and column.has_numbers
+    ]
+    if x and y:
+        return table, [x, y, *masses]
+    most = 2
+    if unassigned and not mass:  # there may be a mass too, and an index in front
+        most += int(with_mass) + int(unassigned[0].counts_rows)
+    if x or y or not 2 <= len(unassigned) <= most:
+        missing = "y" if x else "x"
+        advice = f": {_BY_NAME}" if with_mass else ": name two of them x and y"
+        raise table.error(
+            f"no column is named {missing}; the names are {table.listed_names()}{advice}"
+        )
+    found = _by_position(table, unassigned, with_mass) + masses
+    if not are_numbered([column.name for column in unassigned]):
+        meanings = zip(found, ("x", "y", "mass"), strict=False)
+        read_as = ", ".join(f"{column} as {meaning}" for column, meaning in meanings)
+        table.notice(f"no columns are named x and y, so by their order this reads {read_as}")
+    return table, found
+
+
+def _by_position(table: Table, columns: list[Column], with_mass: bool) -> list[Column]:
+    most = 3 if with_mass else 2
+    if len(columns) == most + 1 and columns[0].counts_rows:
+        return columns[1:]
+    if not 2 <= len(columns) <= most:
+        expected = "x, y and optionally mass" if with_mass else "x and y"
+        raise table.error(
+            f"there are {len(columns)} column(s) of numbers, where {expected} are expected"
+            + (_naming_advice(table, with_mass) if len(columns) > most else ""),
+            0,
+        )
+    has_index = table.row_names is not None or "index" in (c.role for c in table.columns())
+    if len(columns) == 3 and len(table) > 1 and columns[0].counts_rows and not has_index:
+        raise table.error(
+            "the first column counts the rows, so it could be an index or x: add the header "
+            'line "index,x,y" or "x,y,mass", or pass these names to read_points as columns=[...]',
+            0,
+        )
+    return columns
+
+
+def _naming_advice(table: Table, with_mass: bool) -> str:
+    if any(table.names):
+        advice = _BY_NAME if with_mass else "name two of them x and y"
+        return f". Their names are {table.listed_names()}: {advice}"
+    advice = ": name the columns in a header line"
+    if with_mass and table.width in (4, 5):
+        advice += ", or if they are id, frame, x, y, choose a frame"
+    return advice
+
+
+def with_points_in_rows(table: Table) -> Table:
+    """The table, transposed if it is its rows that are labelled x and y."""
+    if table.cell is None or table.lines is None or len(table) > 12:
+        return table
+    labels = [table.cell(line, 0) for line in table.lines]
+    if not {"x", "y"} <= set(map(role, labels)):
+        return table
+    values = table.values[:, np.array(table.positions) > 0].T
+    return Table(table.source, values, labels, range(len(labels)))
+
+
+def _renamed(table: Table, columns: Columns) -> Table:
+    """A list names every column in order. A dict says which column has each role."""
+    texts = list(columns.values()) if isinstance(columns, Mapping) else columns
+    if not isinstance(texts, list | tuple) or not all(isinstance(name, str) for name in texts):
+        raise InputError(
+            f'columns must be a list of names such as ["x", "y"], or a dict such as '
+            f'{{"mass": "rho"}}, not {columns!r}'
+        )
+    if not isinstance(columns, Mapping):
+        are_in_table = 2 <= len(texts) <= 3 and set(texts) <= set(table.names)
+        is_choice = are_in_table and table.has_names and not any(map(role, texts))
+        if len(texts) == table.width and not is_choice:
+            return replace(table, names=texts)
+        if not are_in_table:
+            raise table.error(
+                f"columns has {len(texts)} names, for {table.width} columns of numbers"
+                + (f". Theirs are {table.listed_names()}: {_BY_NAME}" if any(table.names) else "")
+            )
+        columns = dict(zip(_ROLES, texts, strict=False))
+    chosen = {
+        table.named(name).position: check.choice(key, "a key of columns", _ROLES)
+        for key, name in columns.items()
+    }
+    if len(chosen) < len(columns):
+        raise table.error("columns gives one column two roles")
+    # A column that has lost its role to another keeps its name, but for a word that hides it.
+    names = [
+        chosen.get(c.position, f"other {c.name}" if c.role in columns else c.name)
+        for c in table.columns()
+    ]
+    return replace(table, names=names)
+
+
+def _notice_ignored(table: Table, used: Sequence[Column]) -> None:
+    """Name each numeric column that is not used, but for a plain count of the rows."""
+    positions = {column.position for column in used}
+    ignored = [
+        str(column)
+        for column in table.columns()
+        if column.position not in positions and column.has_numbers and not _is_row_number(column)
+    ]
+    if ignored:
+        listed = ", ".join(ignored[:12]) + (" is" if len(ignored) == 1 else " are")
+        if len(used) == 3:
+            masses = f"masses come from {used[2]}"
+        else:
+            masses = 'the masses are equal. To take them from a column, use columns={"mass": "..."}'
+        table.notice(f"{listed} ignored: {masses}")
+
+
+def _is_row_number(column: Column) -> bool:
+    is_index = column.role == "index" and column.name.strip().casefold() != "n"  # n: a count
+    return column.counts_rows and (is_index or not column.name.strip("# "))
+
+
+# Trajectories, which have a row for each person at each time
+
+
+def _column_matching(table: Table, patterns: tuple[str, ...]) -> Column | None:
+    names = [re.sub(r"[\W_]", "", without_units(name)).casefold() for name in table.names]
+    for pattern in patterns:
+        for name, column in zip(names, table.columns(), strict=True):
+            if re.fullmatch(pattern, name):
+                return column
+    return None
+
+
+def _notice_frames(table: Table) -> None:
+    column = _column_matching(table, _FRAME_NAMES[:2])
+    if column is None:
+        return
+    frames = np.unique(column.values)
+    if len(frames) > 1:
+        table.notice(f"all {len(frames):,} frames of {column} are read as one: choose a frame")
+
+
+def _one_frame(table: Table, frame: float) -> Table:
+    """Its rows, without the columns of the frame and the person."""
+    frame = check.number(frame, "frame")
+    if not table.has_names:
+        if table.width < 4:
+            raise table.error(f"a trajectory has id, frame, x and y, not {table.width} columns")
+        table = replace(table, names=["id", "frame", "x", "y", *table.names[4:]])
+        table.notice(
+            "the columns have no names, and are read as id, frame, x, y. If that is not their "
+            "order, name them all with columns"
+        )
+    column = _column_matching(table, _FRAME_NAMES)
+    if column is None:
+        raise table.error(
+            f"no column is named frame; the names are {table.listed_names()}: choose one, as in "
+            'columns={"frame": "clock"}'
+        )
+    frames = table.numbers([column])[:, 0]
+    rows = np.flatnonzero(np.isclose(frames, frame, rtol=1e-13, atol=0))
+    if not len(rows):
+        nearest = frames[np.abs(frames - frame).argmin()]
+        raise table.error(
+            f"there is no frame {frame:.15g}: {column} runs from {frames.min():.15g} to "
+            f"{frames.max():.15g}, and the nearest is {nearest:.15g}"
+        )
+    table = table.with_rows(rows)
+    person = _column_matching(table, _PERSON_NAMES)
+    if person is not None:
+        order = np.argsort(person.values, kind="stable")
+        twice = order[1:][np.diff(person.values[order]) == 0]
+        if len(twice):
+            who = f"{person.values[twice[0]]:.15g}"
+            raise table.error(f"{person} has {who} twice in frame {frame:.15g}", int(twice[0]))
+    used = {column.position, None if person is None else person.position}
+    return table.with_columns([k for k, at in enumerate(table.positions) if at not in used])
+
+
+# Points in WKT or GeoJSON, with their other numbers beside them
+
+
+def _table_of_shapes(shapes: Shapes, source: str) -> Table:
+    """The points of a MultiPoint each get the numbers of its row, or its Feature."""
+    table = shapes.table or _properties(shapes, source)
+    if table.find("x") and table.find("y") and shapes.table is not None:
+        table.notice("the points are its columns x and y, and its WKT is ignored")
+        return table
+    parts = [simple_parts(feature.geometry) for feature in shapes.features]
+    points = [point for row in parts for point in row]
+    with error_context(source):
+        require_at_most(len(points), MAX_POINTS, "points")
+        if other := next((each for each in points if each.geom_type != "Point"), None):
+            raise InputError(
+                f"its WKT or GeoJSON has a {other.geom_type}, where points are expected. To fill a "
+                "shape with points, use sample_density"
+            )
+    if empty := [row for row, own in enumerate(parts) if not own]:
+        raise table.error("the WKT or GeoJSON here is empty", empty[0])
+    if not points:
+        raise table.error("its GeoJSON has no points")
+    table = table.with_rows(np.repeat(np.arange(len(parts)), [len(row) for row in parts]))
+    places = shapely.get_coordinates(points, include_z=True)
+    names = [f"other {c.name}" if c.role in ("x", "y") else c.name for c in table.columns()]
+    positions = [-3, -2, -1, *table.positions]
+    values = np.c_[places, table.values]
+    return replace(table, values=values, names=["x", "y", "z", *names], positions=positions)
+
+
+def _properties(shapes: Shapes, source: str) -> Table:
+    rows = [feature.properties for feature in shapes.features]
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    values = np.array([[_number(row.get(name)) for name in names] for row in rows])
+    return Table(source, values.reshape(len(rows), len(names)), names, range(len(names)))
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, str) and is_number(value.strip()):
+        return float(parse_block(value.strip(), ".")[0])
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return float(value) if is_real and abs(value) < 1e300 else math.nan

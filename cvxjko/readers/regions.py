@@ -13,7 +13,7 @@ from cvxjko.geometry.construction.notations import Feature, place, simple_parts
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.rooms.room import Room, plan_of
 from cvxjko.geometry.rooms.shapes import as_geometry, listed_shapes, one_floor, valid
-from cvxjko.readers.point_columns import point_columns, with_points_in_rows
+from cvxjko.readers.points import point_columns, with_points_in_rows
 from cvxjko.tables.array_files import stored_arrays
 from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
 from cvxjko.tables.geometry_text import shapes_in
@@ -131,7 +131,8 @@ def room_of(features: list[Feature], exits: Any) -> Room:
         )
     solid = [valid(p, "an obstacle") for tag, p in parts if tag == "obstacle" and p.area]
     floor = floor - shapely.union_all(solid) if solid else floor
-    plan, doors = plan_of(Room(floor)), [part for tag, part in parts if tag == "exit"]
+    plan = plan_of(Room(floor))
+    doors = [part for tag, part in parts if tag == "exit"]
     for tag, part in parts:
         if tag == "exit" and not part.length:
             raise InputError(f"the exit at {place(part)} is a point: draw it as a line")

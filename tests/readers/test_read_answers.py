@@ -7,8 +7,7 @@ import scipy.io
 import scipy.sparse
 
 from cvxjko.errors import InputError, InputNotice
-from cvxjko.readers.answers import read_answer
-from cvxjko.readers.matrices import read_matrix, read_numbers
+from cvxjko.readers.answers import read_answer, read_matrix, read_numbers
 
 pytestmark = pytest.mark.filterwarnings("error")
 

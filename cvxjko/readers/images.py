@@ -14,28 +14,33 @@ from PIL import Image, ImageOps
 from cvxjko._limits import MAX_PIXELS, require_at_most
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
-from cvxjko.readers.grids.rasters import FILL, is_marked
+from cvxjko.readers.rasters import FILL, is_marked
 
 SIGNATURE = re.compile(
     rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|P[1-6]\s+[#\d]|BM.{4}\0{4}|GIF8[79]a", re.DOTALL
 )
 _FORMATS = ("PNG", "JPEG", "TIFF", "PPM", "BMP", "GIF")
 _GREY_TOLERANCE = 3  # levels out of 255 by which lossy compression may tint a grey
-_SUBFILE, _BITS, _PHOTOMETRIC, _SAMPLE_FORMAT, _NO_DATA = 254, 258, 262, 339, 42113  # TIFF tags
+# TIFF tags
+_SUBFILE = 254
+_BITS = 258
+_PHOTOMETRIC = 262
+_SAMPLE_FORMAT = 339
+_NO_DATA = 42113
 
 
 class _Header(NamedTuple):
-    """What the file says and Pillow does not apply. `clear` is a PNG's transparent level.
+    """What the file says and Pillow does not apply. Only a PNG has a `transparent_level`.
 
-    `swapped` says that Pillow turns bytes round which libtiff has already put in order.
+    `is_byte_swapped` says that Pillow turns bytes round which libtiff has already put in order.
     """
 
     bits: int = 8
     signed: bool = False
     white_is_zero: bool = False
     no_data: float | None = None
-    clear: int | None = None
-    swapped: bool = False
+    transparent_level: int | None = None
+    is_byte_swapped: bool = False
 
 
 def image_density(data: bytes, invert: bool) -> tuple[Floats, list[str]]:
@@ -43,19 +48,23 @@ def image_density(data: bytes, invert: bool) -> tuple[Floats, list[str]]:
     with _opened(data) as image:
         require_at_most(image.width * image.height, MAX_PIXELS, "pixels")
         _require_one_frame(image)
-        header, notes = _header(image, data), []
-        is_deep = image.mode.startswith(("I", "F"))
+        header = _header(image, data)
+        is_high_depth = image.mode.startswith(("I", "F"))
         ImageOps.exif_transpose(image, in_place=True)
-        stored = _stored_levels(image, header, is_deep)
+        stored = _stored_levels(image, header, is_high_depth)
         missing = _equals(stored, header.no_data)
-        grey, opacity = _deep(stored, missing, header) if is_deep else _shallow(image, header)
-    if header.bits > 8 and not is_deep:
-        if header.clear is not None:
+        if is_high_depth:
+            grey, opacity = _high_depth_grey(stored, missing, header)
+        else:
+            grey, opacity = _low_depth_grey(image, header)
+    notes = []
+    if header.bits > 8 and not is_high_depth:
+        if header.transparent_level is not None:
             raise InputError("its transparent colour has 16 bits, which Pillow misreads: use grey")
         notes.append("only 8 of its 16 bits are read: for all, save it as grey without alpha")
     if missing.any():
         notes.append(f"{missing.sum():,} pixel(s) of no data, {header.no_data:g}, are taken as 0")
-    opacity = opacity * ~(missing | _equals(stored, header.clear))
+    opacity = opacity * ~(missing | _equals(stored, header.transparent_level))
     return ((1 - grey if invert else grey) * opacity)[::-1], notes
 
 
@@ -90,12 +99,19 @@ def _header(image: Any, data: bytes) -> _Header:
         bits, kind = (int(np.max(tags.get(tag, 1))) for tag in (_BITS, _SAMPLE_FORMAT))
         no_data = float(str(tags[_NO_DATA]).strip("\0 ")) if _NO_DATA in tags else None
         decoder, _, _, (layout, *_) = image.tile[0]
-        swapped = decoder == "libtiff" and bool(re.fullmatch(r"[IF];\d+B[SF]", layout))
-        return _Header(bits, kind == 2, tags.get(_PHOTOMETRIC) == 0, no_data, None, swapped)
+        is_byte_swapped = decoder == "libtiff" and bool(re.fullmatch(r"[IF];\d+B[SF]", layout))
+        return _Header(
+            bits=bits,
+            signed=kind == 2,
+            white_is_zero=tags.get(_PHOTOMETRIC) == 0,
+            no_data=no_data,
+            is_byte_swapped=is_byte_swapped,
+        )
     if image.format == "PNG":
         # Pillow has this level right for palettes and at 8 bits.
-        is_odd = data[24] != 8 and data[25] in (0, 2)
-        return _Header(data[24], clear=_transparent_level(data) if is_odd else None)
+        bits, colour_type = data[24], data[25]
+        is_misread = bits != 8 and colour_type in (0, 2)
+        return _Header(bits, transparent_level=_transparent_level(data) if is_misread else None)
     if image.format == "PPM":
         words = re.sub(rb"#[^\n]*", b" ", data[:4096]).split()
         return _Header(16 if words[0] not in (b"P1", b"P4") and int(words[3]) > 255 else 8)
@@ -112,13 +128,13 @@ def _transparent_level(png: bytes) -> int | None:
     return None
 
 
-def _stored_levels(image: Image.Image, header: _Header, is_deep: bool) -> Floats:
-    """The numbers in the file, which is what a level of no data, or a clear one, refers to."""
+def _stored_levels(image: Image.Image, header: _Header, is_high_depth: bool) -> Floats:
+    """The numbers in the file, which is what a no-data or a transparent level refers to."""
     levels = np.asarray(image)
-    if header.swapped and sys.byteorder == "little":
+    if header.is_byte_swapped and sys.byteorder == "little":
         levels = (levels.astype(np.int16) if header.bits == 16 else levels).byteswap()
     levels = levels.astype(float)
-    if is_deep:
+    if is_high_depth:
         return levels % 2**32 if image.mode == "I" and not header.signed else levels
     if image.mode not in ("1", "L"):
         return levels[..., :3] if levels.ndim == 3 and levels.shape[2] > 2 else levels
@@ -137,10 +153,11 @@ def _equals(stored: Floats, level: float | None) -> Bools:
     return np.asarray(channels[..., : 1 if channels.shape[2] == 2 else 3].all(axis=2))
 
 
-def _deep(stored: Floats, missing: Bools, header: _Header) -> tuple[Floats, Floats]:
+def _high_depth_grey(stored: Floats, missing: Bools, header: _Header) -> tuple[Floats, Floats]:
     """Grey and opacity in [0, 1], of an image with more than 8 bits a pixel."""
     levels = np.where(missing, 0, stored)
-    if (bad := ~((levels >= 0) & (levels < FILL))).any():
+    bad = ~((levels >= 0) & (levels < FILL))
+    if bad.any():
         raise InputError(
             f"the image has {bad.sum():,} pixel(s) that are negative or not finite, or mark no "
             f"data without saying so, such as {levels[bad][0]:g}: set them to 0"
@@ -150,12 +167,12 @@ def _deep(stored: Floats, missing: Bools, header: _Header) -> tuple[Floats, Floa
     return 1 - grey if header.white_is_zero else grey, np.ones(levels.shape)
 
 
-def _shallow(image: Image.Image, header: _Header) -> tuple[Floats, Floats]:
+def _low_depth_grey(image: Image.Image, header: _Header) -> tuple[Floats, Floats]:
     """The same with up to 8 bits a channel."""
     if header.signed:
-        stored = _stored_levels(image, header, False)
-        return _deep(stored, _equals(stored, header.no_data), header)
-    if header.clear is not None:
+        stored = _stored_levels(image, header, is_high_depth=False)
+        return _high_depth_grey(stored, _equals(stored, header.no_data), header)
+    if header.transparent_level is not None:
         image.info.pop("transparency", None)
     plain = image.convert("LA") if image.mode == "La" else image
     channels = np.asarray(plain.convert("RGBA"), dtype=float)

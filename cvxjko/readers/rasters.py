@@ -23,7 +23,7 @@ _HEADER_LINE = re.compile(rf'(?im)^[#%" \t]*({_KEYS})["\s:=;,]+([^\s;"]+?)[;,"\t
 _COMMENT = re.compile(r"(?m)^\s*(?:#|%|//|```).*$")
 
 
-def raster(text: str) -> tuple[Floats, Bounds | None, list[str]] | None:
+def read_raster(text: str) -> tuple[Floats, Bounds | None, list[str]] | None:
     """The density with row 0 in the south, where it lies, and notes. None if it is no raster."""
     text = plain_characters(text)
     if text.lstrip().startswith("DSAA"):
@@ -33,17 +33,17 @@ def raster(text: str) -> tuple[Floats, Bounds | None, list[str]] | None:
     is_esri = {"ncols", "nrows"} <= header.keys()
     if not (is_esri or {"rows", "cols", "north"} <= header.keys()):
         return None
-    columns, rows = (_number(header, "n" * is_esri + key) for key in ("cols", "rows"))
+    columns = _number(header, "ncols" if is_esri else "cols")
+    rows = _number(header, "nrows" if is_esri else "rows")
     if min(rows, columns) < 1 or rows % 1 or columns % 1:
         raise InputError(f"the raster's size, {rows:g} by {columns:g}, is not one of whole rows")
     require_at_most(int(rows * columns), MAX_PIXELS, "pixels")
     body = _COMMENT.sub("", text[found[-1].end() :])
     cells = re.sub(r'[;"]', " ", body).split()
-    if (
-        len(cells) != rows * columns
-        and len(parted := re.sub('[,;"]', " ", body).split()) == rows * columns
-    ):
-        cells = parted
+    if len(cells) != rows * columns:  # then its commas may be delimiters, and not decimal marks
+        between_commas = re.sub('[,;"]', " ", body).split()
+        if len(between_commas) == rows * columns:
+            cells = between_commas
     if len(cells) != rows * columns:
         raise InputError(f"the raster has {len(cells):,} values, for {rows:g} rows of {columns:g}")
     values = parse_block("\n".join(cells), "," if any("," in cell for cell in cells) else ".")
@@ -51,7 +51,8 @@ def raster(text: str) -> tuple[Floats, Bounds | None, list[str]] | None:
     marker = marker or ("-9999" if is_esri else "*")
     missing = (np.array(cells) == marker) | (is_marked(values, _parsed(marker)) & ~np.isnan(values))
     missing |= np.isnan(values) & is_missing(marker) & np.array([*map(is_missing, cells)])
-    if (bad := ~missing & ~((values >= 0) & (values < FILL))).any():
+    bad = ~missing & ~((values >= 0) & (values < FILL))
+    if bad.any():
         row, column = divmod(int(bad.argmax()), int(columns))
         raise InputError(
             f"row {row + 1}, column {column + 1} of the raster has {cells[bad.argmax()][:40]!r}, "
@@ -69,7 +70,8 @@ def _parsed(text: str) -> float:
 
 
 def _number(header: dict[str, str], key: str) -> float:
-    if not np.isfinite(value := _parsed(header[key])):
+    value = _parsed(header[key])
+    if not np.isfinite(value):
         raise InputError(f"the raster's {key} must be a number, not {header[key][:40]!r}")
     return value
 
@@ -79,10 +81,10 @@ def _bounds(header: dict[str, str], rows: float, columns: float) -> Bounds | Non
     if "north" in number:
         bounds = [number.get(side, np.nan) for side in ("west", "south", "east", "north")]
     else:
-        pitch = np.array([number.get("cellsize", number.get(f"d{a}", np.nan)) for a in "xy"])
-        middles = np.array([number.get(f"{a}llcenter", np.nan) for a in "xy"]) - pitch / 2
+        size = np.array([number.get("cellsize", number.get(f"d{a}", np.nan)) for a in "xy"])
+        middles = np.array([number.get(f"{a}llcenter", np.nan) for a in "xy"]) - size / 2
         low = np.array([number.get(f"{a}llcorner", m) for a, m in zip("xy", middles, strict=True)])
-        bounds = [*low, *(low + pitch * (columns, rows))]
+        bounds = [*low, *(low + size * (columns, rows))]
     xmin, ymin, xmax, ymax = map(float, bounds)
     return (xmin, ymin, xmax, ymax) if np.isfinite(bounds).all() else None
 

@@ -1,1 +1,0 @@
-"""The forms in which a density on a grid is saved."""
