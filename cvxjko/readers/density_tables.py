@@ -1,4 +1,4 @@
-"""How a table holds a grid: as a list of coordinates, pivoted axes, or beside names of rows."""
+"""How a table holds a grid: as a list of coordinates, between axes, or beside names of rows."""
 
 from __future__ import annotations
 
