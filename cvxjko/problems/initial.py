@@ -57,9 +57,10 @@ def read_initial(parts: dict[str, Section], domain: Region) -> Start:
     grids = [state.values for state, _ in starts if isinstance(state, GridDensity)]
     if clouds:
         raise InputError("the [[initial]] parts must all be particles, or all be on a grid")
-    if len(shapes := {values.shape for values in grids}) > 1:
+    shapes = {values.shape for values in grids}
+    if len(shapes) > 1:
         raise InputError(f"the [[initial]] parts must be on one grid, not on {sorted(shapes)}")
-    return GridDensity(np.sum(grids, axis=0), _gridded(domain)), None
+    return GridDensity(np.sum(grids, axis=0), _grid_domain(domain)), None
 
 
 def _part(part: Section, domain: Region) -> Start:
@@ -76,11 +77,15 @@ def _part(part: Section, domain: Region) -> Start:
     if source == "formula":
         return _formula(part, domain), None
     if source == "block":
-        return _block(part, _gridded(domain)), None
+        return _block(part, _grid_domain(domain)), None
     rows: Ints | None
     if source == "file":
-        choices = {key: part.entries.get(key) for key in ("columns", "frame", "array")}
-        found = read_point_rows(part.path("file"), **choices)
+        found = read_point_rows(
+            part.path("file"),
+            columns=part.entries.get("columns"),
+            frame=part.entries.get("frame"),
+            array=part.entries.get("array"),
+        )
         measure, rows = found.measure, found.rows
         if "unit" in part:
             measure = Measure(measure.points * check.positive(part["unit"], "unit"), measure.masses)
@@ -97,7 +102,7 @@ def _part(part: Section, domain: Region) -> Start:
     return measure, rows
 
 
-def _gridded(region: Region) -> Domain:
+def _grid_domain(region: Region) -> Domain:
     if isinstance(region, Room):
         raise InputError("a room takes particles, not a grid: give a formula or density with count")
     return region
@@ -112,21 +117,23 @@ def _spacing(part: Section) -> str:
 
 
 def _formula(part: Section, domain: Region) -> State:
-    text, mass = part.text("formula"), _mass(part) if "mass" in part else None
+    text = part.text("formula")
+    mass = _mass(part) if "mass" in part else None
     in_room = isinstance(domain, Room) and "grid" not in part
     if in_room or part.one_of(("count", "grid")) == "count":
-        return sample_density(text, domain, part.whole("count"), mass, spacing=_spacing(part))
-    domain = _gridded(domain)
-    density = GridDensity(text, domain, part.whole("grid"))
-    return (
-        density if mass is None else GridDensity(density.values * mass / density.total_mass, domain)
-    )
+        return sample_density(text, domain, part.integer("count"), mass, spacing=_spacing(part))
+    domain = _grid_domain(domain)
+    density = GridDensity(text, domain, part.integer("grid"))
+    if mass is None:
+        return density
+    return GridDensity(density.values * mass / density.total_mass, domain)
 
 
 def _shape(part: Section) -> Measure:
     shape = check.choice(part.word("shape"), "shape", _SHAPE_KEYS)
     part.allow(("shape", "count", "mass", "spacing", *_SHAPE_KEYS[shape]))
-    count, mass = part.whole("count"), _mass(part)
+    count = part.integer("count")
+    mass = _mass(part)
     if shape != "barenblatt":
         return sample_shape(
             shape, count, mass, spacing=_spacing(part), **part.numerics(_SHAPE_KEYS[shape])
@@ -140,7 +147,8 @@ def _density(part: Section, domain: Region) -> State:
     if "mass" in part and "scale" in part:
         raise InputError("give mass or scale, not both")
     if isinstance(part["density"], str):
-        if not (path := part.path("density")).exists() and re.search(r"[*^(]", part["density"]):
+        path = part.path("density")
+        if not path.exists() and re.search(r"[*^(]", part["density"]):
             raise InputError(f"{path}: no such file. For a formula, the key is formula")
         values, bounds = read_placed_density(
             path,
@@ -157,39 +165,41 @@ def _density(part: Section, domain: Region) -> State:
     factor = check.positive(part.entries.get("scale", 1), "scale")
     if "count" in part and isinstance(domain, Room):
         mass = _mass(part) if "mass" in part else None
-        count = part.whole("count")
+        count = part.integer("count")
         return sample_density(values * factor, domain, count, mass, spacing=_spacing(part))
-    domain = _gridded(domain)
+    domain = _grid_domain(domain)
     if "mass" in part:
         factor = _mass(part) / GridDensity(values, domain).total_mass
     if "count" in part:
-        return sample_density(values * factor, domain, part.whole("count"), spacing=_spacing(part))
+        return sample_density(
+            values * factor, domain, part.integer("count"), spacing=_spacing(part)
+        )
     return GridDensity(values * factor, domain)
 
 
 def _notice_other_place(shape: tuple[int, ...], bounds: Bounds, domain: Region) -> None:
     """A list may give the pixels' centres or their corners, so it is allowed half a pixel."""
-    pitch = np.tile(np.ptp(np.reshape(bounds, (2, 2)), axis=0) / shape[::-1], 2)
-    if (np.abs(np.subtract(bounds, domain.bounds)) > 0.51 * pitch).any():
+    pixel_size = np.tile(np.ptp(np.reshape(bounds, (2, 2)), axis=0) / shape[::-1], 2)
+    if (np.abs(np.subtract(bounds, domain.bounds)) > 0.51 * pixel_size).any():
         own, box = (", ".join(f"{v:.10g}" for v in each) for each in (bounds, domain.bounds))
         notify(f"the density covers [{own}], but is laid over the domain's bounds, [{box}]")
 
 
 def _block(part: Section, domain: Domain) -> GridDensity:
     """A rectangle of constant density. A pixel that it covers in part gets that share."""
-    grid = Grid(domain, part.whole("grid"))
+    grid = Grid(domain, part.integer("grid"))
     corners = check.array(part.numeric("block"), "block", (4,)).reshape(2, 2)
     if (corners[0] >= corners[1]).any():
         raise InputError(f"block must be [xmin, ymin, xmax, ymax], not {part['block']}")
     # In pixels. Rounding keeps a side that lies on a grid line from leaving dust beyond it.
     low, high = np.round(pixels_of(grid).coordinates(corners), 9)
-    y, x = (
-        np.diff(np.clip(np.arange(size + 1), low[axis], high[axis]))
-        for axis, size in zip((1, 0), grid.shape, strict=True)
-    )
-    if not (np.outer(y, x) * grid.areas).any():
+    ny, nx = grid.shape
+    x_shares = np.diff(np.clip(np.arange(nx + 1), low[0], high[0]))
+    y_shares = np.diff(np.clip(np.arange(ny + 1), low[1], high[1]))
+    shares = np.outer(y_shares, x_shares)
+    if not (shares * grid.areas).any():
         raise InputError(f"block = {part['block']} lies outside the domain")
-    return GridDensity(check.positive(part["value"], "value") * np.outer(y, x), domain)
+    return GridDensity(check.positive(part["value"], "value") * shares, domain)
 
 
 def _joined(clouds: list[tuple[Measure, Ints | None]]) -> Start:

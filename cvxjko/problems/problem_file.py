@@ -9,18 +9,25 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import shapely
+
 from cvxjko import _validate as check
 from cvxjko._validate import Ints
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem
-from cvxjko.geometry.rooms.room import Region
+from cvxjko.geometry.construction.notations import place
+from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.rooms.room import Region, Room
+from cvxjko.geometry.rooms.shapes import listed_shapes, one_floor
 from cvxjko.model.energies.base import Energy, Term
 from cvxjko.model.energies.kinds import KINDS, built_term, term_parameters
 from cvxjko.problems.catalogue import bundled_names, bundled_text
 from cvxjko.problems.initial import read_initial
-from cvxjko.problems.region import read_region
 from cvxjko.problems.toml_tables import SETTINGS, Section, parse_toml
+from cvxjko.readers.regions import domain_from_wkt, read_domain, read_room, room_of, wkt_features
 from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
+
+_OUTLINES = ("box", "disk", "vertices", "wkt", "file")
 
 
 def read_problem(source: FilePath) -> Problem:
@@ -43,12 +50,13 @@ def read_problem_with_rows(source: FilePath) -> tuple[Problem, Ints | None]:
     with _source_text(source) as text, error_context(str(source)):
         top = Section(parse_toml(text), Path(source).parent)
         top.allow((*SETTINGS, "description", "domain", "room", "initial", "energy"))
-        domain, parts = read_region(top), top.tables("initial")
+        domain = _region(top)
+        parts = top.tables("initial")
         terms = []
-        drift_alone = "drift" in top and "energy" not in top
-        for name, table in ({} if drift_alone else top.tables("energy")).items():
-            with error_context(name):
-                terms.append(_term(table, domain))
+        if "energy" in top or "drift" not in top:  # a drift needs no energy
+            for name, table in top.tables("energy").items():
+                with error_context(name):
+                    terms.append(_term(table, domain))
         initial, rows = read_initial(parts, domain)
         energy = terms[0] if len(terms) == 1 else Energy(tuple(terms))
         return Problem(initial, energy, domain, **_settings(top)), rows
@@ -63,7 +71,8 @@ def problem_name(source: FilePath) -> str:
 def _source_text(source: FilePath) -> Iterator[str]:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"source must be a path or a bundled name, not {type(source).__name__}")
-    name, names = os.fspath(source), bundled_names()
+    name = os.fspath(source)
+    names = bundled_names()
     if name in names and not os.path.isfile(name):
         yield bundled_text(name)
         return
@@ -80,7 +89,7 @@ def _settings(top: Section) -> dict[str, Any]:
     settings["tau"] = check.positive(top.numeric("tau"), "tau")
     settings |= top.numerics(["tol"])
     settings |= {
-        key: top.whole(key) for key in ("steps", "max_rounds", "order", "scheme") if key in top
+        key: top.integer(key) for key in ("steps", "max_rounds", "order", "scheme") if key in top
     }
     settings |= {key: top.word(key) for key in ("gradient", "method") if key in top}
     if "solver" in top:
@@ -98,6 +107,65 @@ def _term(table: Section, region: Region) -> Term:
     if "value" in parameters and "formula" in table and "value" not in table:
         raise InputError('the key of a term\'s formula is value, as in value = "x^2"')
     table.allow(("kind", *parameters))
-    given = (key for key, required in parameters.items() if required or key in table)
-    read: dict[str, Any] = {"value": table.text, "targets": table.shapes}
-    return built_term(kind, region, {key: read.get(key, table.numeric)(key) for key in given})
+    readers = {"value": table.text, "targets": table.shapes}
+    arguments = {}
+    for key, is_required in parameters.items():
+        if is_required or key in table:
+            read = readers.get(key, table.numeric)
+            arguments[key] = read(key)
+    return built_term(kind, region, arguments)
+
+
+# The [domain] or the [room]
+
+
+def _region(top: Section) -> Region:
+    if "room" in top and "domain" in top:
+        raise InputError("give a [domain] or a [room], not both")
+    name = "room" if "room" in top else "domain"
+    table = top.table(name)
+    with error_context(f"[{name}]"):
+        room_keys = ("holes", "exits") if name == "room" else ()
+        table.allow((*_OUTLINES, "array", *room_keys))
+        if "array" in table and "file" not in table:
+            raise InputError("array names an array in a file, but there is no file")
+        return _room(table) if name == "room" else _domain(table)
+
+
+def _room(table: Section) -> Room:
+    key = table.one_of(_OUTLINES)
+    exits = table.shapes("exits") if "exits" in table else ()
+    if key == "file":
+        room = read_room(table.path(key), array=table.entries.get("array"))
+    elif key == "wkt":
+        room = room_of(wkt_features(table.text(key)), ())
+    else:
+        room = Room(table.numeric(key) if key == "vertices" else _domain(table))
+    holes = listed_shapes(table.shapes("holes"), "holes") if "holes" in table else []
+    if not all(hole.area for hole in holes):
+        raise InputError(
+            "put the vertices of each of holes in brackets of their own: [[[1, 1], ...]]"
+        )
+    if outside := [hole for hole in holes if not (hole & room.polygon()).area]:
+        raise InputError(f"the hole at {place(outside[0])} is not in the room")
+    floor = one_floor(room.polygon() - shapely.union_all(holes)) if holes else room.polygon()
+    return Room(floor, [*room.exits, *listed_shapes(exits, "exits")])
+
+
+def _domain(table: Section) -> Domain:
+    key = table.one_of(_OUTLINES)
+    if key == "file":
+        return read_domain(table.path(key), array=table.entries.get("array"))
+    if key == "wkt":
+        return domain_from_wkt(table.text(key))
+    if key == "vertices":
+        return Domain(table.numeric(key))
+    if key == "box":
+        box = check.array(table.numeric(key), "box = [xmin, ymin, xmax, ymax]", (4,))
+        return Domain.box(*box.tolist())
+    if not isinstance(table[key], dict):
+        raise InputError(f"disk must be like {{center = [0, 0], radius = 1}}, not {table[key]!r}")
+    disk = table.table(key)
+    disk.allow(("center", "radius", "sides"))
+    sides = {"sides": disk.integer("sides")} if "sides" in disk else {}
+    return Domain.disk(**disk.numerics(["center", "radius"]), **sides)

@@ -53,8 +53,10 @@ def parse_toml(text: str) -> dict[str, Any]:
         message = f"this is not valid TOML: {error}"
         if place := re.search(r"at line (\d+)", message):
             line = text.split("\n")[int(place[1]) - 1]
-            hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, line))
-            message = ". ".join(filter(None, [f"{message}: {line.strip()!r:.80}", next(hints, "")]))
+            message += f": {line.strip()!r:.80}"
+            hints = [hint for pattern, hint in _HINTS.items() if re.search(pattern, line)]
+            if hints:
+                message += f". {hints[0]}"
         raise InputError(message) from None
 
 
@@ -119,7 +121,8 @@ class Section:
 
     def flag(self, key: str) -> bool:
         """A switch that is off unless it is given."""
-        if not isinstance(value := self.entries.get(key, False), bool):
+        value = self.entries.get(key, False)
+        if not isinstance(value, bool):
             raise InputError(f"{key} must be true or false, not {value!r:.60}")
         return value
 
@@ -127,7 +130,8 @@ class Section:
         """A number or nested lists of numbers. NumPy alone would take "1" and true for 1."""
         pending = [self[key]]
         while pending:
-            if isinstance(item := pending.pop(), list):
+            item = pending.pop()
+            if isinstance(item, list):
                 pending += item
             elif type(item) not in (int, float):
                 hint = ": write numbers without quotes" if isinstance(item, str) else ""
@@ -145,7 +149,7 @@ class Section:
         """Those of `keys` that are given."""
         return {key: self.numeric(key) for key in keys if key in self}
 
-    def whole(self, key: str) -> Any:
+    def integer(self, key: str) -> Any:
         """A count, which may be written as 1e3 or 20.0. What takes it checks the rest."""
         value = self.numeric(key)
         return int(value) if isinstance(value, float) and value.is_integer() else value
