@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from cvxjko.cli.prove import bracket, row_of
+from cvxjko.cli.prove import bracket_text, row_of
 from cvxjko.cli.report import Report
 from cvxjko.errors import InputError, ProofError
 
@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> Report:
     rows = [_verdict(path) for name in arguments.files for path in _files(name)]
-    lines = [row.get("fault") or f"{row['file']}: proved: {bracket(row)}" for row in rows]
+    lines = [row.get("fault") or f"{row['file']}: proved: {bracket_text(row)}" for row in rows]
     worst = max(row["exit_code"] for row in rows)
     return Report("\n".join(lines), {"proved": worst == 0, "files": rows}, worst)
 

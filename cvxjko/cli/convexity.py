@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,15 +50,20 @@ def execute(arguments: argparse.Namespace) -> Report:
 
     findings: Sequence[Finding]
     if arguments.counterexamples:
-        findings, names, heading = find_counterexamples(), None, "two cases outside the theorem"
+        findings = find_counterexamples()
+        user_rows = None
+        heading = "two cases outside the theorem"
         passed = all(finding.holds is False for finding in findings)
         ending = "both counterexamples were found" if passed else "FAILED to find a counterexample"
     else:
         first = FirstStep.read(arguments.problem)
         report = check_convexity(first.step, **options)
-        findings, names, heading = report.findings, first.names, first.heading
-        passed, ending = report.passed, "passed" if report.passed else "FAILED"
-    records = [_record(finding, names) for finding in findings]
+        findings = report.findings
+        user_rows = first.user_rows
+        heading = first.heading
+        passed = report.passed
+        ending = "passed" if passed else "FAILED"
+    records = [_record(finding, user_rows) for finding in findings]
     data = {"passed": passed, "findings": records, "plot": arguments.plot}
     lines = [heading, _table(findings), *filter(None, map(_details, records))]
     if arguments.plot is not None:
@@ -66,12 +72,12 @@ def execute(arguments: argparse.Namespace) -> Report:
     return Report("\n\n".join([*lines, ending]), data, 0 if passed else 1)
 
 
-def _record(finding: Finding, names: Any) -> dict[str, Any]:
+def _record(finding: Finding, user_rows: Any) -> dict[str, Any]:
     record = {**vars(finding), "witness": None}
     if finding.witness is not None:
         witness = dict(vars(finding.witness))
-        if witness["cell"] is not None and names is not None:
-            witness["cell"] = int(names[witness["cell"]])
+        if witness["cell"] is not None and user_rows is not None:
+            witness["cell"] = int(user_rows[witness["cell"]])
         if finding.holds:  # the ends are long, and only a failure is worth replaying
             del witness["phi"], witness["gradient"]
         record["witness"] = witness
@@ -106,10 +112,10 @@ def _draw(findings: Sequence[Finding], path: Path) -> None:
     from cvxjko.plotting.witness import witness
 
     columns = min(len(findings), 3 if len(findings) in (5, 6, 9) else 4)
-    rows = -(-len(findings) // columns)
+    rows = math.ceil(len(findings) / columns)
     figure = Figure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
     for place, finding in enumerate(findings, start=1):
         witness(finding, figure.add_subplot(rows, columns, place))
     path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(Path(path)) as partial:
+    with replacing(path) as partial:
         figure.savefig(partial, dpi=120)

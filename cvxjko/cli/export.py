@@ -25,8 +25,10 @@ def execute(arguments: argparse.Namespace) -> Report:
     from cvxjko.exports.export import export_run
     from cvxjko.storage.run_folder import load
 
-    run, out = load(arguments.folder), arguments.out or arguments.folder / "export"
-    formats, notes = ["csv", "geojson"], []
+    run = load(arguments.folder)
+    out = arguments.out or arguments.folder / "export"
+    formats = ["csv", "geojson"]
+    notes = []
     if arguments.format:
         formats = [name.strip().lower() for name in ",".join(arguments.format).split(",")]
     elif importlib.util.find_spec("meshio"):
@@ -34,7 +36,8 @@ def execute(arguments: argparse.Namespace) -> Report:
     else:
         notes.append("No VTK files were written: they need meshio (pip install meshio).")
     files = export_run(run, out, formats, overwrite=arguments.overwrite)
-    done, end = len(run.solutions), ", which empty the room" * run.is_empty
+    done = len(run.solutions)
+    end = ", which empty the room" if run.is_empty else ""
     places = dict.fromkeys(str(path if path.parent == out else path.parent) for path in files)
     steps = f"{done} of {run.problem.steps} steps{end}"
     heading = f"Wrote {len(files)} files, for the start and {steps}:"

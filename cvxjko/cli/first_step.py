@@ -15,16 +15,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class FirstStep:
-    """`rows` has the point of each of the user's rows, or −1; `names`, the row of each point."""
+    """`rows` has the point of each of the user's rows, or −1. `user_rows` has each point's row."""
 
     step: Step
     domain: Domain
     rows: Ints | None
-    names: Ints
+    user_rows: Ints
 
     @classmethod
     def read(cls, source: str) -> FirstStep:
-        """The first step with the user's own points only: no light points hold the vacuum."""
+        """The first step with the user's own points only: no ghost particles hold the vacuum."""
         import numpy as np
 
         from cvxjko.flows.definition import caveat_of, measure_of
@@ -46,17 +46,18 @@ class FirstStep:
         measure = measure_of(problem.initial)
         step = Step(measure, problem.energy, problem.domain, problem.tau, problem.gradient)
         if rows is None:
-            return cls(step, problem.domain, None, np.arange(len(measure)))
-        return cls(
-            step, problem.domain, rows, np.unique(rows, return_index=True)[1][-len(measure) :]
-        )
+            user_rows = np.arange(len(measure))
+        else:
+            _, first_rows = np.unique(rows, return_index=True)
+            user_rows = first_rows[-len(measure) :]  # without that of −1
+        return cls(step=step, domain=problem.domain, rows=rows, user_rows=user_rows)
 
     def renumbered(self, message: str) -> str:
         """A message of the library, with its rows numbered as the user's."""
         if not isinstance(message, RowMessage):
             return message
         before, row, after = message.parts
-        return RowMessage(before, int(self.names[row]), after)
+        return RowMessage(before, int(self.user_rows[row]), after)
 
     @property
     def heading(self) -> str:

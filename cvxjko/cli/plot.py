@@ -44,7 +44,8 @@ def execute(arguments: argparse.Namespace) -> Report:
 
     steps = None if arguments.steps is None else _steps(arguments.steps)
     pictures = None if arguments.pictures is None else _items(arguments.pictures)
-    run, out = load(arguments.folder), arguments.out or arguments.folder / "pictures"
+    run = load(arguments.folder)
+    out = arguments.out or arguments.folder / "pictures"
     colors = {"log": arguments.log, "vmax": arguments.vmax, "sloped": arguments.sloped}
     try:
         files = save_pictures(run, out, pictures, steps, arguments.format, **colors)
@@ -52,7 +53,8 @@ def execute(arguments: argparse.Namespace) -> Report:
         raise InputError(f"cannot write in {out}: {error.strerror}. Choose another --out") from None
     if arguments.gif:
         files.append(animate(run, out / "animation.gif", **colors))
-    done, end = len(run.solutions), ", which empty the room" * run.is_empty
+    done = len(run.solutions)
+    end = ", which empty the room" if run.is_empty else ""
     heading = f"Pictures of a run with {done} of {run.problem.steps} steps done{end}:"
     return Report(
         "\n".join([heading, *(f"  {path}" for path in files)]),
