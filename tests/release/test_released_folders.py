@@ -1,4 +1,4 @@
-"""Folders that release 0.1 wrote open whole, and resume as they began."""
+"""Files that earlier releases wrote open whole, and resume as they began."""
 
 import json
 import shutil
@@ -7,55 +7,85 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import release_0_2
 import released_cases as cases
 
 import cvxjko as jko
 
-RESULTS = json.loads((cases.DATA / "results.json").read_text())
+RESULTS = {
+    release: json.loads((release.DATA / "results.json").read_text()) for release in cases.releases()
+}
+VERSIONS = {"stencil": 1, "grid": 1, "own-terms": 1, "forces": 2, "own-forces": 2, "room": 3}
+# How closely the steps after the stored ones follow those that the release itself took next.
+NEXT_STEPS = dict.fromkeys(VERSIONS, 1e-5)
+
+each_run = pytest.mark.parametrize(
+    ("release", "name"),
+    [pytest.param(release, name, id=name) for release in RESULTS for name in release.RUNS],
+)
 
 
-@pytest.mark.parametrize("name", cases.RUNS)
-def test_a_run_opens_whole(name):
-    run = jko.load(cases.DATA / name)
-    assert [solution.value for solution in run.solutions] == RESULTS[name]["values"][:2]
-    moments = [measure.second_moment() for measure in run.measures]
-    assert moments == pytest.approx(RESULTS[name]["second_moments"][:3], rel=1e-13)
-    for solution, path in zip(
-        run.solutions, sorted(cases.DATA.glob(f"{name}/steps/*")), strict=True
-    ):
+def values_and_moments(run):
+    values = [solution.value for solution in run.solutions]
+    return values, [measure.second_moment() for measure in run.measures]
+
+
+@each_run
+def test_a_run_opens_whole(release, name):
+    folder, released = release.FOLDERS[name], RESULTS[release][name]
+    run = jko.load(folder)
+    values, moments = values_and_moments(run)
+    assert values == released["values"][:2]
+    assert moments == pytest.approx(released["second_moments"][:3], rel=1e-13)
+    for solution, path in zip(run.solutions, sorted(folder.glob("steps/*")), strict=True):
         with np.load(path) as stored:
             record = json.loads(stored["record"].item())
-            np.testing.assert_array_equal(solution.phi, stored["phi"])
-            np.testing.assert_array_equal(solution.gradient, stored["gradient"])
+            for key in stored.keys() & {"phi", "gradient", "linearized_areas", "leaving"}:
+                np.testing.assert_array_equal(getattr(solution, key), stored[key])
+            np.testing.assert_array_equal(solution.step.targets, stored.get("targets"))
             assert solution.cells.areas == pytest.approx(stored["areas"], rel=1e-12)
-            assert len(solution.light_phi) == len(stored.get("light_points", ()))
-        assert (len(solution.light_phi) > 0) == (name != "own-terms")
+            if name != "room":  # whose answers hold further points
+                assert len(solution.light_phi) == len(stored.get("light_points", ()))
+        assert (len(solution.light_phi) > 0) == (not name.startswith("own-"))
         assert [vars(past) for past in solution.history] == record.pop("history")
+        assert solution.step.tau == record.pop("tau", run.problem.tau)
+        assert solution.step.gradient == record.pop("rule", run.problem.gradient)
         for key in record.keys() - {"step", "time", "problem"}:
             assert getattr(solution, key) == record[key], key
 
 
-@pytest.mark.parametrize("name", cases.RUNS)
-def test_a_run_resumes_as_it_began(name, tmp_path):
-    folder = shutil.copytree(cases.DATA / name, tmp_path / name)
-    stored = cases.RUNS[name] if name == "own-terms" else jko.load(folder).problem
-    run = jko.record(replace(stored, steps=4), folder, resume=True)
-    values = [solution.value for solution in run.solutions]
-    assert values[:2] == RESULTS[name]["values"][:2]
-    assert values == pytest.approx(RESULTS[name]["values"], rel=1e-5)
-    moments = [measure.second_moment() for measure in run.measures]
-    assert moments == pytest.approx(RESULTS[name]["second_moments"], rel=1e-5)
-    assert json.loads((folder / "run.json").read_text())["version"] == 1
+@each_run
+def test_a_run_resumes_as_it_began(release, name, tmp_path):
+    folder = shutil.copytree(release.FOLDERS[name], tmp_path / name)
+    released = RESULTS[release][name]
+    # A stored run does not hold the user's own code.
+    problem = release.RUNS[name] if name.startswith("own-") else jko.load(folder).problem
+    values, moments = values_and_moments(jko.record(replace(problem, steps=4), folder, resume=True))
+    assert values[:2] == released["values"][:2]
+    assert values == pytest.approx(released["values"], rel=NEXT_STEPS[name])
+    assert moments == pytest.approx(released["second_moments"], rel=NEXT_STEPS[name])
+    assert json.loads((folder / "run.json").read_text())["version"] == VERSIONS[name]
 
 
-def test_a_sweep_opens_whole_and_resumes(tmp_path):
-    folder = shutil.copytree(cases.DATA / "sweep", tmp_path / "sweep")
-    table = jko.sweep(
-        cases.member,
-        cases.SWEEP_GRID | {"tau": [0.01, 0.02]},
-        executor="serial",
-        folder=folder,
-        accept_changes=sys.version_info[:2] != (3, 11),  # another bytecode is another function
-    )
-    assert table[::2] == RESULTS["sweep"]  # timings and all, so none ran again
+def test_a_proof_holds_and_brackets_todays_answer():
+    proof, solution = jko.check_proof(release_0_2.PROOF), jko.solve(release_0_2.PROVED)
+    assert proof.gap < 1e-6
+    assert proof.lower <= solution.value and solution.lower_bound <= proof.upper
+
+
+@pytest.mark.parametrize("release", RESULTS, ids=lambda release: release.__name__)
+def test_a_sweep_opens_whole_and_resumes(release, tmp_path):
+    def resumed():
+        return jko.sweep(
+            release.member,
+            release.SWEEP_GRID | {"tau": [0.01, 0.02]},
+            executor="serial",
+            folder=folder,
+            accept_changes=sys.version_info[:2] != (3, 11),  # another bytecode is another function
+        )
+
+    folder = shutil.copytree(release.DATA / "sweep", tmp_path / "sweep")
+    table = resumed()
+    assert table[::2] == RESULTS[release]["sweep"]  # timings and all, so none ran again
     assert [row["status"] for row in table] == ["done"] * 4
+    assert resumed() == table  # from old and new rows together
