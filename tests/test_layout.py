@@ -13,6 +13,7 @@ import cvxjko as jko
 PACKAGE = Path(jko.__file__).parent
 # Each may import from those before it.
 ORDER = [
+    "legacy",
     *("geometry", "model", "programs", "bounds", "solvers", "proofs", "flows", "checks"),
     *("tables", "readers", "problems", "storage", "exports", "sweeps", "plotting", "cli"),
 ]

@@ -1,6 +1,7 @@
 """A digest of a function or a value that is the same in every process.
 
 Pickles will not do: they name a function without its code, and vary from process to process.
+Stored sweeps hold these digests, so what goes into them must not change.
 """
 
 from __future__ import annotations
@@ -13,23 +14,24 @@ import numbers
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from cvxjko.sweeps.released import as_released, released_digest
+from cvxjko.legacy.sweep_digests import Release
+from cvxjko.sweeps.description import describe, is_ours
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
-def fingerprint(value: Any, first_form: bool = False) -> str:
+def fingerprint(value: Any, release: Release | None = None) -> str:
     """Covers data, and users' code with all that it refers to. Libraries are not followed.
 
-    Comments, and a function's place in its file, do not count. The `first_form`, by which release
-    0.1 knew a sweep, also took in the state of a library's own objects.
+    Comments, and a function's place in its file, do not count. cvxjko's own objects count by their
+    public description. With an earlier `release`, it is the digest that that release gave.
     """
-    return _Digester(first_form).digest(value)
+    return _Digester(release).digest(value)
 
 
 def _is_library(module_name: str | None) -> bool:
@@ -44,7 +46,7 @@ def _is_library(module_name: str | None) -> bool:
     )
 
 
-def _lasting_name(value: Any) -> str | None:
+def _library_name(value: Any) -> str | None:
     """The name of what a library itself holds, such as a function or `scipy.stats.norm`.
 
     Such things keep caches, registries and random states, which differ from run to run.
@@ -60,11 +62,10 @@ def _lasting_name(value: Any) -> str | None:
         return None
     if home in ("builtins", "numpy") and not is_function:
         return None
-    package = home.partition(".")[0]
-    if (package == "cvxjko" and not is_function) or isinstance(value, type):
+    if isinstance(value, type):
         return None
     held = _held_by(home, len(sys.modules)).get(id(value))
-    return None if held is None else f"{package}.{held[0]}"
+    return None if held is None else f"{home.partition('.')[0]}.{held[0]}"
 
 
 @functools.lru_cache(64)
@@ -85,21 +86,34 @@ def _names(code: types.CodeType) -> set[str]:
 
 
 class _Digester:
-    def __init__(self, first_form: bool) -> None:
-        self._first_form = first_form
+    def __init__(self, release: Release | None) -> None:
+        self._release = release
+        self._names_libraries = release is None or release.names_libraries
         # By id. Each object is kept beside its digest, so that its id is not given to another.
         self._seen: dict[int, tuple[Any, str]] = {}
 
     def digest(self, value: Any) -> str:
-        if isinstance(value, types.FunctionType) and (known := released_digest(value)):
-            return known
         if id(value) not in self._seen:
             self._seen[id(value)] = value, "a cycle"
-            hashed = hashlib.sha256()
-            for part in self._parts(value):
-                hashed.update(part if isinstance(part, bytes) else self.digest(part).encode())
-            self._seen[id(value)] = value, hashed.hexdigest()
+            self._seen[id(value)] = value, self._first_digest(value)
         return self._seen[id(value)][1]
+
+    def _first_digest(self, value: Any) -> str:
+        if not is_ours(value):
+            return self._hashed(self._parts(value))
+        description = describe(value)
+        if self._release is not None:
+            restated = self._release.restate(value, *description)
+            return restated if isinstance(restated, str) else self._hashed(restated)
+        # The type adds the code of a user's subclass, and tells a class from its instances.
+        kind = None if is_ours(type(value)) else type(value)
+        return self._hashed([b"cvxjko", kind, *description])
+
+    def _hashed(self, parts: Iterable[Any]) -> str:
+        hashed = hashlib.sha256()
+        for part in parts:
+            hashed.update(part if isinstance(part, bytes) else self.digest(part).encode())
+        return hashed.hexdigest()
 
     def _parts(self, value: Any) -> Iterator[Any]:
         if isinstance(value, np.generic):
@@ -107,7 +121,7 @@ class _Digester:
         yield type(value).__name__.encode()
         if isinstance(value, str | bytes | numbers.Number | None):
             yield repr(value).encode()
-        elif not self._first_form and (name := _lasting_name(value)) is not None:
+        elif self._names_libraries and (name := _library_name(value)) is not None:
             yield name
         elif isinstance(value, np.ndarray):
             yield from (value.shape, str(value.dtype))
@@ -178,5 +192,4 @@ def _object_parts(value: Any) -> Iterator[Any]:
                     for name, item in part.items()
                     if not isinstance(getattr(kind, str(name), None), functools.cached_property)
                 }
-                part = as_released(value, part)
             yield list(part) if isinstance(part, Iterator) else part

@@ -7,7 +7,6 @@ import inspect
 import itertools
 import math
 import os
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor
 from typing import Any
@@ -18,7 +17,6 @@ from tqdm.auto import tqdm
 from cvxjko import _validate as check
 from cvxjko.errors import InputError
 from cvxjko.sweeps import workers as sweep_workers
-from cvxjko.sweeps.fingerprint import fingerprint
 from cvxjko.sweeps.folder import SweepFolder
 from cvxjko.sweeps.member import Member, Outcome, require_sendable
 
@@ -54,12 +52,8 @@ def sweep(
     _require_callable_with(function, points)
     executor = _checked_executor(executor, workers)
     cells = [{name: _cell(value) for name, value in point.items()} for point in points]
-    store, keys = None, []
-    outcomes: dict[int, Outcome] = {}
-    if folder is not None:
-        store, keys = SweepFolder(folder, function, accept_changes), _keys(points)
-        for names in (_keys(points, first_form=True) if store.done else [], keys):
-            outcomes |= {k: store.done[key] for k, key in enumerate(names) if key in store.done}
+    store = None if folder is None else SweepFolder(folder, function, points, accept_changes)
+    outcomes = {} if store is None else dict(store.done)
     members = {
         index: Member(function, point)
         for index, point in enumerate(points)
@@ -72,7 +66,7 @@ def sweep(
         for index, outcome in ended:
             outcomes[index] = outcome
             if store is not None:
-                store.save(keys[index], cells[index], outcome)
+                store.save(index, cells[index], outcome)
             bar.update()
     return _table(cells, [outcomes[index] for index in range(len(points))])
 
@@ -150,17 +144,6 @@ def _started(
     if executor is None:
         return sweep_workers.on_local_processes(members, workers)
     return sweep_workers.on_executor(members, executor)
-
-
-def _keys(points: list[dict[str, Any]], first_form: bool = False) -> list[str]:
-    """A name for each member that does not depend on its place. Repeats are numbered."""
-    seen: Counter[str] = Counter()
-    keys = []
-    for point in points:
-        digest = fingerprint(point, first_form)[:32]
-        seen[digest] += 1
-        keys.append(f"{digest}-{seen[digest]}")
-    return keys
 
 
 def _cell(value: Any) -> Any:
