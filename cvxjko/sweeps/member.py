@@ -8,14 +8,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
+import cvxjko
 from cvxjko.errors import FlowError, InputError
-from cvxjko.flows.definition import measure_of
-from cvxjko.flows.problem import Problem
-from cvxjko.flows.run import Run
-from cvxjko.geometry.rooms.room import has_exits
-from cvxjko.solvers.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -39,17 +36,17 @@ class Member:
 
     def __call__(self) -> Outcome:
         try:
-            return Outcome(_numbers(self.function(**self.parameters)))
+            return Outcome(_result_columns(self.function(**self.parameters)))
         except (Exception, SystemExit) as error:
             return Outcome.failure(error)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Parcel, (_packed((self.function, self.parameters)),)
+        return _PickledMember, (cloudpickle.dumps((self.function, self.parameters)),)
 
 
 @dataclass(frozen=True)
-class _Parcel:
-    """A member in transit. It is opened inside the call, where an error cannot kill the worker."""
+class _PickledMember:
+    """It is unpickled inside the call, where an error cannot kill the worker."""
 
     contents: bytes
 
@@ -59,47 +56,37 @@ class _Parcel:
         except Exception as error:
             return Outcome(
                 error=f"the worker could not load the function or its parameters ({error}): "
-                "what they import must be installed there, and without cloudpickle the function "
-                "must be at the top level of a file"
+                "what they import must be installed there"
             )
         return member()
 
 
-def _packed(value: Any) -> bytes:
-    try:
-        import cloudpickle  # type: ignore[import-untyped]
-    except ImportError:
-        return pickle.dumps(value)
-    return cloudpickle.dumps(value)
-
-
 def require_sendable(value: Any, name: str) -> None:
     try:
-        _packed(value)
+        cloudpickle.dumps(value)
     except Exception as error:
         raise InputError(
-            f"{name} cannot be sent to another process: {error}. Lambdas and functions from a "
-            "notebook need cloudpickle installed, and none may refer to an open file, a lock or "
-            'a connection. With executor="serial" nothing is sent'
+            f"{name} cannot be sent to another process: {error}. It must not refer to an open "
+            'file, a lock or a connection. With executor="serial" nothing is sent'
         ) from None
 
 
-def _numbers(result: Any) -> dict[str, Any]:
-    if isinstance(result, Problem):
+def _result_columns(result: Any) -> dict[str, Any]:
+    if isinstance(result, cvxjko.Problem):
         result = result.run()
-    if isinstance(result, Run):
-        result = _of_run(result)
-    elif isinstance(result, Solution):
-        result = _of_solution(result)
+    if isinstance(result, cvxjko.Run):
+        result = _run_columns(result)
+    elif isinstance(result, cvxjko.Solution):
+        result = _solution_columns(result)
     elif not isinstance(result, Mapping):
         raise InputError(
             "the function must return a Problem, a Run, a Solution or a dict of numbers, "
             f"not {type(result).__name__}"
         )
-    return {str(name): _plain(value, name) for name, value in result.items()}
+    return {str(name): _json_scalar(value, name) for name, value in result.items()}
 
 
-def _plain(value: Any, name: Any) -> Any:
+def _json_scalar(value: Any, name: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, int | float | str | None):
@@ -109,11 +96,12 @@ def _plain(value: Any, name: Any) -> Any:
     return value
 
 
-def _of_run(run: Run) -> dict[str, Any]:
+def _run_columns(run: cvxjko.Run) -> dict[str, Any]:
     done, gaps = len(run.solutions), run.gaps
-    measure = measure_of(run.states[done])
+    last = run.states[done]
+    measure = last if isinstance(last, cvxjko.Measure) else last.measure()
     variance = None if run.is_empty else measure.second_moment(measure.mean) / measure.total_mass
-    return {
+    columns = {
         "steps_done": done,
         "final_time": run.times[-1],
         "final_energy": run.solutions[-1].energy if done else None,
@@ -121,17 +109,14 @@ def _of_run(run: Run) -> dict[str, Any]:
         "variance": variance,
         "max_gap": gaps.max() if done and gaps is not None else None,
         "seconds": run.seconds.sum(),
-    } | (_of_evacuation(run) if has_exits(run.problem.domain) else {})
-
-
-def _of_evacuation(run: Run) -> dict[str, Any]:
-    return {
-        "evacuated": run.evacuated[-1],
-        "time_to_empty": run.times[-1] if run.is_empty else None,
     }
+    if isinstance(domain := run.problem.domain, cvxjko.Room) and domain.exits:
+        columns["evacuated"] = run.evacuated[-1]
+        columns["time_to_empty"] = run.times[-1] if run.is_empty else None
+    return columns
 
 
-def _of_solution(solution: Solution) -> dict[str, Any]:
+def _solution_columns(solution: cvxjko.Solution) -> dict[str, Any]:
     if solution.status == "unconverged":
         raise InputError("the function returned a solution that did not converge")
     return {

@@ -16,11 +16,11 @@ from tqdm.auto import tqdm
 
 from cvxjko import _validate as check
 from cvxjko.errors import InputError
-from cvxjko.sweeps import workers as sweep_workers
 from cvxjko.sweeps.folder import SweepFolder
 from cvxjko.sweeps.member import Member, Outcome, require_sendable
+from cvxjko.sweeps.workers import Outcomes, in_this_process, on_executor, on_local_processes
 
-_MOST_MEMBERS = 100_000
+_MAX_MEMBERS = 100_000
 _OWN_COLUMNS = ("status", "error")
 
 
@@ -51,7 +51,7 @@ def sweep(
     points = _points(grid)
     _require_callable_with(function, points)
     executor = _checked_executor(executor, workers)
-    cells = [{name: _cell(value) for name, value in point.items()} for point in points]
+    entries = [{name: _table_entry(value) for name, value in point.items()} for point in points]
     store = None if folder is None else SweepFolder(folder, function, points, accept_changes)
     outcomes = {} if store is None else dict(store.done)
     members = {
@@ -66,15 +66,15 @@ def sweep(
         for index, outcome in ended:
             outcomes[index] = outcome
             if store is not None:
-                store.save(index, cells[index], outcome)
+                store.save(index, entries[index], outcome)
             bar.update()
-    return _table(cells, [outcomes[index] for index in range(len(points))])
+    return _table(entries, [outcomes[index] for index in range(len(points))])
 
 
 def _points(grid: Any) -> list[dict[str, Any]]:
     if isinstance(grid, Mapping):
         axes = [_listed(values, f"grid[{name!r}]") for name, values in grid.items()]
-        check.require_at_most(math.prod(map(len, axes)), _MOST_MEMBERS, "members")
+        check.require_at_most(math.prod(map(len, axes)), _MAX_MEMBERS, "members")
         points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
     else:
         points = _listed(grid, "grid")
@@ -94,9 +94,9 @@ def _listed(values: Any, name: str) -> list[Any]:
     # A set has no order for the table to keep.
     if isinstance(values, str | bytes | set | Mapping) or not np.iterable(values):
         raise InputError(f"{name} must be a list, even for one value, not {values!r}")
-    listed = list(itertools.islice(values, _MOST_MEMBERS + 1))
-    if not 0 < len(listed) <= _MOST_MEMBERS:
-        raise InputError(f"{name} must not be empty, nor longer than {_MOST_MEMBERS:,}")
+    listed = list(itertools.islice(values, _MAX_MEMBERS + 1))
+    if not 0 < len(listed) <= _MAX_MEMBERS:
+        raise InputError(f"{name} must not be empty, nor longer than {_MAX_MEMBERS:,}")
     return listed
 
 
@@ -130,11 +130,9 @@ def _checked_executor(executor: Any, workers: int | None) -> Any:
     return executor
 
 
-def _started(
-    members: dict[int, Member], executor: Any, workers: int | None
-) -> sweep_workers.Outcomes:
+def _started(members: dict[int, Member], executor: Any, workers: int | None) -> Outcomes:
     if executor == "serial" or not members:
-        return sweep_workers.in_this_process(members)
+        return in_this_process(members)
     on_dask = type(executor).__module__.startswith("distributed.")
     if executor is None or on_dask or isinstance(executor, ProcessPoolExecutor):
         require_sendable(next(iter(members.values())).function, "function")
@@ -142,11 +140,11 @@ def _started(
         for name, value in {id(pair[1]): pair for pair in named}.values():
             require_sendable(value, f"the parameter {name!r}")
     if executor is None:
-        return sweep_workers.on_local_processes(members, workers)
-    return sweep_workers.on_executor(members, executor)
+        return on_local_processes(members, workers)
+    return on_executor(members, executor)
 
 
-def _cell(value: Any) -> Any:
+def _table_entry(value: Any) -> Any:
     """A parameter as the table shows it."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -155,8 +153,8 @@ def _cell(value: Any) -> Any:
     return getattr(value, "__name__", None) or str(value)
 
 
-def _table(cells: list[dict[str, Any]], outcomes: list[Outcome]) -> list[dict[str, Any]]:
-    parameters = dict.fromkeys(name for row in cells for name in row)
+def _table(entries: list[dict[str, Any]], outcomes: list[Outcome]) -> list[dict[str, Any]]:
+    parameters = dict.fromkeys(name for row in entries for name in row)
     results = dict.fromkeys(name for outcome in outcomes for name in outcome.results)
     columns: dict[str, str] = {}
     for name in results:
@@ -168,5 +166,5 @@ def _table(cells: list[dict[str, Any]], outcomes: list[Outcome]) -> list[dict[st
         {name: row.get(name) for name in parameters}
         | {column: outcome.results.get(name) for column, name in columns.items()}
         | {"status": "done" if outcome.error is None else "failed", "error": outcome.error}
-        for row, outcome in zip(cells, outcomes, strict=True)
+        for row, outcome in zip(entries, outcomes, strict=True)
     ]

@@ -33,12 +33,12 @@ def in_this_process(members: dict[int, Member]) -> Outcomes:
 
 def on_executor(members: dict[int, Member], executor: futures.Executor) -> Outcomes:
     running: dict[futures.Future[Outcome], int] = {}
-    stranded = dict(members)
+    unfinished = dict(members)
     try:
         with contextlib.suppress(futures.BrokenExecutor):
             for index, member in members.items():
                 running[executor.submit(member)] = index
-        for future in _as_they_end(running):
+        for future in _as_completed(running):
             # Dask keeps a result while its future is held, and computes it again if it is lost.
             index = running.pop(future)
             try:
@@ -47,30 +47,32 @@ def on_executor(members: dict[int, Member], executor: futures.Executor) -> Outco
                 continue
             except Exception as error:
                 outcome = Outcome.failure(error)
-            del stranded[index], future
+            del unfinished[index], future
             yield index, outcome
     finally:
         for future in running:
             future.cancel()
-    # One dead worker breaks a whole process pool. A pool's initializer cannot be stood in for.
+    # One dead worker breaks a whole process pool. New workers would lack a pool's initializer.
     plain_pool = isinstance(executor, futures.ProcessPoolExecutor)
-    if stranded and plain_pool and getattr(executor, "_initializer", None) is None:
-        notify(f"the process pool broke: {len(stranded)} members go to new local processes")
-        yield from on_local_processes(stranded, getattr(executor, "_max_workers", None))
+    if unfinished and plain_pool and getattr(executor, "_initializer", None) is None:
+        notify(f"the process pool broke: {len(unfinished)} members go to new local processes")
+        yield from on_local_processes(unfinished, getattr(executor, "_max_workers", None))
     else:
-        for index in stranded:
+        for index in unfinished:
             yield index, Outcome(error="the executor broke, as when one of its workers dies")
 
 
-def _as_they_end(running: dict[futures.Future[Outcome], int]) -> Iterator[futures.Future[Outcome]]:
+def _as_completed(running: dict[futures.Future[Outcome], int]) -> Iterator[futures.Future[Outcome]]:
     """As `futures.as_completed`, which waits for ever if an executor drops its queue."""
     ended: queue.SimpleQueue[futures.Future[Outcome]] = queue.SimpleQueue()
-    _announce(running, ended)
+    _queue_when_done(running, ended)  # a loop here would keep the last future alive
     while running:
         yield ended.get()
 
 
-def _announce(running: Iterable[futures.Future[Outcome]], ended: queue.SimpleQueue[Any]) -> None:
+def _queue_when_done(
+    running: Iterable[futures.Future[Outcome]], ended: queue.SimpleQueue[Any]
+) -> None:
     for future in running:
         future.add_done_callback(ended.put)
 
@@ -93,7 +95,7 @@ def on_local_processes(members: dict[int, Member], workers: int | None) -> Outco
                     yield index, future.result()
                 else:
                     worker.stop()
-                    yield index, worker.explain(error)
+                    yield index, worker.failure(error)
     finally:
         for _, worker in running.values():
             worker.stop()
@@ -105,8 +107,8 @@ def on_local_processes(members: dict[int, Member], workers: int | None) -> Outco
 class _Worker:
     def __init__(self) -> None:
         context = multiprocessing.get_context("spawn")  # a fork would inherit BLAS's threads
-        self._their_end, self._lifeline = context.Pipe(duplex=False)
-        self.pool = futures.ProcessPoolExecutor(1, context, _hold_on, (self._their_end,))
+        self._worker_end, self._parent_end = context.Pipe(duplex=False)
+        self.pool = futures.ProcessPoolExecutor(1, context, _exit_with_parent, (self._worker_end,))
         with _one_thread_each():
             self._started = self.pool.submit(os.getpid)
 
@@ -119,11 +121,11 @@ class _Worker:
             return failed
 
     def stop(self) -> None:
-        self._lifeline.close()
+        self._parent_end.close()
         self.pool.shutdown()
-        self._their_end.close()
+        self._worker_end.close()
 
-    def explain(self, error: BaseException) -> Outcome:
+    def failure(self, error: BaseException) -> Outcome:
         if self._started.exception() is not None:
             raise InputError(
                 "the worker processes could not start. Each imports the main script, so that "
@@ -135,12 +137,12 @@ class _Worker:
         return Outcome.failure(error)
 
 
-def _hold_on(lifeline: Any) -> None:
-    """End this worker when the sweep closes the lifeline, or is itself killed."""
+def _exit_with_parent(pipe: Any) -> None:
+    """End this worker when the sweep closes its end of the pipe, or is itself killed."""
 
     def watch() -> None:
         with contextlib.suppress(EOFError, OSError):
-            lifeline.recv_bytes()
+            pipe.recv_bytes()
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the sweep's to handle

@@ -123,12 +123,25 @@ def test_workers_have_one_blas_thread_and_the_caller_keeps_its_own(monkeypatch):
     assert os.environ["OPENBLAS_NUM_THREADS"] == "7"
 
 
-def test_what_cannot_be_sent_is_named(monkeypatch):
+def test_what_cannot_be_sent_is_named():
     with pytest.raises(jko.InputError, match="the parameter 'x' cannot be sent"):
         jko.sweep(fragile, {"x": [0, threading.Lock()]})
-    monkeypatch.setitem(sys.modules, "cloudpickle", None)
-    with pytest.raises(jko.InputError, match=r"function cannot be sent.*cloudpickle"):
-        jko.sweep(fragile, {"x": [0]})
+    with pytest.raises(jko.InputError, match="function cannot be sent"):
+        jko.sweep(defined("f = lambda x: lock", lock=threading.Lock()), {"x": [0]})
+
+
+def test_workers_find_a_cached_function_of_the_main_script(tmp_path):
+    """It is pickled by its name, so each worker has to import the script."""
+    script = tmp_path / "study.py"
+    script.write_text("""
+import functools, cvxjko as jko
+@functools.cache
+def double(x):
+    return {"y": 2 * x}
+if __name__ == "__main__":
+    print(jko.sweep(double, {"x": [2]})[0].get("y"))
+""")
+    assert subprocess.check_output([sys.executable, script], text=True, timeout=120) == "4\n"
 
 
 def test_a_script_without_a_main_guard_is_told_so(tmp_path):
