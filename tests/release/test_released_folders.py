@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import release_0_1
 import release_0_2
 import released_cases as cases
 
@@ -75,13 +76,17 @@ def test_a_proof_holds_and_brackets_todays_answer():
 
 @pytest.mark.parametrize("release", RESULTS, ids=lambda release: release.__name__)
 def test_a_sweep_opens_whole_and_resumes(release, tmp_path):
+    other_python = sys.version_info[:2] != (3, 11)
+    if other_python and release is release_0_1:
+        pytest.skip("its keys for objects hold bytecode of the Python that wrote them")
+
     def resumed():
         return jko.sweep(
             release.member,
             release.SWEEP_GRID | {"tau": [0.01, 0.02]},
             executor="serial",
             folder=folder,
-            accept_changes=sys.version_info[:2] != (3, 11),  # another bytecode is another function
+            accept_changes=other_python,  # another bytecode is another function
         )
 
     folder = shutil.copytree(release.DATA / "sweep", tmp_path / "sweep")
