@@ -15,7 +15,6 @@ import numpy as np
 
 import cvxjko as jko
 from cvxjko.geometry.cells import diagram_of
-from cvxjko.geometry.locating import locate
 from cvxjko.model.cell_density import CellDensity
 
 BOX = jko.Domain.box(-2, -2, 2, 2)
@@ -57,7 +56,7 @@ def finite_volumes(m: float, side: int, steps: int) -> Work:
 
 def _sloped(grid: jko.Grid, means: np.ndarray, points: np.ndarray) -> np.ndarray:
     pixels = diagram_of(jko.laguerre_cells(grid.centers.reshape(-1, 2), None, BOX))
-    return CellDensity(pixels, means, sloped=True).at(locate(pixels, points), points)
+    return CellDensity(pixels, means, sloped=True).at(pixels.locate(points), points)
 
 
 def rows() -> None:

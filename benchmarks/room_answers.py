@@ -75,9 +75,9 @@ def corridor_error(count: int, tau: float, walking: bool = False) -> float:
     """In a wedge with a cap of 1, whoever starts at r₀ is at max(r₀ − t, r₀/√π). At t = 0.5."""
     room = jko.Room([(0, 0), (2.2, 2.2), (-2.2, 2.2)])
     start = jko.sample_density("(x^2 + y^2 < 4) / pi", room, count, mass=1)
-    wish = jko.WalkingDistance(room, targets=[(0, 0)]) if walking else jko.DistancePotential()
+    potential = jko.WalkingDistance(room, targets=[(0, 0)]) if walking else jko.DistancePotential()
     run = jko.flow(
-        start, wish + jko.MaxDensity(1), room, tau, round(0.5 / tau), "stencil", "newton"
+        start, potential + jko.MaxDensity(1), room, tau, round(0.5 / tau), "stencil", "newton"
     )
     first, last = (np.hypot(*run.states[k].points.T) for k in (0, -1))
     return float(np.sqrt(np.mean((last - np.maximum(first - 0.5, first / np.sqrt(np.pi))) ** 2)))

@@ -19,6 +19,7 @@ from scipy.spatial import Delaunay
 
 import cvxjko as jko
 from cvxjko.flows.forcing import Forcing
+from cvxjko.geometry.domain import walls_of
 
 BOX = jko.Domain.box(-2, -2, 2, 2)
 
@@ -86,19 +87,19 @@ def cold_steps() -> None:
         report(f"Cold step, m = {m}, spread of the three values", f"{np.ptp(values):.0e}")
 
 
-def typed_steps() -> None:
+def modelled_steps() -> None:
     for m in (1, 2):
         step, answers = patch_step(2900, m), []
 
-        def typed(step: jko.Step = step, answers: list = answers) -> None:
+        def modelled(step: jko.Step = step, answers: list = answers) -> None:
             cells, problem = jko.formulate(step)
             answers.append(cells.solve(problem))
 
-        ours = best_time(typed, 2)
+        ours = best_time(modelled, 2)
         conic = best_time(lambda m=m: jko.solve(patch_step(2900, m), "conic"), 2)
         difference = abs(answers[0].value - jko.solve(step, "newton", tol=1e-9).value)
         measured = f"{ours / conic:.2f} × conic's time; the value is {difference:.0e} from Newton's"
-        report(f"Cold step, m = {m}, typed", measured)
+        report(f"Cold step, m = {m}, in cell variables", measured)
 
 
 def proofs() -> None:
@@ -152,7 +153,7 @@ def forces() -> None:
     start = jko.sample_shape("disk", 2000)
     step = jko.flow(start, jko.Entropy(), BOX, 0.002, 4, "stencil", "newton").seconds.min()
     for term in (jko.LogInteraction(), jko.NonconvexInteraction("r^2/4 - log(r)/2")):
-        forcing = Forcing(jko.Entropy() + term, None, BOX)
+        forcing = Forcing(jko.Entropy() + term, None, walls_of(BOX))
 
         def work(forcing: Forcing = forcing) -> None:
             forcing.velocities(start.points, start.masses, 0, 0.002)
@@ -202,7 +203,16 @@ def growth() -> None:
 
 if __name__ == "__main__":
     print("| Work | Measured |\n|---|---|")
-    for part in (cells, circle, given_areas, cold_steps, typed_steps, proofs, warm_steps, forces):
+    for part in (
+        cells,
+        circle,
+        given_areas,
+        cold_steps,
+        modelled_steps,
+        proofs,
+        warm_steps,
+        forces,
+    ):
         part()
     import against_fipy  # not at the top, where the processes of `growth` would load FiPy
 

@@ -19,7 +19,7 @@ from cvxjko.errors import RefutedBoundError
 
 METHODS = ("newton", "conic", "scp")
 OUTCOMES = ("steps", "certified", "clear error", "false bound", "NaN", "crash")
-FALLBACKS = ("borrowed bound", "other model")
+FALLBACKS = ("fallback bound", "other model")
 
 
 def examine(seed: int) -> dict[str, list[str]]:
@@ -48,7 +48,7 @@ def examine(seed: int) -> dict[str, list[str]]:
             outcomes[method].append("false bound")
         models = {past.model for past in solution.history}
         if "bound from Newton" in models:
-            outcomes[method].append("borrowed bound")
+            outcomes[method].append("fallback bound")
         if "conic, quadratic F" in models or (method == "scp" and "conic" in models):
             outcomes[method].append("other model")
     return outcomes

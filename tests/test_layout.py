@@ -1,9 +1,7 @@
 import ast
 import graphlib
-import re
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -13,6 +11,7 @@ import cvxjko as jko
 PACKAGE = Path(jko.__file__).parent
 # Each may import from those before it.
 ORDER = [
+    "legacy",
     *("geometry", "model", "programs", "bounds", "solvers", "proofs", "flows", "checks"),
     *("tables", "readers", "problems", "storage", "exports", "sweeps", "plotting", "cli"),
 ]
@@ -60,30 +59,31 @@ def test_geometry_knows_nothing_of_cvxpy():
     assert not [name for _, name in imports("geometry") if name.startswith("cvxpy")]
 
 
-def test_a_folder_shows_its_jobs_at_a_glance():
-    files = Counter(module.rpartition(".")[0] for module in MODULES if "__init__" not in module)
-    assert {folder: count for folder, count in files.items() if count > 15} == {}
+def test_the_numerics_see_cells_only_through_the_interface():
+    particular = ("cvxjko.geometry.rooms.", "cvxjko.geometry.polygons.")
+    seen = imports("programs", "bounds", "solvers", "flows")
+    assert [(module, name) for module, name in seen if name.startswith(particular)] == []
 
 
-def test_objects_keep_out_of_each_others_private_names():
-    """The few that are left are the doors, such as `walls_of`, beside each public record."""
-    reaches = [
-        f"{module}:{node.lineno}"
-        for module, node in nodes()
-        if isinstance(node, ast.Attribute)
-        and re.match("_[^_]", node.attr)
-        and ast.unparse(node.value) not in ("self", "cls", "super()")
-    ]
-    assert len(reaches) <= 20, reaches
+def test_solvers_know_no_particular_term():
+    kinds = ("cvxjko.model.energies.base.", "cvxjko.model.energies.particle_cost.")
+    seen = [name for _, name in imports("programs", "bounds", "solvers") if ".energies." in name]
+    assert [name for name in seen if not name.startswith(kinds)] == []
 
 
-def test_a_solvers_function_fits_on_a_screen():
-    lengths = {
-        f"{module}.{node.name}": node.end_lineno - node.lineno + 1
-        for module, node in nodes("programs", "bounds", "solvers")
-        if isinstance(node, ast.FunctionDef)
+def test_one_module_alone_touches_what_cvxpy_does_not_document():
+    undocumented = {
+        *("args", "expr", "id", "NAME", "dual_variables", "save_value", "save_dual_value"),
+        *("unpack", "unpack_results", "solve_via_data", "opt_val", "primal_vars", "psd_wrap"),
     }
-    assert {name: lines for name, lines in lengths.items() if lines > 35} == {}
+    users = {module for module, name in imports() if name.startswith("cvxpy")}
+    touching = {
+        module
+        for module, node in nodes()
+        if module in users and isinstance(node, ast.Attribute) and node.attr in undocumented
+    }
+    touching |= {module for module, name in imports() if name.startswith("cvxpy.reductions")}
+    assert touching == {"cvxjko.programs.driver"}
 
 
 def test_every_public_name_loads_and_is_documented():

@@ -1,7 +1,7 @@
 """A lower bound on a step's optimum that holds for any multipliers, however they were found.
 
-With t = √area, Brunn-Minkowski gives 2 t₀ (t − t₀) ≤ J δφ for every φ, and Σ t² is the
-domain's area. So for any multipliers λ on the links A G ≤ B φ + b, any π ≥ 0 and any κ ≥ 0,
+With t = √volume, Brunn-Minkowski gives 2 t₀ (t − t₀) ≤ J δφ for every φ, and Σ t² is the
+domain's volume. So for any multipliers λ on the coupling A G ≤ B φ + b, any π ≥ 0 and any κ ≥ 0,
 
     min_G [cost(G) + λᵀ(A G − B φ₀ − b)]
       + Σ_p min_t [F_p(t²) + 2 t₀ π_p (t − t₀) + κ (t² − t₀²)]
@@ -16,46 +16,51 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.bounds.area_bound import ROUNDING, least_area_cost
-from cvxjko.bounds.position_bound import least_position_cost, tangent_below
+from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.geometry.transport import laplace_solver
+from cvxjko.model.costs import PositionCost, VolumeCost
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.model.rules import Links
+from cvxjko.model.rules import Coupling
+
+_SWEEPS = 300  # over several proximal terms, each finding its best tangent given the others'
+_ROUNDING = 4 * np.finfo(float).eps
+_INNER_ITERATIONS = 60
 
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """A lower bound, and all that gave it: the `multipliers` λ of `links`, `pressures` π, their
-    `level` κ, and for each radial term the `pulls` of its tangents at `base`.
+    """A lower bound, and all that gave it: the `multipliers` λ of the `coupling`, `pressures` π,
+    their `level` κ, and for each proximal term the `subgradients` of its tangents at `base`.
     """
 
     value: float
     base: Candidate
-    links: Links
+    coupling: Coupling
     multipliers: Floats
-    pulls: list[Floats]
+    subgradients: list[Floats]
     pressures: Floats
     level: float
 
 
 def lower_bound(
-    objective: Objective, base: Candidate, links: Links, multipliers: Floats, accuracy: float
+    objective: Objective, base: Candidate, coupling: Coupling, multipliers: Floats, accuracy: float
 ) -> Bound:
     """The bound from tangents at `base`, tuned until it could gain less than about `accuracy`."""
     diagram, cost = base.diagram, objective.position_cost
-    if not links.are_equations:
+    if not coupling.is_equality:
         multipliers = np.maximum(multipliers, 0)
-    forces = (links.position_matrix.T @ multipliers).reshape(-1, 2)
-    tangent = tangent_below(cost, base.positions, forces)
+    forces = (coupling.position_matrix.T @ multipliers).reshape(base.positions.shape)
+    tangent = _tangent_below(cost, base.positions, forces)
     # Where G is unconfined, the cost's own slopes are the best multipliers, if it has no kink.
-    kinked = bool(cost.rough_terms or (cost.radial_terms and cost.moduli.all()))
-    if links.are_equations and not kinked:
+    kinked = cost.needs_solver or bool(cost.proximal_terms and cost.moduli.all())
+    if coupling.is_equality and not kinked:
         forces, multipliers = -tangent.slopes, -tangent.slopes.ravel()
-    push = links.phi_matrix.T @ multipliers - objective.stretch_cost.gradient(diagram.phi)
+    push = coupling.phi_matrix.T @ multipliers - objective.stretch_cost.gradient(diagram.phi)
     solve, transposed = laplace_solver(diagram), diagram.basis_jacobian.T
     pressures = solve(-push)
     pressures -= pressures.min()
@@ -63,16 +68,139 @@ def lower_bound(
     pressures -= pressures.min()
     leftover = np.abs(transposed @ pressures + push) @ objective.sites.basis_ranges
 
-    in_cells, level = least_area_cost(
-        objective.area_cost, diagram.areas, pressures, objective.area, accuracy
+    in_cells, level = _least_volume_cost(
+        objective.volume_cost, diagram.volumes, pressures, objective.volume, accuracy
     )
     parts = [
-        least_position_cost(objective, base, tangent, forces, links.are_equations),
-        -float(multipliers @ links.slacks(diagram.phi, base.positions)),
+        _least_position_cost(objective, base, tangent, forces, coupling.is_equality),
+        -float(multipliers @ coupling.slacks(diagram.phi, base.positions)),
         in_cells,
         objective.stretch_cost.value(diagram.phi),
         -float(leftover),
     ]
-    value = sum(parts) - ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
+    value = sum(parts) - _ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
     bound = value if math.isfinite(value) else -math.inf
-    return Bound(bound, base, links, multipliers, tangent.pulls, pressures, level)
+    return Bound(bound, base, coupling, multipliers, tangent.subgradients, pressures, level)
+
+
+class _Tangent(NamedTuple):
+    """value + ⟨slopes, δG⟩ + ½ Σ moduli |δG|² is below the terms that need no solver."""
+
+    value: float
+    slopes: Floats
+    subgradients: list[Floats]  # each proximal term's part in the slopes
+
+
+def _tangent_below(cost: PositionCost, positions: Floats, forces: Floats) -> _Tangent:
+    """At a kink there are many tangents. This is the one that best balances `forces`."""
+    value, slopes = cost.value(positions, cost.smooth_terms), cost.gradient(positions)
+    terms, masses = cost.proximal_terms, cost.masses[:, None]
+    # With no strong convexity left, any modulus serves to choose the tangent by.
+    moduli = cost.moduli[:, None] if cost.moduli.all() else masses / cost.tau
+    subgradients = [term.gradient(positions, np.ones(len(masses))) for term in terms]
+    for _ in range(_SWEEPS if len(terms) > 1 else 1):
+        before = np.array(subgradients)
+        for index, term in enumerate(terms):
+            others = sum(
+                t.weight * subgradient
+                for t, subgradient in zip(terms, subgradients, strict=True)
+                if t is not term
+            )
+            targets = positions - (slopes + forces + masses * others) / moduli
+            subgradients[index] = term.proximal_subgradient(
+                targets, (term.weight * masses / moduli)[:, 0]
+            )
+        if np.allclose(subgradients, before, rtol=1e-10, atol=0):
+            break
+    for term, subgradient in zip(terms, subgradients, strict=True):
+        subgradient, heights = term.tangent(positions, subgradient)
+        value += term.weight * float(cost.masses @ heights)
+        slopes = slopes + term.weight * masses * subgradient
+    return _Tangent(value, slopes, subgradients)
+
+
+def _least_position_cost(
+    objective: Objective, base: Candidate, tangent: _Tangent, forces: Floats, unconfined: bool
+) -> float:
+    """The particles' part: min over G of cost(G) + ⟨forces, G − the base's G⟩.
+
+    `unconfined` says that G may leave the domain, as under a rule of equations.
+    """
+    cost, slopes = objective.position_cost, tangent.slopes + forces
+    reach = None if unconfined else 2 * objective.sites.walls.radius
+    if cost.needs_solver:
+        from cvxjko.bounds.conic_bound import least_nonsmooth_cost
+
+        scale = objective.scale(base)
+        return tangent.value + least_nonsmooth_cost(cost, base.positions, slopes, reach, scale)
+    steepness = norm(slopes)
+    distance = np.minimum(steepness / np.maximum(cost.moduli, 1e-300), reach or np.inf)
+    return tangent.value - float(distance @ (steepness - cost.moduli * distance / 2))
+
+
+def _least_volume_cost(
+    cost: VolumeCost, volumes: Floats, pressures: Floats, total: float, accuracy: float
+) -> tuple[float, float]:
+    """The cells' part, Σ_p min_t [F_p(t²) + 2 t₀ π_p (t − t₀) + κ (t² − t₀²)], at the best κ that
+    is found; and that κ, called `level` here. The sum is concave in κ.
+    """
+    roots = np.sqrt(volumes)
+    tilts = 2 * roots * pressures
+    first = np.where(volumes > cost.floors, roots, cost.root_floors * (1 + 1e-9))
+    own, curvatures = cost.pressures(first**2), cost.root_derivatives(first)[1]
+    # The softest cells move furthest for a wrong κ, so they have the most influence on it.
+    influence = volumes / (curvatures + 2 * own + 1e-9 * (own.max() + pressures.max()) + 1e-300)
+    level = max(float((influence / influence.sum()) @ (own - pressures)), 0.1 * accuracy / total)
+    low, high, best, trial_roots = 0.0, math.inf, (-math.inf, level), first
+    for _ in range(40):
+        value, trial_roots, stiffness = _cell_minima(
+            cost, roots, tilts, level, trial_roots, total, accuracy
+        )
+        value += level * (volumes.sum() - total)
+        best = max(best, (value, level))
+        slope = float(trial_roots @ trial_roots - total)
+        low, high = (level, high) if slope > 0 else (low, level)
+        newton = level + slope / max(float((4 * trial_roots**2 / stiffness).sum()), 1e-300)
+        if abs(slope) * min(high - low, 4 * abs(newton - level) + 0.1 * level) <= 0.1 * accuracy:
+            break
+        fallback = 10 * level if high == math.inf else math.sqrt(max(low, 1e-2 * high) * high)
+        moves = low < newton < min(high, 100 * level) and abs(newton - level) > 1e-15 * level
+        level = newton if moves else fallback
+    return best
+
+
+def _cell_minima(
+    cost: VolumeCost,
+    roots: Floats,
+    tilts: Floats,
+    level: float,
+    t: Floats,
+    total: float,
+    accuracy: float,
+) -> tuple[float, Floats, Floats]:
+    """Bound Σ min_t q(t) from below, with q(t) = f(t) + tilt (t − t₀) + level (t² − t₀²).
+
+    A bracketed Newton search finds t. The tangent at t, curved by `level`, then lies below q on
+    the bracket, wherever the search stopped. Also returns t and q″.
+    """
+    low = floor = cost.root_floors  # the minimum may be there, though f is never evaluated there
+    high = np.full_like(t, math.sqrt(total))
+    lowest = floor * (1 + 1e-15) + 1e-18 * roots
+    for iteration in range(_INNER_ITERATIONS + 1):
+        slope, curvature = cost.root_derivatives(t)
+        slope, curvature = slope + tilts + 2 * level * t, curvature + 2 * level
+        low, high = np.where(slope < 0, t, low), np.where(slope > 0, t, high)
+        distance = np.minimum(np.abs(slope) / (2 * level), np.where(slope > 0, t - low, high - t))
+        doubt = float(distance @ (np.abs(slope) - level * distance))
+        if doubt <= 0.02 * accuracy or iteration == _INNER_ITERATIONS:
+            break
+        newton = t - slope / curvature
+        # Newton creeps up a steep power, so every fourth long step bisects the logarithm instead.
+        trusted = (iteration % 4 != 3) | (np.abs(newton - t) < 1e-3 * (t - floor))
+        trusted &= (low <= newton) & (newton <= high)
+        halved = floor + np.sqrt(np.maximum(low - floor, 1e-6 * (high - floor)) * (high - floor))
+        t = np.maximum(np.where(trusted, newton, halved), lowest)
+    values = cost.values(t * t) + (t - roots) * (tilts + level * (t + roots))
+    value = float(values.sum() - _ROUNDING * np.abs(values).sum()) - doubt
+    pinned = np.abs(slope) > 2 * curvature * (t - floor)
+    return value if math.isfinite(value) else -math.inf, t, np.where(pinned, np.inf, curvature)

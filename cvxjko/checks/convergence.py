@@ -14,8 +14,7 @@ from cvxjko import _validate as check
 from cvxjko.checks.exact import Barenblatt, HeatMode, OrnsteinUhlenbeck, gaussian_step
 from cvxjko.checks.l1_distance import l1_distance
 from cvxjko.errors import InputError
-from cvxjko.flows.problem import flow
-from cvxjko.flows.run import Run
+from cvxjko.flows.problem import Run, flow
 from cvxjko.geometry.domain import Domain
 
 Exact = HeatMode | Barenblatt | OrnsteinUhlenbeck

@@ -17,12 +17,13 @@ from cvxjko._validate import Floats
 from cvxjko.checks.l1_distance import l1_distance
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.numerics.plane import dot
+from cvxjko.geometry.numerics.arrays import dot
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.internal import Entropy, Power
-from cvxjko.model.energies.potentials import QuadraticPotential
+from cvxjko.model.energies.smooth import QuadraticPotential
 from cvxjko.model.measure import Measure
-from cvxjko.model.starts.shapes import SPACINGS, even_sunflower, sample_shape, sunflower
+from cvxjko.model.sampling import SPACINGS
+from cvxjko.model.shapes import even_sunflower, sample_shape, sunflower
 
 __all__ = [
     "Barenblatt",
@@ -253,10 +254,10 @@ def gaussian_step(
     tau, weight, mass = check.positive(tau, "tau"), start.weight, start.mass
     variances, axes = np.linalg.eigh(start.covariance(0))
     # The optimal map is affine, and stretches each principal axis on its own.
-    pull, before = 1 + 2 * weight * tau, np.sqrt(variances)
-    after = (before + np.sqrt(variances + 4 * tau * pull)) / (2 * pull)
-    offset = (start.mean(0) - start.center) / pull
-    moved = (pull - 1) ** 2 * offset @ offset + (after - before) @ (after - before)
+    contraction, before = 1 + 2 * weight * tau, np.sqrt(variances)
+    after = (before + np.sqrt(variances + 4 * tau * contraction)) / (2 * contraction)
+    offset = (start.mean(0) - start.center) / contraction
+    moved = (contraction - 1) ** 2 * offset @ offset + (after - before) @ (after - before)
     potential = weight * (offset @ offset + after @ after)
     entropy = math.log(mass / (2 * math.pi * math.e * after.prod()))
     value = mass * float(moved / (2 * tau) + potential + entropy)

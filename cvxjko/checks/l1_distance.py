@@ -7,7 +7,7 @@ import numpy as np
 from cvxjko import _validate as check
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.geometry.numerics.plane import cross, norm
+from cvxjko.geometry.numerics.arrays import cross, norm
 from cvxjko.model.grid_density import DensityFunction, as_function, evaluate_density
 from cvxjko.solvers.solution import Solution, density_of
 
@@ -39,7 +39,7 @@ def l1_distance(solution: Solution, density: DensityFunction | str, sloped: bool
         a, b, c = triangles.transpose(1, 0, 2)
         return errors @ _WEIGHTS * np.abs(cross(b - a, c - a)) / 2
 
-    triangles, cells = ours.fans()
+    cells, triangles = ours.diagram.simplices()
     coarse, settled = integrals(triangles, cells), 0.0
     allowed = (_ACCURACY * coarse.sum() + 1e-13 * solution.step.measure.total_mass) / max(
         len(coarse), 20_000

@@ -27,7 +27,8 @@ class FirstStep:
         """The first step with the user's own points only: no ghost particles hold the vacuum."""
         import numpy as np
 
-        from cvxjko.flows.definition import caveat_of, measure_of
+        from cvxjko.flows.problem import scheme_of
+        from cvxjko.flows.scheme import measure_of
         from cvxjko.geometry.rooms.room import Room
         from cvxjko.model.step import Step
         from cvxjko.problems.problem_file import read_problem_with_rows
@@ -38,7 +39,7 @@ class FirstStep:
                 "this is for the convex cells of a [domain]. In a [room] each step is linearized, "
                 "and `cvxjko run` gives its certified gap"
             )
-        if caveat_of(problem):
+        if scheme_of(problem).caveat:
             raise InputError(
                 "this problem has a drift or a term that is not convex, so it is no single convex "
                 "step. Leave those out here; `cvxjko run` takes them, as a flow"

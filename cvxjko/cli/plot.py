@@ -38,8 +38,8 @@ def _steps(text: str) -> list[int]:
 
 
 def execute(arguments: argparse.Namespace) -> Report:
-    from cvxjko.plotting import animate
     from cvxjko.plotting.figures import save_pictures
+    from cvxjko.plotting.series import animate
     from cvxjko.storage.run_folder import load
 
     steps = None if arguments.steps is None else _steps(arguments.steps)

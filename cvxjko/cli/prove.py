@@ -64,10 +64,10 @@ def bracket_text(row: dict[str, Any]) -> str:
 
 
 def _prove_problem(arguments: argparse.Namespace) -> Report:
-    from cvxjko.flows.definition import caveat_of
+    from cvxjko.flows.problem import scheme_of
     from cvxjko.problems.problem_file import problem_name, read_problem
     from cvxjko.proofs.proof import prove
-    from cvxjko.proofs.statement import require_provable
+    from cvxjko.proofs.witness import require_provable
     from cvxjko.solvers.solve import solve
 
     if arguments.step not in (None, 1):
@@ -81,13 +81,13 @@ def _prove_problem(arguments: argparse.Namespace) -> Report:
         step, problem.method, problem.tol, max_rounds=problem.max_rounds, solver=problem.solver
     )
     row = {"step": 1, **save_proof(prove(solution), path)}
-    return _report([row], path, caveat=caveat_of(problem), failures=[])
+    return _report([row], path, caveat=scheme_of(problem).caveat, failures=[])
 
 
 def _prove_run(arguments: argparse.Namespace) -> Report:
     from tqdm.auto import tqdm
 
-    from cvxjko.flows.definition import caveat_of
+    from cvxjko.flows.problem import scheme_of
     from cvxjko.proofs.proof import prove
     from cvxjko.storage.run_folder import load
 
@@ -107,7 +107,7 @@ def _prove_run(arguments: argparse.Namespace) -> Report:
             rows.append({"step": number, **save_proof(prove(run.solutions[number - 1]), path)})
         except SolveError as error:
             failures.append(f"step {number}: {error}")
-    return _report(rows, folder, caveat=caveat_of(run.problem), failures=failures)
+    return _report(rows, folder, caveat=scheme_of(run.problem).caveat, failures=failures)
 
 
 def _report(

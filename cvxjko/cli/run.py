@@ -11,7 +11,7 @@ from cvxjko.cli.report import Report
 from cvxjko.errors import FlowError, InputError
 
 if TYPE_CHECKING:
-    from cvxjko.flows.run import Run
+    from cvxjko.flows.problem import Run
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

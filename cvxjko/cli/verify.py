@@ -105,7 +105,7 @@ def _compare_methods(first: FirstStep, tol: float) -> Findings:
 
 def _judge(first: FirstStep, arguments: argparse.Namespace) -> Findings:
     from cvxjko.checks.answers.saved import Saved
-    from cvxjko.proofs.statement import require_provable
+    from cvxjko.proofs.witness import require_provable
     from cvxjko.readers.answers import read_submission
 
     points = first.step.measure.points

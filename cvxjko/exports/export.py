@@ -27,11 +27,12 @@ from cvxjko import _validate as check
 from cvxjko._durable import staging
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.flows.departure import State
 from cvxjko.flows.meeting import rows_in_step
-from cvxjko.flows.run import Run
+from cvxjko.flows.problem import Run
+from cvxjko.flows.scheme import State
 from cvxjko.geometry.grid import Grid
-from cvxjko.geometry.rooms.room import Region, Room, has_exits
+from cvxjko.geometry.rooms.room import Room
+from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.solvers.solution import Solution
@@ -158,7 +159,7 @@ def _frames(run: Run, with_shapes: bool) -> Iterator[Frame]:
     start = run.problem.initial
     pixels = _pixel_shapes(start.grid) if with_shapes and isinstance(start, GridDensity) else None
     particles = np.arange(len(start) if isinstance(start, Measure) else 0)
-    exits = has_exits(run.problem.domain)
+    exits = space_of(run.problem.domain).has_exits
     for step, time in enumerate(run.times.tolist()):
         state = run.states[step]
         solution = run.solutions[step - 1] if step else None

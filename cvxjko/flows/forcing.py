@@ -11,11 +11,17 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.numerics.plane import norm
-from cvxjko.geometry.rooms.room import Region, frame_of
+from cvxjko.geometry.domain import Walls
+from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.model.energies.base import Energy, InternalEnergy
-from cvxjko.model.energies.explicit import ExplicitTerm, called, force_of
-from cvxjko.model.energies.forces import FieldForce, PairForce, WalkingForce
+from cvxjko.model.energies.explicit import (
+    ExplicitTerm,
+    FieldForce,
+    PairForce,
+    WalkingForce,
+    called,
+    force_of,
+)
 from cvxjko.model.formula import Formula
 from cvxjko.model.measure import Measure
 
@@ -48,8 +54,8 @@ def _as_function(drift: Drift) -> Callable[[Floats, float], ArrayLike]:
 class Forcing:
     """`convex` is the rest of the energy, which each step minimizes."""
 
-    def __init__(self, energy: Energy, drift: Drift | None, domain: Region) -> None:
-        self._walls, terms = frame_of(domain), energy.terms
+    def __init__(self, energy: Energy, drift: Drift | None, walls: Walls) -> None:
+        self._walls, terms = walls, energy.terms
         explicit = [term for term in terms if isinstance(term, ExplicitTerm)]
         self.convex = Energy(t for t in terms if t not in explicit) if explicit else energy
         self.has_pressure = any(isinstance(term, InternalEnergy) for term in terms)
@@ -57,6 +63,7 @@ class Forcing:
         self._pairs = [force for force in forces if isinstance(force, PairForce)]
         self._fields = [force for force in forces if isinstance(force, FieldForce)]
         self._walks = [force for force in forces if isinstance(force, WalkingForce)]
+        self.terms, self.has_drift = terms, drift is not None
         self._drift = None if drift is None else _as_function(drift)
 
     def __bool__(self) -> bool:
@@ -103,7 +110,10 @@ class Forcing:
         if not (self._fields or self._drift):
             return np.zeros(len(points))
         steps = np.copysign(1e-6 * self._walls.radius, self._walls.origin - points)
-        columns = [self._outer(points + steps * axis, masses, time) - here for axis in np.eye(2)]
+        columns = [
+            self._outer(points + steps * axis, masses, time) - here
+            for axis in np.eye(points.shape[1])
+        ]
         return np.linalg.norm(np.stack(columns, axis=2) / steps[:, None], 2, axis=(1, 2))
 
 

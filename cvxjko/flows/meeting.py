@@ -6,11 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints, first_occurrences
-from cvxjko.geometry.confining import confined
+from cvxjko.geometry.domain import Walls
+from cvxjko.geometry.numerics.arrays import sum_by
 from cvxjko.geometry.numerics.matrices import components
-from cvxjko.geometry.numerics.plane import sum_by
-from cvxjko.geometry.rooms.room import Room
-from cvxjko.geometry.walls import Walls
 from cvxjko.model.measure import Measure
 from cvxjko.solvers.solution import Solution
 
@@ -34,7 +32,7 @@ class Groups:
     def members_about(self, centers: Floats, walls: Walls) -> Floats:
         """Each point where its group has gone, and half as far from it as before."""
         points = centers[self.of]
-        return parted(points + confined(walls, points, self._offsets / 2), walls)
+        return parted(points + walls.confined(points, self._offsets / 2), walls)
 
 
 def parted(points: Floats, walls: Walls) -> Floats:
@@ -47,6 +45,8 @@ def parted(points: Floats, walls: Walls) -> Floats:
 
 def _components(points: Floats, reach: float) -> Ints:
     """In the order of their first points. Points that share a tile of that size join at once."""
+    if not reach:
+        return np.arange(len(points))
     tile = first_occurrences(np.floor((points - points[0]) / reach))
     heads = np.flatnonzero(tile == np.arange(len(points)))
     near = heads[KDTree(points[heads]).query_pairs(reach, output_type="ndarray")]
@@ -58,7 +58,7 @@ def _components(points: Floats, reach: float) -> Ints:
 
 def rows_in_step(particles: Measure, solution: Solution) -> Ints:
     """For each particle after a step, its row in that step's arrays."""
-    if isinstance(solution.step.domain, Room):
+    if solution.leaving.any():
         return np.flatnonzero(~solution.leaving)
     if len(particles) == len(solution.step.measure):
         return np.arange(len(particles))

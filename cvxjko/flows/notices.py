@@ -1,4 +1,4 @@
-"""Telling the user when a flow is poor, although each of its steps is certified."""
+"""Telling the user when a flow is poor or has blown up, although each of its steps is certified."""
 
 from __future__ import annotations
 
@@ -7,17 +7,19 @@ import math
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.errors import notify
-from cvxjko.flows.definition import Definition
-from cvxjko.flows.departure import Departure, State
-from cvxjko.geometry.grid import pixels_of
-from cvxjko.geometry.numerics.plane import norm
-from cvxjko.geometry.rooms.room import Room, has_exits
+from cvxjko.errors import SolveError, notify
+from cvxjko.flows.scheme import Departure, Scheme, State, measure_of
+from cvxjko.geometry.numerics.arrays import norm
+from cvxjko.model.energies.base import InternalEnergy
+from cvxjko.model.energies.explicit import LogInteraction
+from cvxjko.model.energies.internal import Power
 from cvxjko.model.energies.walking import WalkingDistance
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import objective_of
 from cvxjko.solvers.solution import Solution
+
+_UNRESOLVED = 0.5  # the share by which the attraction shrinks the densest cells' sides in a step
 
 
 class Watch:
@@ -28,23 +30,22 @@ class Watch:
     BLUR = 0.5  # of the diffusion
     RISE = 0.25  # of what the energy has fallen by, or of the first step's scale if that is more
 
-    def __init__(self, problem: Definition) -> None:
-        self._problem, self._told = problem, set[str]()
+    def __init__(self, scheme: Scheme, start: State, steps: int) -> None:
+        self._scheme, self._start, self._steps, self._told = scheme, start, steps, set[str]()
         self._first: tuple[float, float] | None = None  # the first step's energy and scale
         self._lowest = math.inf  # of the energies
-        self._watch_room()
+        self._watch_walking()
 
-    def _watch_room(self) -> None:
-        problem = self._problem
-        walks = [term for term in problem.energy.terms if isinstance(term, WalkingDistance)]
-        room = problem.domain if isinstance(problem.domain, Room) else None
+    def _watch_walking(self) -> None:
+        scheme, region = self._scheme, self._scheme.space.region
+        walks = [term for term in scheme.forcing.terms if isinstance(term, WalkingDistance)]
         for walk in walks:
-            same_floor = walk.room.polygon().equals(problem.domain.polygon())
-            if not same_floor or (walk.targets is None and walk.room != room):
+            same_floor = walk.room.polygon().equals(region.polygon())
+            if not same_floor or (walk.targets is None and walk.room != region):
                 notify(f"{walk} is for another room than the flow's, so with other walls or exits")
-        if room is not None and walks and problem.vacuum is False:
+        if walks and scheme.space.is_linearized and not scheme.vacuum:
             notify(
-                "with vacuum=False people are thrown into empty space, and do not walk as they wish"
+                "with vacuum=False people are thrown into empty space, and do not keep to their paths"
             )
 
     def _tell(self, kind: str, message: str) -> None:
@@ -52,7 +53,7 @@ class Watch:
         notify(message)
 
     def before(self, departure: Departure) -> None:
-        tau, stiffness = self._problem.tau, departure.stiffness
+        tau, stiffness = self._scheme.tau, departure.stiffness
         if "stiff" not in self._told and tau * stiffness > self.STIFF:
             self._tell(
                 "stiff",
@@ -62,14 +63,14 @@ class Watch:
             )
 
     def after(self, solution: Solution, state: State, done: int) -> None:
-        start = self._problem.initial
+        start = self._start
         if isinstance(state, GridDensity):
             if "blur" not in self._told:
                 self._watch_blur(solution, state)
-        elif self._problem.gradient == "free" and "lag" not in self._told:
+        elif self._scheme.gradient == "free" and "lag" not in self._told:
             assert isinstance(start, Measure)
             self._watch_lag(solution, norm(state.points - start.points), done)
-        closed = self._problem.drift is None and not has_exits(self._problem.domain)
+        closed = not (self._scheme.forcing.has_drift or self._scheme.space.has_exits)
         if closed and not self._told:  # any other notice explains a rise
             self._watch_energy(solution, done)
 
@@ -88,12 +89,12 @@ class Watch:
     def _watch_lag(self, solution: Solution, moved: Floats, done: int) -> None:
         """A free particle waits until the edge of its cell comes to push it."""
         cells, masses = solution.cells, solution.step.measure.masses
-        pressed = objective_of(solution.step).area_cost.pressure_at(solution.densities).any()
+        pressed = objective_of(solution.step).volume_cost.pressure_at(solution.densities).any()
         if not pressed or len(masses) != len(moved) or len(masses) == 1:
             return
         lag = _median(norm(cells.centroids - solution.gradient), masses)
         # Flows slow down, so this is the most that the whole one is likely to move.
-        motion = np.sqrt(np.average(moved**2, weights=masses)) * self._problem.steps / done
+        motion = np.sqrt(np.average(moved**2, weights=masses)) * self._steps / done
         if lag > self.LAG * motion and lag > 1e-3 * _median(np.sqrt(cells.areas), masses):
             self._tell(
                 "lag",
@@ -103,21 +104,21 @@ class Watch:
 
     def _watch_blur(self, solution: Solution, state: GridDensity) -> None:
         """Sharing a pixel that has moved by s of its width h adds s (1 − s) h² to the variance."""
-        problem, measure, grid = self._problem, solution.step.measure, pixels_of(state.grid)
-        (column, row), pitch = grid.coordinates(measure.points).astype(int).T, grid.pitch
-        shares = np.abs(solution.cells.centroids - grid.points[row, column]) / pitch % 1
+        tau, measure, grid = self._scheme.tau, solution.step.measure, state.grid
+        (column, row), pitch = grid._coordinates(measure.points).astype(int).T, grid._pitch
+        shares = np.abs(solution.cells.centroids - grid._points[row, column]) / pitch % 1
         gained = np.average(shares * (1 - shares) * pitch**2, axis=0, weights=measure.masses)
-        blur = gained.max() / (2 * problem.tau)
-        cost = objective_of(solution.step).area_cost
+        blur = gained.max() / (2 * tau)
+        cost = objective_of(solution.step).volume_cost
         diffusion = np.average(cost.diffusivity_at(solution.densities), weights=measure.masses)
-        rival = f"the energy's own diffusion is {diffusion:.2g}"
+        comparison = f"the energy's own diffusion is {diffusion:.2g}"
         if diffusion == 0:  # then blur matters once it would change the cloud's size
             variance = measure.second_moment(measure.mean) / measure.total_mass
-            diffusion, rival = variance / (2 * problem.tau * problem.steps), "the energy has none"
+            diffusion, comparison = variance / (2 * tau * self._steps), "the energy has none"
         if blur > self.BLUR * diffusion:
             self._tell(
                 "blur",
-                f"the grid blurs this flow like a diffusion of {blur:.2g}, and {rival}. Use "
+                f"the grid blurs this flow like a diffusion of {blur:.2g}, and {comparison}. Use "
                 'particles, from sample_density and with gradient="stencil", or '
                 f"{np.ceil(4 * blur / diffusion):.0f} times as many pixels each way",
             )
@@ -125,3 +126,35 @@ class Watch:
 
 def _median(values: Floats, weights: Floats) -> float:
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+
+
+def require_no_blow_up(scheme: Scheme, initial: State, last: Solution | None, done: int) -> None:
+    """End Keller-Segel's flow where its mass gathers at a point.
+
+    With a diffusion D and an attraction w log |z|, it does so past the critical mass 2D/w.
+    """
+    terms = scheme.forcing.terms
+    logarithms = [term for term in terms if isinstance(term, LogInteraction)]
+    internal = [term for term in terms if isinstance(term, InternalEnergy)]
+    soft = [term for term in internal if isinstance(term, Power) and term.m <= 1]
+    attraction = sum(term.weight for term in logarithms)
+    # A stiffer pressure holds any mass. With none, particles meet and go on together.
+    if last is None or attraction <= 0 or not internal or len(soft) < len(internal):
+        return
+    start = measure_of(initial)
+    entropies, mass = [term.weight for term in soft if term.m == 1], start.total_mass
+    critical = 2 * sum(entropies) / attraction
+    if mass <= critical * (1 + 1e-9):
+        return
+    weights = last.step.measure.masses
+    peak = np.quantile(last.densities, 0.9, weights=weights, method="inverted_cdf")
+    unresolved = 2 * np.pi * attraction * peak * scheme.tau > _UNRESOLVED
+    # With no other force, the variance falls at least this fast, and cannot pass zero.
+    alone = not scheme.forcing.has_drift and len(entropies) + len(logarithms) == len(terms)
+    fall = 2 * attraction * mass * (mass - critical) * scheme.tau * (done + 1)
+    if unresolved or (alone and fall > start.second_moment(start.mean)):
+        raise SolveError(
+            f"the flow is at blow-up, as nearly as tau resolves it. Its mass, {mass:.6g}, is past "
+            f"the critical mass {critical:.6g}, so it gathers at a point in a finite time; the "
+            f"density has passed {peak:.3g}. A shorter tau follows it closer, but not beyond"
+        )

@@ -1,27 +1,38 @@
-"""A flow as a value, and the two functions that build and run one."""
+"""A flow as a value, the record of its steps, and the two functions that build and run one."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 from numpy.typing import ArrayLike
+from tqdm.auto import tqdm
 
-from cvxjko.errors import FlowError, notify
-from cvxjko.flows.definition import Definition
-from cvxjko.flows.departure import State
-from cvxjko.flows.forcing import Drift
-from cvxjko.flows.run import Run
-from cvxjko.flows.stepping import advance
+from cvxjko import _validate as check
+from cvxjko._validate import Floats
+from cvxjko.errors import FlowError, InputError, SolveError, notify
+from cvxjko.flows.forcing import Drift, Forcing, checked_drift
+from cvxjko.flows.notices import Watch, require_no_blow_up
+from cvxjko.flows.scheme import Scheme, State, measure_of, solve_from_past
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.rooms.room import Region, Room
+from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.grid_density import DensityFunction, GridDensity
 from cvxjko.model.measure import Measure
+from cvxjko.model.step import Step
 from cvxjko.solvers.solution import Solution
+from cvxjko.solvers.solve import checked_settings
+
+_SMOOTHING = 0.05  # less lets chequers through, and more slows an uneven cloud
+# Particles have met when they are closer than this share of the starting cloud's size. Under a
+# pressure they part again, so they are joined only where φ could not tell them apart.
+_MEETING, _MEETING_UNDER_PRESSURE = 1e-4, 1e-13
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(Definition):
+class Problem:
     """Everything that defines a flow: what a problem file holds. See `flow` for the fields.
 
     From a `Measure` the particles move. From a `GridDensity` the flow stays on its grid.
@@ -30,18 +41,157 @@ class Problem(Definition):
     gaps, and cut pixels at their centroids.
     """
 
-    def run(self, progress: bool = False) -> Run[Problem]:
+    initial: Measure | GridDensity
+    energy: Energy
+    domain: Region
+    tau: float
+    steps: int = 1
+    gradient: str = "auto"
+    method: str = "scp"
+    tol: float = 1e-6
+    vacuum: bool | None = None
+    solver: str = "CLARABEL"
+    max_rounds: int | None = None
+    order: int = 1
+    drift: Drift | None = None
+    scheme: int | None = None
+
+    def __post_init__(self) -> None:
+        space = space_of(self.domain)
+        if isinstance(self.gradient, str) and self.gradient == "auto":
+            fixed = isinstance(self.initial, GridDensity) or "free" not in space.rules
+            object.__setattr__(self, "gradient", "stencil" if fixed else "free")
+        if not isinstance(self.initial, GridDensity):
+            check.instance(self.initial, "measure", Measure)
+        elif not space.has_pixels:
+            raise InputError(
+                f"a flow in {space.name} takes particles: make them with sample_density"
+            )
+        elif self.initial.grid.domain != self.domain:
+            raise InputError("the initial density's grid must be on the flow's domain")
+        elif self.vacuum is False:
+            raise InputError("vacuum cannot be false on a grid, whose empty pixels are a vacuum")
+        check.integer(self.steps, "steps", least=0)
+        if not isinstance(self.vacuum, bool | None):
+            raise InputError(f"vacuum must be true or false, not {self.vacuum!r}")
+        checked_settings(self.method, self.tol, self.max_rounds, self.solver)
+        check.instance(self.energy, "energy", Energy)
+        object.__setattr__(self, "drift", checked_drift(self.drift))
+        if check.integer(self.order, "order") > 2:
+            raise InputError(f"order must be 1 or 2, not {self.order}")
+        if self.order == 2 and isinstance(self.initial, GridDensity):
+            raise InputError(
+                "order = 2 needs particles, whose paths it follows. Turn the density into some "
+                "with sample_density, or in a problem file with count"
+            )
+        if self.order == 2 and space.is_linearized:
+            raise InputError(
+                f"a step in {space.name} is linearized, so of first order: leave order out"
+            )
+        if self.scheme is not None and check.integer(self.scheme, "scheme") > 2:
+            raise InputError(f"scheme must be 1 or 2, not {self.scheme}")
+        convex = Forcing(self.energy, self.drift, space.walls).convex
+        Step(measure_of(self.initial), convex, self.domain, self.tau, self.gradient)
+
+    def step(self, state: State | None = None) -> Step:
+        """The step that leaves a state, as a flow's first one does; by default, that first step."""
+        return scheme_of(self).departure([self.initial if state is None else state], 0).step
+
+    def run(self, progress: bool = False) -> Run:
         """Take all the steps, in memory. A step that fails raises `FlowError`."""
         states: list[State] = [self.initial]
         solutions: list[Solution] = []
         try:
-            for solution, state in advance(self, [self.initial], [], 0, progress):
+            for solution, state in remaining_steps(
+                self, [self.initial], [], done=0, progress=progress
+            ):
                 solutions.append(solution)
                 states.append(state)
         except FlowError as error:
             error.run = Run(self, states, solutions)
             raise
         return Run(self, states, solutions)
+
+
+class Run:
+    """The steps of a flow that are done. `solutions[k]` leads from `states[k]` to `states[k + 1]`.
+
+    A state is a `Measure`, or a `GridDensity` in a flow on a grid.
+    """
+
+    def __init__(
+        self, problem: Problem, states: Sequence[State], solutions: Sequence[Solution]
+    ) -> None:
+        self.problem, self.states, self.solutions = problem, states, solutions
+
+    @property
+    def times(self) -> Floats:
+        """0, τ, 2τ, …: one for each state."""
+        return self.problem.tau * np.arange(len(self.states))
+
+    @cached_property
+    def measures(self) -> Sequence[Measure]:
+        """Each state as points and masses. On a grid, those are the pixels that hold mass."""
+        if isinstance(self.problem.initial, Measure):
+            return self.states  # type: ignore[return-value]
+        return [state.measure() for state in self.states if isinstance(state, GridDensity)]
+
+    @property
+    def evacuated(self) -> Floats:
+        """The mass that has left through a room's exits, at each of `times`."""
+        if not space_of(self.problem.domain).has_exits:
+            return np.zeros(len(self.states))
+        return self.problem.initial.total_mass - np.array([s.total_mass for s in self.states])
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether everybody has left the room, which ends the flow."""
+        return isinstance(last := self.states[-1], Measure) and not len(last)
+
+    @property
+    def energies(self) -> Floats:
+        """The energy after each step, its explicit terms included."""
+        return np.array([solution.energy for solution in self.solutions])
+
+    @property
+    def transport_costs(self) -> Floats:
+        """Σ μ_p |G_p − p|² / (2τ) of each step."""
+        return np.array([solution.transport_cost for solution in self.solutions])
+
+    @property
+    def gaps(self) -> Floats | None:
+        """The certified gap of each step, or None if the steps are not convex."""
+        gaps = [solution.gap for solution in self.solutions]
+        return None if None in gaps else np.array(gaps)
+
+    @property
+    def seconds(self) -> Floats:
+        """The time that each step took to solve."""
+        return np.array([solution.seconds for solution in self.solutions])
+
+    def __repr__(self) -> str:
+        problem, done = self.problem, len(self.solutions)
+        lines = [
+            f"Run({done} of {problem.steps} steps, tau={problem.tau:g}, "
+            f"gradient={problem.gradient!r}, method={problem.method!r}"
+            + (", order=2)" if problem.order == 2 else ")"),
+            f"  start    {problem.initial}",
+            f"  energy   {problem.energy}",
+        ]
+        if done:
+            first, last = self.solutions[0].energy, self.solutions[-1].energy
+            lines[-1] += f", from {first:.6g} after the first step to {last:.6g}"
+            gaps = self.gaps
+            lines.append(
+                "  stationary steps, with no bound"
+                if gaps is None
+                else f"  largest certified gap {gaps.max():.2e}"
+            )
+            if space_of(problem.domain).has_exits:
+                left = problem.initial.total_mass - self.states[-1].total_mass
+                lines.append(f"  evacuated {left:.6g}" + ", which is everybody" * self.is_empty)
+            lines += [f"  {caveat}" for caveat in [self.solutions[-1].caveat] if caveat]
+        return "\n".join(lines)
 
 
 def flow(
@@ -60,7 +210,7 @@ def flow(
     progress: bool = False,
     order: int = 1,
     drift: Drift | None = None,
-) -> Run[Problem]:
+) -> Run:
     """Take `steps` JKO steps of length `tau`, moving the particles to G after each.
 
     `gradient` is as in `Step`; `method`, `tol`, `solver` and `max_rounds` are as in `solve`.
@@ -74,11 +224,26 @@ def flow(
     In a `Room`, the rule is "stencil", also by default. Each step is linearized, whoever reaches an
     exit leaves, and the flow ends early once the room is empty.
     """
-    if isinstance(domain, Room) and isinstance(gradient, str) and gradient == "free":
-        notify('a room has only gradient="stencil", so that is used')
+    space = space_of(domain)
+    if isinstance(gradient, str) and gradient == "free" and gradient not in space.rules:
+        notify(f'{space.name} has only gradient="stencil", so that is used')
         gradient = "stencil"
-    settings = gradient, method, tol, vacuum, solver, max_rounds, order, drift
-    return Problem(measure, energy, domain, tau, steps, *settings).run(progress)
+    problem = Problem(
+        measure,
+        energy,
+        domain,
+        tau,
+        steps,
+        gradient=gradient,
+        method=method,
+        tol=tol,
+        vacuum=vacuum,
+        solver=solver,
+        max_rounds=max_rounds,
+        order=order,
+        drift=drift,
+    )
+    return problem.run(progress)
 
 
 def grid_flow(
@@ -96,7 +261,7 @@ def grid_flow(
     max_rounds: int | None = None,
     progress: bool = False,
     drift: Drift | None = None,
-) -> Run[Problem]:
+) -> Run:
     """A flow on a fixed grid, as in the paper's crowd model; `run.states` holds the densities.
 
     `density` and `shape` are as in `GridDensity`, and the rest as in `flow`. On a grid the
@@ -104,5 +269,80 @@ def grid_flow(
     the pixels that it overlaps.
     """
     start = density if isinstance(density, GridDensity) else GridDensity(density, domain, shape)
-    settings = gradient, method, tol, None, solver, max_rounds
-    return Problem(start, energy, domain, tau, steps, *settings, drift=drift).run(progress)
+    problem = Problem(
+        start,
+        energy,
+        domain,
+        tau,
+        steps,
+        gradient=gradient,
+        method=method,
+        tol=tol,
+        solver=solver,
+        max_rounds=max_rounds,
+        drift=drift,
+    )
+    return problem.run(progress)
+
+
+def scheme_of(problem: Problem) -> Scheme:
+    space = space_of(problem.domain)
+    forcing, radius = Forcing(problem.energy, problem.drift, space.walls), space.walls.radius
+    particles, stencil = isinstance(problem.initial, Measure), problem.gradient == "stencil"
+    latest = problem.scheme != 1 or space.is_linearized  # scheme 1 had no linearized steps
+    size = min(radius, np.ptp(measure_of(problem.initial).points, axis=0).max() or radius)
+    meeting = size * (_MEETING_UNDER_PRESSURE if forcing.has_pressure else _MEETING)
+    return Scheme(
+        forcing=forcing,
+        space=space,
+        tau=problem.tau,
+        gradient=problem.gradient,
+        order=problem.order,
+        vacuum=particles and (stencil if problem.vacuum is None else problem.vacuum),
+        latest=latest,
+        smoothing=_SMOOTHING if particles and stencil and latest else 0,
+        # Particles that have met need the free rule. Without it, the space keeps them apart.
+        meeting=meeting if "free" in space.rules else 0,
+        solver=str(problem.solver).upper(),
+    )
+
+
+def remaining_steps(
+    problem: Problem, states: Sequence[State], past: Sequence[Solution], done: int, progress: bool
+) -> Iterator[tuple[Solution, State]]:
+    """Each solution after the first `done`, and the state after it, given the last two of each.
+
+    A step depends on these arguments alone, so a resumed flow ends where an unbroken one does.
+    """
+    settings = checked_settings(problem.method, problem.tol, problem.max_rounds, problem.solver)
+    scheme = scheme_of(problem)
+    watch = Watch(scheme, problem.initial, problem.steps)
+    with tqdm(total=problem.steps, initial=done, unit="step", disable=not progress) as bar:
+        for number in range(done + 1, problem.steps + 1):
+            if isinstance(states[-1], Measure) and not len(states[-1]):
+                return  # everybody has left the room
+            try:
+                require_no_blow_up(scheme, problem.initial, past[-1] if past else None, number - 1)
+                departure = scheme.departure(states, number - 1)
+                watch.before(departure)
+                solution = solve_from_past(departure.step, settings, past)
+                state = departure.arrival(solution)
+                if scheme.forcing:
+                    energy = solution.energy + scheme.forcing.energy(measure_of(state))
+                    solution = replace(solution, energy=energy, caveat=scheme.caveat)
+            except (SolveError, InputError) as error:
+                if number == 1 and isinstance(error, InputError):
+                    raise
+                message = f"step {number} of {problem.steps} failed: {error}"
+                raise FlowError(message, getattr(error, "solution", None)) from error
+            states, past = [states[-1], state], [*past[-1:], solution]
+            yield solution, state
+            watch.after(solution, state, number)
+            bar.set_postfix_str(_quality(solution), refresh=False)
+            bar.update()
+
+
+def _quality(solution: Solution) -> str:
+    return (
+        f"residual {solution.residual:.1e}" if solution.gap is None else f"gap {solution.gap:.1e}"
+    )

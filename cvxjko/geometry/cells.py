@@ -14,11 +14,17 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.dual import AreaHessian, DualTriangulation, area_hessian, dual_triangulation
-from cvxjko.geometry.numerics.plane import dot, rows
-from cvxjko.geometry.openings import open_cells
+from cvxjko.geometry.numerics.arrays import dot, rows
+from cvxjko.geometry.polygons.diagram import PolygonDiagram
+from cvxjko.geometry.polygons.dual import (
+    AreaHessian,
+    DualTriangulation,
+    area_hessian,
+    dual_triangulation,
+)
+from cvxjko.geometry.polygons.edges import PlanarDiagram
 from cvxjko.geometry.sites import Sites
-from cvxjko.geometry.transport import transported
+from cvxjko.geometry.transport import nonempty_cells, transported
 
 
 def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> Cells:
@@ -39,9 +45,9 @@ def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> 
         )
     sites = Sites(points, check.instance(domain, "domain", Domain))
     if phi is None:
-        return Cells(Diagram(sites, sites.voronoi_phi()))
+        return Cells(PolygonDiagram(sites, sites.voronoi_phi()))
     phi = check.array(phi, "phi", (len(points),))
-    return Cells(Diagram(sites, sites.to_local(phi)), phi=phi)
+    return Cells(PolygonDiagram(sites, sites.to_local(phi)), phi=phi)
 
 
 def cells_with_areas(
@@ -64,8 +70,8 @@ def cells_with_areas(
             f"the areas add up to {areas.sum():.12g}, but the cells fill the domain, whose area "
             f"is {domain.area:.12g}. For shares of it, pass areas * domain.area / areas.sum()"
         )
-    found = transported(open_cells(voronoi), areas * (domain.area / areas.sum()), tol / 2)
-    errors = np.abs(found.areas / areas - 1)
+    found = transported(nonempty_cells(voronoi), areas * (domain.area / areas.sum()), tol / 2)
+    errors = np.abs(found.volumes / areas - 1)
     if errors.max() > tol:
         raise SolveError(
             f"the area of row {errors.argmax()} is off by {errors.max():.1e} of itself: rounding "
@@ -96,11 +102,12 @@ class Cells:
         self, diagram: Diagram, count: int | None = None, phi: Floats | None = None
     ) -> None:
         # Points past `count` are a step's vacuum points, whose cells users see as empty space.
+        assert isinstance(diagram, PlanarDiagram)
         self._diagram, self._origin = diagram, diagram.sites.walls.origin
         self._count = diagram.sites.count if count is None else count
         self.domain: Domain = diagram.sites.domain
         self.points: Floats = self._shown(diagram.sites.points)
-        self.areas: Floats = self._shown(diagram.areas)
+        self.areas: Floats = self._shown(diagram.volumes)
         self.phi: Floats = self._shown(
             diagram.sites.to_user(diagram.phi) if phi is None else phi.copy()
         )
@@ -133,13 +140,13 @@ class Cells:
         # The hull, since rounding can tangle the ends of an edge of length zero.
         present, group = np.unique(diagram.owner, return_inverse=True)
         hulls = shapely.convex_hull(shapely.multipoints(diagram.start + origin, indices=group))
-        solid = (shapely.get_dimensions(hulls) == 2) & (diagram.areas[present] > 0)
+        solid = (shapely.get_dimensions(hulls) == 2) & (diagram.volumes[present] > 0)
         shapes[present[solid]] = shapely.reverse(hulls[solid])
         return list(shapes[: self._count])
 
     def jacobian(self) -> sparse.csr_array:
         """JMA: the sparse N × N derivative of the areas in φ. Entry (p, q) is |edge|/|q − p|."""
-        jacobian = self._diagram.area_derivative(self._diagram.edges.phi_matrix)
+        jacobian = self._diagram.volume_derivative(self._diagram.facets.phi_matrix)
         if self._count < jacobian.shape[0]:
             jacobian = jacobian[: self._count, : self._count]
         jacobian.sort_indices()
@@ -160,7 +167,7 @@ class Cells:
         conjugate = (
             dot(rows(sites.centered, diagram.owner), diagram.start) - diagram.phi[diagram.owner]
         )
-        doubtful = np.flatnonzero(diagram.areas == 0)
+        doubtful = np.flatnonzero(diagram.volumes == 0)
         tolerance = 1e-13 * sites.radius * sites.walls.radius
         for chunk in np.array_split(doubtful, 1 + len(doubtful) * len(conjugate) // 2**22):
             envelope = (sites.centered[chunk] @ diagram.start.T - conjugate).max(axis=1)
@@ -178,5 +185,5 @@ class Cells:
         )
 
 
-def diagram_of(cells: Cells) -> Diagram:
+def diagram_of(cells: Cells) -> PlanarDiagram:
     return cells._diagram

@@ -1,4 +1,4 @@
-"""The convex polygon Y in which everything happens."""
+"""The convex polygon Y in which everything happens, and its walls."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_SIDES, require_at_most
-from cvxjko._validate import Bools, Floats
+from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import InputError, notify
-from cvxjko.geometry.walls import Walls
+from cvxjko.geometry.numerics.arrays import dot, norm
 
 _EPS = np.finfo(float).eps
 _DEEPEST_DENT = 1e-3  # of a domain's width
@@ -87,6 +87,80 @@ class Domain:
 
 def walls_of(domain: Domain) -> Walls:
     return domain._walls
+
+
+class Walls:
+    """A domain as half-spaces: wall k is ⟨normals[k], y⟩ ≤ supports[k].
+
+    Everything but `origin` is local, that is, measured from `origin`, so that a far-away domain
+    loses no digits. No wall is nearer to `middle` than `clear_radius`.
+    """
+
+    def __init__(self, vertices: Floats) -> None:
+        self.origin: Floats = (vertices.min(axis=0) + vertices.max(axis=0)) / 2
+        self.dimension = len(self.origin)
+        self.corners: Floats = vertices - self.origin
+        sides = np.roll(self.corners, -1, axis=0) - self.corners
+        self.normals: Floats = sides[:, ::-1] * (1, -1) / np.hypot(*sides.T)[:, None]
+        self.supports: Floats = np.einsum("ij,ij->i", self.normals, self.corners)
+        self.radius = float(np.hypot(*self.corners.T).max())
+        self.middle: Floats = self.corners.mean(axis=0)
+        self.clear_radius = float((self.supports - self.normals @ self.middle).min())
+        spokes = self.corners - self.middle
+        angles = np.arctan2(spokes[:, 1], spokes[:, 0])
+        self._order = np.argsort(angles)
+        self._angles = angles[self._order]
+
+    @cached_property
+    def samples(self) -> Floats:
+        """A thousand local points scattered over the domain, on which to test users' functions."""
+        rng = np.random.default_rng(0)
+        side = rng.integers(len(self.corners), size=1000)
+        (along, outward) = rng.random((2, 1000, 1))
+        rim = along * self.corners[side] + (1 - along) * self.corners[side - 1]
+        return self.middle + np.sqrt(outward) * (rim - self.middle)
+
+    def facing(self, local: Floats) -> tuple[Ints, Floats]:
+        """The wall met on the way from the middle to each point, and how far past it that is."""
+        rays = local - self.middle
+        wall = self._order[np.searchsorted(self._angles, np.arctan2(rays[:, 1], rays[:, 0])) - 1]
+        normals = self.normals.take(wall, axis=0)
+        return wall, np.einsum("ij,ij->i", normals, local) - self.supports[wall]
+
+    def nearest(self, local: Floats) -> Floats:
+        """The point of the domain that is nearest to each local point."""
+        nearest, outside = local.copy(), np.flatnonzero(self.facing(local)[1] > 0)
+        sides = np.roll(self.corners, -1, axis=0) - self.corners
+        for batch in np.array_split(outside, 1 + len(outside) * len(sides) // 2**21):
+            offsets = local[batch, None] - self.corners
+            along = np.clip(dot(offsets, sides) / dot(sides, sides), 0, 1)
+            misses = offsets - along[:, :, None] * sides
+            nearest[batch] -= misses[np.arange(len(batch)), norm(misses).argmin(axis=1)]
+        return nearest
+
+    def confined(self, points: Floats, moves: Floats) -> Floats:
+        """The moves from users' points, less what would take them over half way to a wall.
+
+        Only the part across that wall is cut, and smoothly, so that points keep their order.
+        """
+        local, moves = points - self.origin, moves.copy()
+        rows = np.flatnonzero(self.facing(local + 2 * moves)[1] > 0)
+        for batch in np.array_split(rows, 1 + len(rows) * len(self.normals) // 2**21):
+            gaps = np.maximum(self.supports - local[batch] @ self.normals.T, 0)
+            own, index = moves[batch], np.arange(len(batch))
+            free = np.ones(gaps.shape, dtype=bool)
+            for _ in range(2):  # a corner has two walls
+                wall = (free * (own @ self.normals.T) / (gaps + 1e-200)).argmax(axis=1)
+                gap, toward = gaps[index, wall], dot(own, self.normals[wall])
+                allowed = np.where(toward > gap / 2, gap - gap**2 / (4 * toward + 1e-200), toward)
+                own -= (toward - allowed)[:, None] * self.normals[wall]
+                free[index, wall] = False
+            # Along a rounded rim, further walls may still be in the way.
+            overshoot = ((own @ self.normals.T) / (gaps + 1e-14 * self.radius)).max(
+                axis=1, initial=0
+            )
+            moves[batch] = own / np.where(overshoot < 1, 1, 2 * overshoot)[:, None]
+        return moves
 
 
 def _ring(source: Any) -> Floats:

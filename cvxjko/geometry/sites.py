@@ -1,7 +1,7 @@
-"""Points in a domain, and the half-planes that bound their cells.
+"""Points in a domain, and the half-spaces that bound their cells.
 
 Inside the package, positions are *local*: measured from the middle of the domain. A local φ is
-the user's φ less the linear function that this shift adds to it. A half-plane of the cell of p
+the user's φ less the linear function that this shift adds to it. A half-space of the cell of p
 has a *label*: q < N for another point, N + k for wall k.
 """
 
@@ -16,9 +16,10 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.numerics.arrays import dot, norm, rows
 from cvxjko.geometry.numerics.matrices import components
-from cvxjko.geometry.numerics.plane import dot, norm, rows
 
+ROUNDING = 2e-14  # of the domain's radius: a vertex this near a facet is on it
 _TIGHT = 1e-4  # of the cloud's radius: closer points get their φ as a difference
 
 
@@ -27,8 +28,8 @@ class Sites:
 
     def __init__(self, points: Floats, domain: Domain, anchor: int = 0) -> None:
         self.points, self.domain, self.anchor = points, domain, anchor
-        self.walls, self.count = walls_of(domain), len(points)
-        self.labels = self.count + len(domain.vertices)
+        self.walls, (self.count, self.dimension) = walls_of(domain), points.shape
+        self.labels = self.count + len(self.walls.normals)
         self.middle: Floats = (points.min(axis=0) + points.max(axis=0)) / 2
         self.centered: Floats = points - self.middle
         self.local: Floats = points - self.walls.origin
@@ -37,6 +38,9 @@ class Sites:
     def voronoi_phi(self) -> Floats:
         """The local φ whose cells are the Voronoi cells."""
         return dot(self.centered, self.centered / 2 + (self.middle - self.walls.origin))
+
+    def forget_cells(self) -> None:
+        """Free any cells that these sites keep. They are built again when they are needed."""
 
     def to_local(self, phi: Floats) -> Floats:
         local = phi - self.centered.astype(np.longdouble) @ self.walls.origin
@@ -91,8 +95,8 @@ class Sites:
         full = sparse.csr_array((np.ones(len(entries[0])), entries), (self.count, self.count))
         return full[:, self._movers]
 
-    def half_planes(self, owner: Ints, label: Ints) -> HalfPlanes:
-        """The half-planes of the cells `owner` that face the points or walls `label`."""
+    def half_spaces(self, owner: Ints, label: Ints) -> HalfSpaces:
+        """The half-spaces of the cells `owner` that face the points or walls `label`."""
         walls = np.flatnonzero(label >= self.count)
         other = label.copy()
         other[walls] = owner[walls]
@@ -103,16 +107,26 @@ class Sites:
         rate[walls] = 0
         constant = np.zeros(len(owner))
         constant[walls] = self.walls.supports[label[walls] - self.count]
-        return HalfPlanes(self, owner, label, other, normal, rate, constant)
+        return HalfSpaces(self, owner, label, other, normal, rate, constant)
 
-    def from_keys(self, keys: Ints) -> HalfPlanes:
-        """The inverse of `HalfPlanes.keys`."""
-        return self.half_planes(*np.divmod(keys, self.labels))
+    def excesses(self, phi: Floats, owners: Ints, positions: Floats) -> Floats:
+        """How far each owner's position is beyond its half-space of every label: (K, labels)."""
+        rises, squares = phi[owners, None] - phi, 1e-300
+        for axis in range(self.dimension):
+            offsets = self.points[:, axis] - self.points[owners, axis, None]
+            rises += offsets * positions[:, axis, None]
+            squares += offsets**2
+        walls = positions @ self.walls.normals.T - self.walls.supports
+        return np.c_[rises / np.sqrt(squares), walls]
+
+    def from_keys(self, keys: Ints) -> HalfSpaces:
+        """The inverse of `HalfSpaces.keys`."""
+        return self.half_spaces(*np.divmod(keys, self.labels))
 
 
 @dataclass(frozen=True, eq=False)
-class HalfPlanes:
-    """Half-planes ⟨normal, y⟩ ≤ s, with the support number s = rate (φ_other − φ_owner) + constant.
+class HalfSpaces:
+    """Half-spaces ⟨normal, y⟩ ≤ s, with the support number s = rate (φ_other − φ_owner) + constant.
 
     `rate` is 1/|q − p| between two points, and 0 at a wall.
     """
@@ -130,18 +144,18 @@ class HalfPlanes:
 
     @cached_property
     def keys(self) -> Ints:
-        """One integer for each half-plane, for use in sets."""
+        """One integer for each half-space, for use in sets."""
         return self.owner * self.sites.labels + self.label
 
-    def take(self, index: Ints) -> HalfPlanes:
+    def take(self, index: Ints) -> HalfSpaces:
         fields = self.owner, self.label, self.other, self.normal, self.rate, self.constant
-        return HalfPlanes(self.sites, *(field.take(index, axis=0) for field in fields))
+        return HalfSpaces(self.sites, *(field.take(index, axis=0) for field in fields))
 
     def supports(self, phi: Floats) -> Floats:
         return self.rate * (phi[self.other] - phi[self.owner]) + self.constant
 
     def slacks(self, phi: Floats, positions: Floats) -> Floats:
-        """How far inside each half-plane its owner's position lies."""
+        """How far inside each half-space its owner's position lies."""
         return self.supports(phi) - dot(self.normal, rows(positions, self.owner))
 
     @cached_property

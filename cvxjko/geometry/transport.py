@@ -1,4 +1,7 @@
-"""Cells of given areas: semi-discrete optimal transport, by damped Newton."""
+"""Finding a φ: one that leaves no cell empty, and one whose cells have given volumes.
+
+The second is semi-discrete optimal transport, which a damped Newton method solves from the first.
+"""
 
 from __future__ import annotations
 
@@ -6,29 +9,76 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from cvxjko._validate import Floats
+from cvxjko._validate import Floats, Ints
+from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.linear import Solver, factorize
-from cvxjko.geometry.openings import cone_phi
+from cvxjko.geometry.numerics.arrays import dot, norm
+from cvxjko.geometry.numerics.linear import LinearSolver, factorize
+from cvxjko.geometry.polygons.diagram import PolygonDiagram
+from cvxjko.geometry.sites import Sites
 
 _MOST_GROWTH = 20
 
 
-def laplace_solver(diagram: Diagram) -> Solver:
+def nonempty_cells(voronoi: Diagram) -> Diagram:
+    """The Voronoi cells if none is empty, or else cells that are made not to be."""
+    base, sites = voronoi, voronoi.sites
+    if not base.has_no_empty_cell() and not sites.domain.contains(sites.points).all():
+        base = voronoi.at(fitted_phi(sites))
+    diagram, empty = base, np.zeros(sites.count, dtype=bool)
+    for _ in range(6):
+        if diagram.has_no_empty_cell():
+            return diagram
+        empty |= diagram.volumes <= 1e4 * diagram.volume_rounding
+        diagram = base.at(0.9 * base.phi + 0.1 * cone_phi(sites, np.flatnonzero(empty)))
+    row = int((diagram.volumes - 100 * diagram.volume_rounding).argmin())
+    distances = norm(sites.points - sites.points[row])
+    distances[row] = np.inf
+    first, second = sorted((row, int(distances.argmin())))
+    raise InputError(
+        f"rows {first} and {second} of points are {distances.min():.3g} apart, too "
+        "close for φ to tell their cells apart in double precision: merge them"
+    )
+
+
+def _inner_ellipse(sites: Sites) -> tuple[Floats, Floats]:
+    """The centre of an ellipse inside the domain, and the symmetric map from the unit disk."""
+    whole = PolygonDiagram(Sites(sites.points[:1], sites.domain), np.zeros(1))
+    # A convex body holds its own ellipse of inertia, of radius √2 in the plane.
+    return whole.centroids[0], 1.4 * whole.frames()[0]
+
+
+def fitted_phi(sites: Sites) -> Floats:
+    """A quadratic φ whose gradient maps the cloud onto the middle of the domain."""
+    center, shape = _inner_ellipse(sites)
+    return dot(sites.centered, sites.centered @ shape / (2 * sites.radius) + center)
+
+
+def cone_phi(sites: Sites, apexes: Ints) -> Floats:
+    """The mean of cones at some points. Each opens its point's cell, however crowded that is."""
+    center, shape = _inner_ellipse(sites)
+    points = sites.centered @ shape
+    chunks = np.array_split(apexes, 1 + len(points) * len(apexes) // 2**22)
+    distances = np.sum([cdist(points, points[chunk]).sum(axis=1) for chunk in chunks], axis=0)
+    return distances / len(apexes) + sites.centered @ center
+
+
+def laplace_solver(diagram: Diagram) -> LinearSolver:
     """A function that takes r, along the basis, to the π with Jᵀπ = r."""
     basis = diagram.sites.basis
     solve = factorize(-(basis.T.tocsr() @ diagram.basis_jacobian))
     return lambda right: -(basis @ solve(right))
 
 
-def match_areas(
+def match_volumes(
     diagram: Diagram, targets: Floats, slack: Floats, iterations: int = 200
 ) -> Diagram | None:
     """Cells whose areas are within `slack` of `targets`, which sum to the domain's. Or None."""
     iterates = _newton_iterates(diagram, targets, slack, halvings=max(iterations // 8, 5))
     for found in itertools.islice(iterates, iterations):
-        if (np.abs(targets - found.areas) <= slack).all():
+        if (np.abs(targets - found.volumes) <= slack).all():
             return found
     return None
 
@@ -38,10 +88,10 @@ def transported(start: Diagram, targets: Floats, tol: float) -> Diagram:
     start = spread_out(start, targets)[0]
     best, least, stalls = start, np.inf, 0
     for found in itertools.islice(_newton_iterates(start, targets, tol * targets, 40), 2000):
-        misses = np.abs(targets - found.areas)
+        misses = np.abs(targets - found.volumes)
         if (error := (misses / targets).max()) < least:
             best, least = found, error
-        stalls += bool((misses <= np.maximum(tol * targets, 100 * found.area_rounding)).all())
+        stalls += bool((misses <= np.maximum(tol * targets, 100 * found.volume_rounding)).all())
         if least <= tol or stalls == 5:
             break
     return best
@@ -52,34 +102,36 @@ def spread_out(diagram: Diagram, targets: Floats) -> list[Diagram]:
 
     Cones at points from the most crowded on open tight clusters all at once.
     """
-    if (diagram.areas >= 1e-2 * targets).all():
+    if (diagram.volumes >= 1e-2 * targets).all():
         return [diagram]
-    apexes = np.argsort(diagram.areas / targets)[:: 1 + diagram.sites.count // 500]
+    apexes = np.argsort(diagram.volumes / targets)[:: 1 + diagram.sites.count // 500]
     spread = diagram.at(0.1 * diagram.phi + 0.9 * cone_phi(diagram.sites, apexes))
-    return sorted([diagram, spread], key=lambda option: -(option.areas / targets).min())
+    return sorted([diagram, spread], key=lambda option: -(option.volumes / targets).min())
 
 
 def _newton_iterates(
     diagram: Diagram, targets: Floats, slack: Floats, halvings: int
 ) -> Iterator[Diagram]:
     """The start, and then each damped step, until one makes no progress."""
-    least = min(diagram.areas.min(), targets.min()) / 10
+    least = min(diagram.volumes.min(), targets.min()) / 10
     while True:
         yield diagram
-        shortfall = targets - diagram.areas
+        shortfall = targets - diagram.volumes
         # A tiny cell's area is linear in φ only for a short way, so it grows in stages.
-        staged = (shortfall > _MOST_GROWTH * diagram.areas).any()
-        shortfall = np.minimum(shortfall, _MOST_GROWTH * diagram.areas)
+        staged = (shortfall > _MOST_GROWTH * diagram.volumes).any()
+        shortfall = np.minimum(shortfall, _MOST_GROWTH * diagram.volumes)
         # The stages, and rounding, leave the sum off zero. Cells with room to spare absorb that.
         share = np.maximum(-shortfall, 0) if staged else slack
         shortfall -= shortfall.sum() * share / share.sum()
-        stage = diagram.areas + shortfall
+        stage = diagram.volumes + shortfall
         change = laplace_solver(diagram)(shortfall @ diagram.sites.basis)
-        error, noise = np.abs(shortfall).sum(), 2 * diagram.area_rounding.sum()
+        error, noise = np.abs(shortfall).sum(), 2 * diagram.volume_rounding.sum()
         for length in 0.5 ** np.arange(halvings):
             trial = diagram.at(diagram.phi + length * change)
-            kept = (trial.areas > np.maximum(least, 0.3 * np.minimum(diagram.areas, targets))).all()
-            if kept and np.abs(stage - trial.areas).sum() <= (1 - length / 4) * error + noise:
+            kept = (
+                trial.volumes > np.maximum(least, 0.3 * np.minimum(diagram.volumes, targets))
+            ).all()
+            if kept and np.abs(stage - trial.volumes).sum() <= (1 - length / 4) * error + noise:
                 break
         else:
             return

@@ -8,8 +8,7 @@ import numpy as np
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.plane import dot
-from cvxjko.geometry.slopes import limited_slopes
+from cvxjko.geometry.numerics.arrays import dot, rows, sum_by
 
 
 class CellDensity:
@@ -20,17 +19,38 @@ class CellDensity:
     ) -> None:
         self.diagram, self._cap = diagram, cap
         self._means = np.pad(means, (0, diagram.sites.count - len(means)))
-        flat = np.zeros((diagram.sites.count, 2))
-        self._slopes = limited_slopes(diagram, means, cap) if sloped else flat
+        flat = np.zeros_like(diagram.sites.points)
+        self._slopes = _limited_slopes(diagram, means, cap) if sloped else flat
 
     def at(self, cells: Ints, local: Floats) -> Floats:
         """The density at local points, (…, 2), that lie in those cells."""
         rises = dot(self._slopes[cells], local - self.diagram.centroids[cells])
         return np.clip(self._means[cells] + rises, 0, self._cap)
 
-    def fans(self) -> tuple[Floats, Ints]:
-        """Local triangles that fill the cells, (E, 3, 2), and the cell of each."""
-        pieces = self.diagram.pieces
-        piece, _, start = pieces.polygons
-        corners = [pieces.middles()[piece], start, start + pieces.sides()]
-        return np.stack(corners, axis=1), pieces.cell[piece]
+
+def _limited_slopes(diagram: Diagram, means: Floats, cap: float) -> Floats:
+    """The (N, d) slopes of planes through each cell's centroid and mean, which keep its mass.
+
+    `means` are those of the first cells; the others are empty space, with no slope. Each slope is
+    fitted to the neighbours, then flattened until the plane stays between zero and the cap.
+    """
+    edges, count, centroids = diagram.facets, diagram.sites.count, diagram.centroids
+    shared = np.flatnonzero((edges.rate > 0) & (np.maximum(edges.owner, edges.other) < len(means)))
+    p, q = edges.owner[shared], edges.other[shared]
+    offsets = rows(centroids, q) - rows(centroids, p)
+    weighted = (
+        offsets * (diagram.facet_measures[shared] / (dot(offsets, offsets) + 1e-300))[:, None]
+    )
+    spans = sum_by(p, weighted[:, :, None] * offsets[:, None, :], count)
+    rises = sum_by(p, weighted * (means[q] - means[p])[:, None], count)
+    # Neighbours that are nearly in line tell nothing of the slope across that line.
+    slopes = dot(np.linalg.pinv(spans, 1e-2, hermitian=True), rises[:, None, :])
+
+    owner, corners = diagram.vertices()
+    level = np.pad(means, (0, count - len(means)))[owner]
+    changes = dot(rows(slopes, owner), corners - rows(centroids, owner))
+    leeway = np.maximum(np.where(changes < 0, level, cap - level), 0)
+    shares = np.ones(count)
+    over = np.flatnonzero(np.abs(changes) > leeway)
+    np.minimum.at(shares, owner[over], leeway[over] / np.abs(changes[over]))
+    return slopes * shares[:, None]

@@ -1,4 +1,4 @@
-"""The two halves of a step's objective: one in the areas, and one in the positions."""
+"""The two halves of a step's objective: one in the cells' volumes, and one in the positions."""
 
 from __future__ import annotations
 
@@ -10,38 +10,55 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.numerics.plane import dot
+from cvxjko.geometry.domain import Walls
+from cvxjko.geometry.numerics.arrays import dot, greatest_eigenvalues
 from cvxjko.model.energies.base import InternalEnergy
-from cvxjko.model.energies.particle_cost import ParticleCost
-from cvxjko.model.energies.radial import RadialCost
+from cvxjko.model.energies.particle_cost import ParticleCost, ProximalCost
 
-_LEAST_ROOM = 1e-9  # of the domain: what a cap that is exactly full is eased by
+_MOST_SWEEPS = 2000
+_LEAST_SLACK = 1e-9  # of the domain: what a cap that is exactly full is eased by
 
 
-class AreaCost:
+def require_capacity(terms: Sequence[InternalEnergy], mass: float, volume: float) -> None:
+    """Refuse a mass that the terms' cap does not let the space hold."""
+    cap, mean = min((term.max_density for term in terms), default=math.inf), mass / volume
+    if mean > cap * (1 + 1e-12):
+        raise InputError(
+            f"the total mass {mass:.9g} is more than the cap allows: density {cap:g} on an area "
+            f"of {volume:.9g} holds {cap * volume:.9g}"
+        )
+    eased = np.array([mean * (1 + _LEAST_SLACK)])
+    with np.errstate(all="ignore"):
+        if eased[0] > cap and not all(np.isfinite(term.value(eased)).all() for term in terms):
+            raise InputError(
+                f"the total mass {mass:.9g} fills the domain to the cap, where this energy is "
+                "infinite: use less mass, or MaxDensity"
+            )
+
+
+def require_convexity(terms: Sequence[ParticleCost], tau: float) -> None:
+    """Refuse a step so long that its transport cost does not make up for a semi-convex term."""
+    convexity = sum(term.weight * term.convexity for term in terms)
+    if 1 + tau * convexity < -1e-12:
+        raise InputError(
+            f"tau = {tau:g} is too long for the semi-convex potential: the step is convex "
+            f"only for tau ≤ 1/Λ = {-1 / convexity:.6g}"
+        )
+
+
+class VolumeCost:
     """F_p(a) = a U(μ_p / a), summed over the internal terms. It is infinite below `floors`."""
 
-    def __init__(self, terms: Sequence[InternalEnergy], masses: Floats, total_area: float) -> None:
+    def __init__(
+        self, terms: Sequence[InternalEnergy], masses: Floats, total_volume: float
+    ) -> None:
         self.terms, self.masses = terms, masses
         self.max_density = min((term.max_density for term in terms), default=math.inf)
         self.has_conic_form = all(term.has_conic_form for term in terms)
         self.capped = math.isfinite(self.max_density)
-        self.mean_density = masses.sum() / total_area
-        if self.mean_density > self.max_density * (1 + 1e-12):
-            raise InputError(
-                f"the total mass {masses.sum():.9g} is more than the cap allows: density "
-                f"{self.max_density:g} on an area of {total_area:.9g} holds "
-                f"{self.max_density * total_area:.9g}"
-            )
-        eased = self.mean_density * (1 + _LEAST_ROOM)
-        if eased > self.max_density:
-            with np.errstate(all="ignore"):
-                if not np.isfinite(self.value_at(np.array([eased]))).all():
-                    raise InputError(
-                        f"the total mass {masses.sum():.9g} fills the domain to the cap, where "
-                        "this energy is infinite: use less mass, or MaxDensity"
-                    )
-            self.max_density = eased
+        self.mean_density = masses.sum() / total_volume
+        # A cap that is exactly full is eased, so that there is an interior to start from.
+        self.max_density = max(self.max_density, self.mean_density * (1 + _LEAST_SLACK))
         self.floors: Floats = masses / self.max_density
         self.root_floors: Floats = np.sqrt(self.floors)
 
@@ -55,11 +72,11 @@ class AreaCost:
         """U(r)."""
         return self._sum("value", density)
 
-    def values(self, areas: Floats) -> Floats:
-        allowed = areas > self.floors
-        density = np.where(allowed, self.masses / np.where(allowed, areas, 1), self.mean_density)
+    def values(self, volumes: Floats) -> Floats:
+        allowed = volumes > self.floors
+        density = np.where(allowed, self.masses / np.where(allowed, volumes, 1), self.mean_density)
         with np.errstate(all="ignore"):
-            values = areas * self.value_at(density)
+            values = volumes * self.value_at(density)
         return np.where(allowed & np.isfinite(values), values, np.inf)
 
     def pressure_at(self, density: Floats) -> Floats:
@@ -69,59 +86,57 @@ class AreaCost:
         """r U″(r), the pressure's slope."""
         return density * self._sum("second_derivative", density)
 
-    def pressures(self, areas: Floats) -> Floats:
+    def pressures(self, volumes: Floats) -> Floats:
         """−F′(a)."""
-        return self.pressure_at(self.masses / areas)
+        return self.pressure_at(self.masses / volumes)
 
     def root_derivatives(self, roots: Floats) -> tuple[Floats, Floats]:
         """The first two derivatives of f(t) = F(t²), which McCann's condition makes convex."""
         density = self.masses / roots**2
         pressure = self.pressure_at(density)
-        bend = 4 * density**2 * self._sum("second_derivative", density) - 2 * pressure
-        return -2 * roots * pressure, np.maximum(bend, 0)
+        second = 4 * density**2 * self._sum("second_derivative", density) - 2 * pressure
+        return -2 * roots * pressure, np.maximum(second, 0)
 
-    def shrinkage_limits(self, areas: Floats, least_area: float) -> Floats:
-        """The share of each area that one step of a linearized model may take."""
+    def shrinkage_limits(self, volumes: Floats, least_volume: float) -> Floats:
+        """The share of each volume that one step of a linearized model may take."""
         return np.minimum(
-            0.999 * (1 - self.floors / areas), np.clip(1 - least_area / areas, 0, 0.95)
+            0.999 * (1 - self.floors / volumes), np.clip(1 - least_volume / volumes, 0, 0.95)
         )
 
-    def expression(self, areas: Floats, stretch: Any) -> Any:
+    def expression(self, volumes: Floats, stretch: Any) -> Any:
         """Σ F_p(a_p u_p²) of a cvxpy `stretch` u. Every term must have a conic form."""
         total: Any = 0.0
         for term in self.terms:
-            form, name = term.conic(self.masses / areas, stretch), type(term).__name__
-            if hasattr(form, "is_convex") and not (form.is_convex() and form.shape == areas.shape):
+            form, name = term.conic(self.masses / volumes, stretch), type(term).__name__
+            if hasattr(form, "is_convex") and not (
+                form.is_convex() and form.shape == volumes.shape
+            ):
                 raise InputError(f"{name}.conic must give a convex cvxpy expression of shape (N,)")
-            total = total + (term.weight * areas) @ form
+            total = total + (term.weight * volumes) @ form
         return total
 
 
 class PositionCost:
-    """The transport cost Σ μ_p |G_p − p|² / (2τ), plus the potentials and interactions."""
+    """The transport cost Σ μ_p |G_p − target_p|² / (2τ), plus the potentials and interactions."""
 
     def __init__(
-        self, terms: Sequence[ParticleCost], points: Floats, masses: Floats, tau: float
+        self, terms: Sequence[ParticleCost], targets: Floats, masses: Floats, tau: float
     ) -> None:
-        self.terms, self.points, self.masses, self.tau = terms, points, masses, tau
+        self.terms, self.targets, self.masses, self.tau = terms, targets, masses, tau
         self.smooth_terms = [term for term in terms if term.smooth]
-        kinked = [term for term in terms if not term.smooth]
-        self.radial_terms = [term for term in kinked if isinstance(term, RadialCost)]
-        self.rough_terms: list[ParticleCost] = []
-        if len(self.radial_terms) < len(kinked):  # only a conic solver can minimize their sum
-            self.radial_terms = []
-            self.rough_terms = sorted(kinked, key=lambda term: isinstance(term, RadialCost))
-        self.convexity = convexity = sum(term.weight * term.convexity for term in terms)
-        if 1 + tau * convexity < -1e-12:
-            raise InputError(
-                f"tau = {tau:g} is too long for the semi-convex potential: the step is convex "
-                f"only for tau ≤ 1/Λ = {-1 / convexity:.6g}"
-            )
-        self.moduli: Floats = masses * max(1 / tau + convexity, 0)  # of strong convexity
+        self.nonsmooth_terms = [term for term in terms if not term.smooth]
+        self.proximal_terms = [term for term in terms if isinstance(term, ProximalCost)]
+        # With one term that has no proximal map, only a conic solver can minimize their sum.
+        self.needs_solver = len(self.proximal_terms) < len(self.nonsmooth_terms)
+        if self.needs_solver:
+            self.nonsmooth_terms.sort(key=lambda term: isinstance(term, ProximalCost))
+            self.proximal_terms = []
+        self.convexity = sum(term.weight * term.convexity for term in terms)
+        self.moduli: Floats = masses * max(1 / tau + self.convexity, 0)  # of strong convexity
 
     def transport(self, positions: Floats) -> Floats:
         """Each particle's transport cost."""
-        moves = positions - self.points
+        moves = positions - self.targets
         return self.masses * dot(moves, moves) / (2 * self.tau)
 
     def energy(self, positions: Floats, terms: Sequence[ParticleCost] | None = None) -> float:
@@ -135,7 +150,7 @@ class PositionCost:
 
     def gradient(self, positions: Floats, terms: Sequence[ParticleCost] | None = None) -> Floats:
         """The gradient of the transport cost and of `terms`, by default the smooth ones."""
-        gradient = self.masses[:, None] * (positions - self.points) / self.tau
+        gradient = self.masses[:, None] * (positions - self.targets) / self.tau
         for term in self.smooth_terms if terms is None else terms:
             gradient += term.weight * term.gradient(positions, self.masses)
         return gradient
@@ -143,7 +158,7 @@ class PositionCost:
     def subgradient(self, positions: Floats) -> Floats:
         """The gradient of the whole cost, with the mean slope where a term has a kink."""
         gradient = self.gradient(positions)
-        for term in (*self.radial_terms, *self.rough_terms):
+        for term in self.nonsmooth_terms:
             gradient += term.weight * term.gradient(positions, self.masses)
         return gradient
 
@@ -151,11 +166,75 @@ class PositionCost:
         self, positions: Floats, terms: Sequence[ParticleCost] | None = None
     ) -> tuple[Floats, Floats]:
         """The same for the Hessian: blocks B and a factor U, for B − U Uᵀ."""
-        blocks = self.masses[:, None, None] * np.eye(2) / self.tau
-        factors = [np.empty((2 * len(positions), 0))]
+        blocks = self.masses[:, None, None] * np.eye(positions.shape[1]) / self.tau
+        factors = [np.empty((positions.size, 0))]
         for term in self.smooth_terms if terms is None else terms:
             diagonal, factor = term.hessian(positions, self.masses)
             blocks += term.weight * diagonal
             if factor is not None:
                 factors.append(math.sqrt(term.weight) * factor)
         return blocks, np.hstack(factors)
+
+    def stiffness(self, positions: Floats) -> Floats:
+        """For each particle, the greatest curvature of the smooth terms, to size a step by."""
+        greatest = greatest_eigenvalues(self.hessian(positions)[0])
+        return np.maximum(greatest, 1e-3 * self.masses / self.tau)
+
+    def minimizer(self, walls: Walls) -> Floats:
+        """The G that minimizes the cost within the walls, with no regard for cells.
+
+        Each round is a gradient step, followed by a sweep of Dykstra's method over the proximal
+        terms and the walls. It is not for a cost that `needs_solver`.
+        """
+        positions = walls.nearest(self.targets)
+        forces = np.zeros((len(self.proximal_terms) + 1, *positions.shape))  # the walls' come last
+        for _ in range(_MOST_SWEEPS):
+            compliance, before = 1 / self.stiffness(positions)[:, None], forces.copy()
+            moved = positions - compliance * (self.gradient(positions) + forces.sum(axis=0))
+            for term, force in zip(self.proximal_terms, forces, strict=False):
+                moved += compliance * force
+                weights = term.weight * self.masses
+                slopes = term.proximal_subgradient(moved, weights * compliance[:, 0])
+                force[:] = weights[:, None] * slopes
+                moved -= compliance * force
+            unconfined = moved + compliance * forces[-1]
+            moved = walls.nearest(unconfined)
+            forces[-1] = (unconfined - moved) / compliance
+            change = max(
+                np.abs(moved - positions).max(), np.abs(compliance * (forces - before)).max()
+            )
+            positions = moved
+            if change < 1e-10 * walls.radius:
+                break
+        return positions
+
+
+class SmoothedCost:
+    """A position cost near `positions`, with each kink smoothed by at most `excess` a particle.
+
+    `duals` has one array for each proximal term; zeros make a cautious first step.
+    """
+
+    def __init__(
+        self, cost: PositionCost, positions: Floats, duals: Sequence[Floats], excess: float
+    ) -> None:
+        self._cost = cost
+        self._parts = [
+            term.smoothed(positions, cost.masses, dual, excess)
+            for term, dual in zip(cost.proximal_terms, duals, strict=True)
+        ]
+        self.gradient = cost.gradient(positions) + sum(part.gradient for part in self._parts)
+        blocks, factor = cost.hessian(positions)
+        self.hessian = blocks + sum(part.blocks for part in self._parts), factor
+
+    def value(self, positions: Floats) -> float:
+        smooth = self._cost.value(positions, self._cost.smooth_terms)
+        return smooth + sum(part.value(positions) for part in self._parts)
+
+    def duals_after(self, moves: Floats) -> list[Floats]:
+        return [part.dual_after(moves) for part in self._parts]
+
+    def forces_after(self, moves: Floats, positions: Floats) -> Floats:
+        """What holds the particles at `positions`, which they reached by `moves`."""
+        kinks = sum(part.gradient + dot(part.blocks, moves[:, None]) for part in self._parts)
+        return -(self._cost.gradient(positions) + kinks)

@@ -11,8 +11,8 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.grid import Grid, pixels_of
-from cvxjko.model.first_forms import with_first_form
+from cvxjko.geometry.grid import Grid
+from cvxjko.legacy.starts import with_first_form
 from cvxjko.model.formula import Formula
 from cvxjko.model.measure import Measure
 
@@ -39,7 +39,7 @@ class GridDensity:
                 raise InputError("a density function needs a shape, such as shape=(50, 50)")
             self.grid = Grid(domain, shape)
             inside, values = self.grid.areas > 0, np.zeros(self.grid.shape)
-            values[inside] = evaluate_density(function, pixels_of(self.grid).points[inside])
+            values[inside] = evaluate_density(function, self.grid._points[inside])
             with_first_form(self, on_grid(self.grid, values))
             values = _pixel_means(function, self.grid, values)
         else:
@@ -70,7 +70,7 @@ class GridDensity:
     def measure(self) -> Measure:
         """The centres of the pixels that hold mass, with their masses."""
         masses = self.masses
-        return Measure(pixels_of(self.grid).points[masses > 0], masses[masses > 0])
+        return Measure(self.grid._points[masses > 0], masses[masses > 0])
 
     def __repr__(self) -> str:
         ny, nx = self.grid.shape
@@ -89,9 +89,9 @@ def on_grid(grid: Grid, values: Floats) -> GridDensity:
 
 def _pixel_means(function: DensityFunction, grid: Grid, at_centers: Floats) -> Floats:
     """The midpoint rule on a finer grid, a row of pixels at a time."""
-    pixels, (ny, nx) = pixels_of(grid), grid.shape
+    ny, nx = grid.shape
     fine = int(np.clip(_SAMPLES_ACROSS / np.sqrt(ny * nx), 2, 200))
-    offsets = ((np.indices((fine, fine)).reshape(2, -1).T + 0.5) / fine - 0.5) * pixels.pitch
+    offsets = ((np.indices((fine, fine)).reshape(2, -1).T + 0.5) / fine - 0.5) * grid._pitch
     means = at_centers.copy()
     for row in np.flatnonzero(grid.areas.any(axis=1)):
         points = grid.centers[row, :, None] + offsets

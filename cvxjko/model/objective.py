@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,22 +15,23 @@ from cvxjko._memory import require_memory
 from cvxjko._validate import Floats
 from cvxjko.errors import RowMessage
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.plane import norm
-from cvxjko.geometry.openings import open_cells
-from cvxjko.geometry.rooms.room import Region, convex_around
+from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.geometry.sites import Sites
-from cvxjko.model.costs import AreaCost, PositionCost
+from cvxjko.geometry.spaces import Space
+from cvxjko.geometry.transport import nonempty_cells
+from cvxjko.model.costs import PositionCost, VolumeCost, require_capacity, require_convexity
 from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, cost_of
-from cvxjko.model.energies.mccann import require_mccann
+from cvxjko.model.energies.internal import require_mccann
 from cvxjko.model.measure import Measure
-from cvxjko.model.rules import RULES, Links, Rule, StencilRule
+from cvxjko.model.rules import RULES, Coupling, Rule, StencilRule
 from cvxjko.model.stretching import (
     NoStretchCost,
     StretchCost,
-    of_edges,
+    of_facets,
     of_pixels,
     trace_of_entropy,
 )
+from cvxjko.model.vacuum import LIGHTNESS
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +46,16 @@ class Candidate:
 class Objective:
     """The costs and the rule of a step, in local coordinates. See `Step` for the arguments.
 
-    The first `shown` sites are the measure's points, and the rest are light. Their cells share
-    the `area`. `is_linearized` says that those areas are linear in φ.
+    The first `shown` sites are the measure's points, and the rest are light. Building one
+    refuses a step that is too long or too full. Whatever needs cells waits until it is asked for.
     """
-
-    is_linearized = False
-    caveat: str | None = None
 
     def __init__(
         self,
+        *,
         measure: Measure,
         energy: Energy,
-        domain: Region,
+        space: Space,
         tau: float,
         gradient: str,
         light_points: Measure | None,
@@ -63,77 +63,108 @@ class Objective:
         smoothing: float,
         targets: Floats | None,
     ) -> None:
-        self.domain, self.tau, self.gradient, self.pixels = domain, tau, gradient, pixels
-        self.shown, self.smoothing = len(measure), smoothing
+        self.space, self.tau, self.gradient, self.pixels = space, tau, gradient, pixels
+        self.shown, self.smoothing, self._targets = len(measure), smoothing, targets
         if (light := light_points) is not None:
-            measure = Measure(
-                np.r_[measure.points, light.points], np.r_[measure.masses, light.masses]
+            points, masses = (
+                np.r_[measure.points, light.points],
+                np.r_[measure.masses, light.masses],
             )
-        self.sites, self.masses, self.area = self._sources(measure)
-        terms, walls = energy.terms, self.sites.walls
-        internal = [term for term in terms if isinstance(term, InternalEnergy)]
+            measure = Measure(points, masses)
+        self._measure, walls = measure, space.walls
+        self._internal_terms = [term for term in energy.terms if isinstance(term, InternalEnergy)]
+        require_capacity(self._internal_terms, measure.total_mass, space.volume)
+
         # With no pressure to spread it, a cloud's differences stay within its own size.
-        spread = walls.radius if internal else min(walls.radius, self.sites.radius)
-        moving = [
-            cost_of(term, walls, spread) for term in terms if isinstance(term, ParticleEnergy)
-        ]
-        self.trace_terms = [] if internal else trace_of_entropy(self.sites, smoothing / tau)
-        internal += self.trace_terms
-        self.area_cost = AreaCost(internal, self.masses, self.area)
-        wishes = self.sites.local
-        if targets is not None:
-            wishes = np.r_[targets - walls.origin, wishes[self.shown :]]
-        self.position_cost = PositionCost(moving, wishes, self.masses, tau)
-        for cost in moving:
+        spread = walls.radius
+        if not self._internal_terms:
+            spread = min(spread, float(norm(np.ptp(measure.points, axis=0))) / 2 or spread)
+        moving = [term for term in energy.terms if isinstance(term, ParticleEnergy)]
+        self._particle_costs = [cost_of(term, walls, spread) for term in moving]
+        require_convexity(self._particle_costs, tau)
+        for cost in self._particle_costs:
             cost.check(walls.samples, len(measure))
 
-    def _sources(self, measure: Measure) -> tuple[Sites, Floats, float]:
-        anchor = int(measure.masses.argmax())
-        sites = Sites(measure.points, convex_around(self.domain), anchor)
-        return sites, measure.masses, self.domain.area
+    @cached_property
+    def sites(self) -> Sites:
+        return self.space.sites(self._measure.points, anchor=int(self._measure.masses.argmax()))
+
+    @cached_property
+    def masses(self) -> Floats:
+        """Those of all the sites. Any that the space has added are light."""
+        masses = self._measure.masses
+        added = np.full(self.sites.count - len(masses), LIGHTNESS * masses[: self.shown].min())
+        return np.r_[masses, added]
+
+    @cached_property
+    def volume(self) -> float:
+        """What the cells share: the space's volume, and what lies beyond any exits."""
+        return float(self.voronoi.volumes.sum()) if self.space.is_linearized else self.space.volume
+
+    @cached_property
+    def trace_terms(self) -> list[InternalEnergy]:
+        """The trace of entropy that smoothing gives an energy with no internal term."""
+        if self._internal_terms:
+            return []
+        return trace_of_entropy(self.sites, self.smoothing / self.tau)
+
+    @cached_property
+    def volume_cost(self) -> VolumeCost:
+        return VolumeCost(self._internal_terms + self.trace_terms, self.masses, self.volume)
+
+    @cached_property
+    def position_cost(self) -> PositionCost:
+        targets = self.sites.local
+        if self._targets is not None:
+            targets = np.r_[self._targets - self.space.walls.origin, targets[self.shown :]]
+        return PositionCost(self._particle_costs, targets, self.masses, self.tau)
 
     def require_mccann(self) -> None:
         """Refuse an internal energy that no certificate may rest on."""
-        cost = self.area_cost
-        lowest = self.masses.min() / self.domain.area
+        cost = self.volume_cost
+        lowest = self.masses.min() / self.space.volume
         highest = min(1e8 * cost.mean_density, 0.999 * cost.max_density)
         for term in cost.terms:
             require_mccann(term, np.geomspace(min(lowest, highest / 2), highest, 300))
 
     def require_memory(self, method: str) -> None:
-        rough = self.position_cost.rough_terms
-        require_memory(method, self.sites.count, sum(term.pairwise for term in rough))
+        interactions = sum(term.pairwise and not term.smooth for term in self._particle_costs)
+        require_memory(method, len(self._measure), interactions)
 
     def forget_cells(self) -> None:
         """Free what only solving needs. A flow keeps all its steps, but solves each once."""
         for name in ("voronoi", "reference", "rule", "stretch_cost"):
             vars(self).pop(name, None)
+        self.sites.forget_cells()
 
     @cached_property
     def voronoi(self) -> Diagram:
-        return Diagram(self.sites, self.sites.voronoi_phi())
+        return self.cells_at(self.sites.voronoi_phi())
 
     @cached_property
     def reference(self) -> Diagram:
         """Cells with none empty: the Voronoi cells, if they will do."""
-        return open_cells(self.voronoi)
+        return self.voronoi if self.space.is_linearized else nonempty_cells(self.voronoi)
 
     @cached_property
     def rule(self) -> Rule:
         return RULES[self.gradient](self.reference)
 
     @property
-    def stencil(self) -> Links:
+    def stencil(self) -> Coupling:
         rule = self.rule if isinstance(self.rule, StencilRule) else StencilRule(self.reference)
-        return rule.links(self.reference)
+        return rule.coupling(self.reference)
 
     @cached_property
     def stretch_cost(self) -> StretchCost:
         if not self.is_stretched:
             return NoStretchCost()
-        links, rates = self.stencil, self.masses / self.tau
-        rows = of_pixels(links, rates) if self.pixels else of_edges(links, self.smoothing * rates)
-        return StretchCost(links.planes, self.reference.phi, rows)
+        stencil, rates = self.stencil, self.masses / self.tau
+        if self.pixels:
+            form = of_pixels(stencil, rates)
+        else:
+            form = of_facets(stencil, self.smoothing * rates)
+        return StretchCost(stencil.half_spaces, self.reference.phi, form)
 
     @property
     def is_stretched(self) -> bool:
@@ -141,14 +172,16 @@ class Objective:
 
     def conic_obstacle(self) -> str | None:
         """What keeps the step from being one exact cone program, if anything does."""
+        if not self.space.has_exact_cones:
+            return f"{self.space.name}, whose areas are linearized"
         if not RULES[self.gradient].convex:
             return f'gradient="{self.gradient}", which is not convex'
-        inexact: list[object] = [term for term in self.position_cost.terms if not term.conic]
-        inexact += [term for term in self.area_cost.terms if not term.has_conic_form]
+        terms: list[Any] = [*self._particle_costs, *self._internal_terms]
+        inexact = [term for term in terms if not term.has_conic_form]
         return f"{inexact[0]}, which has no conic form" if inexact else None
 
     def cells_at(self, phi: Floats) -> Diagram:
-        return Diagram(self.sites, phi)
+        return self.space.diagram(self.sites, phi)
 
     def local_phi(self, phi: ArrayLike) -> Floats:
         name = "phi" if self.shown == self.sites.count else "phi, followed by light_phi,"
@@ -156,19 +189,19 @@ class Objective:
 
     def fault(self, diagram: Diagram) -> RowMessage | None:
         """Why the energy of these cells is infinite, if it is."""
-        bad = np.flatnonzero(~np.isfinite(self.area_cost.values(diagram.areas)))
+        bad = np.flatnonzero(~np.isfinite(self.volume_cost.values(diagram.volumes)))
         if not len(bad):
             return None
-        problem = "is over the density cap" if diagram.areas[bad[0]] > 0 else "is empty"
+        problem = "is over the density cap" if diagram.volumes[bad[0]] > 0 else "is empty"
         count = f" ({len(bad)} are at fault)" if len(bad) > 1 else ""
         return RowMessage("the cell of", int(bad[0]), f"{problem}{count}")
 
-    def candidate(self, diagram: Diagram, wish: Floats) -> Candidate:
-        """These cells with the allowed positions nearest to `wish`. Infinite if infeasible."""
-        internal = float(self.area_cost.values(diagram.areas).sum())
-        if not diagram.areas.all():
-            return Candidate(diagram, wish, math.inf)
-        positions = self.rule.place(diagram, wish)
+    def candidate(self, diagram: Diagram, target: Floats) -> Candidate:
+        """These cells with the allowed positions nearest to `target`. Infinite if infeasible."""
+        internal = float(self.volume_cost.values(diagram.volumes).sum())
+        if not diagram.volumes.all():
+            return Candidate(diagram, target, math.inf)
+        positions = self.rule.place(diagram, target)
         moving = self.position_cost.value(positions) + self.stretch_cost.value(diagram.phi)
         return Candidate(diagram, positions, internal + moving)
 
@@ -179,31 +212,40 @@ class Objective:
         transport = moving + (self.stretch_cost.value(diagram.phi) if self.pixels else 0)
         if shown == self.sites.count and not self.smoothing:
             return candidate.value - transport, transport
-        internal = 0 if self.trace_terms else self.area_cost.values(diagram.areas)[:shown].sum()
+        internal = 0 if self.trace_terms else self.volume_cost.values(diagram.volumes)[:shown].sum()
         return float(internal) + self.position_cost.energy(positions[:shown]), transport
 
     def scale(self, candidate: Candidate, pressures: Floats | None = None) -> float:
-        """What tolerances are relative to: transport cost plus Σ pressure × area.
+        """What tolerances are relative to: transport cost plus Σ pressure × volume.
 
         `pressures` are the cap's, if known. A small floor covers steps in which nothing happens.
         """
-        areas, cost = candidate.diagram.areas, self.position_cost
-        own = self.area_cost.pressures(
-            np.where(areas > self.area_cost.floors, areas, 2 * self.area_cost.floors)
+        volumes, cost = candidate.diagram.volumes, self.position_cost
+        own = self.volume_cost.pressures(
+            np.where(volumes > self.volume_cost.floors, volumes, 2 * self.volume_cost.floors)
         )
-        work = areas @ (own if pressures is None else np.maximum(own, pressures))
-        cell_size = min(self.domain.area, 4 * self.sites.radius**2) / len(areas)
+        work = volumes @ (own if pressures is None else np.maximum(own, pressures))
+        cell_size = min(self.space.volume, 4 * self.sites.radius**2) / len(volumes)
         idle = self.masses.sum() * cell_size / (2 * cost.tau)
-        return float(max(cost.transport(candidate.positions).sum() + work, 1e-6 * idle, self._held))
+        return float(
+            max(cost.transport(candidate.positions).sum() + work, 1e-6 * idle, self._least_scale)
+        )
 
     @cached_property
-    def _held(self) -> float:
-        """With no pressure, particles rest on a kink, where forces cancel and nothing else has a
-        size. This is the work of those forces over 1e-4 of the domain.
-        """
-        cost = self.position_cost
-        kinked = [*cost.radial_terms, *cost.rough_terms]
-        if len(self.area_cost.terms) > len(self.trace_terms):
+    def _least_scale(self) -> float:
+        """A size for the steps in which forces cancel, so that nothing else has one."""
+        cost, space = self.position_cost, self.space
+        if space.is_linearized:
+            # Forces are in the targets, and those who reach theirs cost nothing. So take 1 % of
+            # the cost of those moves; or for particles at rest, that of a move by 1 % of a cell.
+            moves = 1e-2 * float(cost.transport(self.sites.local).sum())
+            resting = 1e-4 * float(self.masses[: self.shown].mean()) * space.volume / (2 * self.tau)
+            return moves if self._internal_terms else max(moves, resting)
+        if self._internal_terms:
             return 0.0
-        forces = (term.weight * norm(term.gradient(cost.points, self.masses)) for term in kinked)
-        return 1e-4 * self.sites.walls.radius * sum(float(each.sum()) for each in forces)
+        # With no pressure, particles rest on a kink. Take its work over 1e-4 of the domain.
+        forces = sum(
+            term.weight * float(norm(term.gradient(cost.targets, self.masses)).sum())
+            for term in cost.nonsmooth_terms
+        )
+        return 1e-4 * space.walls.radius * forces

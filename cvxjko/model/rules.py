@@ -1,52 +1,54 @@
-"""The three rules for G, each as linear links between G and φ."""
+"""The three rules that select G in each cell, as linear constraints that couple G to φ."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.plane import norm
-from cvxjko.geometry.sites import HalfPlanes
-from cvxjko.geometry.steiner import Hinges, steiner_hinges, steiner_matrix
+from cvxjko.geometry.diagram import Diagram, Hinges
+from cvxjko.geometry.numerics.arrays import distinct
+from cvxjko.geometry.sites import HalfSpaces
 
 
 @dataclass(frozen=True, eq=False)
-class Links:
-    """The constraints A G ≤ B φ + b, made of the half-planes `planes`.
+class Coupling:
+    """The constraints A G ≤ B φ + b, which hold each G in some `half_spaces` of its cell.
 
-    With a `mixing` matrix they are instead the equations G = mixing @ (the planes' supports).
+    With a `stencil` matrix they are instead the equations G = stencil @ (the support numbers).
     """
 
-    planes: HalfPlanes
-    mixing: sparse.csr_array | None = None
+    half_spaces: HalfSpaces
+    stencil: sparse.csr_array | None = None
 
     @property
-    def are_equations(self) -> bool:
-        return self.mixing is not None
+    def is_equality(self) -> bool:
+        return self.stencil is not None
+
+    def from_supports(self, supports: Any) -> Any:
+        """The right sides, from support numbers; or their derivative, from that of those."""
+        return supports if self.stencil is None else self.stencil @ supports
 
     @cached_property
     def position_matrix(self) -> sparse.csr_array:
         """A, on the flattened positions."""
-        if self.mixing is None:
-            return self.planes.normal_matrix
-        return sparse.eye_array(self.mixing.shape[0], format="csr")
+        if self.stencil is None:
+            return self.half_spaces.normal_matrix
+        return sparse.eye_array(self.stencil.shape[0], format="csr")
 
     @cached_property
     def phi_matrix(self) -> sparse.csr_array:
         """B, along `Sites.basis`."""
-        supports = self.planes.basis_matrix
-        return supports if self.mixing is None else self.mixing @ supports
+        return self.from_supports(self.half_spaces.basis_matrix)
 
     def right_side(self, phi: Floats) -> Floats:
         """B φ + b."""
-        supports = self.planes.supports(phi)
-        return supports if self.mixing is None else self.mixing @ supports
+        return self.from_supports(self.half_spaces.supports(phi))
 
     def slacks(self, phi: Floats, positions: Floats) -> Floats:
         return self.right_side(phi) - self.position_matrix @ positions.ravel()
@@ -61,16 +63,16 @@ class Rule:
     def __init__(self, reference: Diagram) -> None:
         pass
 
-    def links(self, diagram: Diagram, pairs: Ints | None = None) -> Links:
-        """The links near these cells. `pairs` are keys of further half-planes worth including."""
+    def coupling(self, diagram: Diagram, pairs: Ints | None = None) -> Coupling:
+        """The constraints near these cells. `pairs` are keys of further half-spaces to include."""
         raise NotImplementedError
 
-    def place(self, diagram: Diagram, wish: Floats) -> Floats:
-        """The G that the rule allows, nearest to `wish`."""
-        return self.links(diagram).right_side(diagram.phi).reshape(-1, 2)
+    def place(self, diagram: Diagram, target: Floats) -> Floats:
+        """The G that the rule allows, nearest to `target`."""
+        return self.coupling(diagram).right_side(diagram.phi).reshape(target.shape)
 
     def hinges(self, diagram: Diagram, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
-        """What ⟨forces, G⟩ gains where the links stop holding: nothing, in a convex rule."""
+        """What ⟨forces, G⟩ gains where the coupling stops holding: nothing, in a convex rule."""
         return Hinges(np.empty(0), np.empty(0), sparse.csr_array((0, diagram.sites.count - 1)))
 
 
@@ -79,23 +81,22 @@ class FreeRule(Rule):
 
     leaves_choice = True
 
-    def links(self, diagram: Diagram, pairs: Ints | None = None) -> Links:
-        keys = diagram.edges.keys if pairs is None else np.r_[diagram.edges.keys, pairs]
-        return Links(diagram.sites.from_keys(distinct(keys)))
+    def coupling(self, diagram: Diagram, pairs: Ints | None = None) -> Coupling:
+        keys = diagram.facets.keys if pairs is None else np.r_[diagram.facets.keys, pairs]
+        return Coupling(diagram.sites.from_keys(distinct(keys)))
 
-    def place(self, diagram: Diagram, wish: Floats) -> Floats:
-        return diagram.project(wish)
+    def place(self, diagram: Diagram, target: Floats) -> Floats:
+        return diagram.project(target)
 
 
 class StencilRule(Rule):
-    """G_p is Steiner's formula on the edges that the cell has in the reference: affine in φ."""
+    """G_p is the middle of its cell, linearized at the reference: affine in φ."""
 
     def __init__(self, reference: Diagram) -> None:
-        edges = reference.edges.take(stencil_edges(reference))
-        self._links = Links(edges, steiner_matrix(edges))
+        self._coupling = Coupling(*reference.stencil())
 
-    def links(self, diagram: Diagram, pairs: Ints | None = None) -> Links:
-        return self._links
+    def coupling(self, diagram: Diagram, pairs: Ints | None = None) -> Coupling:
+        return self._coupling
 
 
 class SteinerRule(Rule):
@@ -103,29 +104,14 @@ class SteinerRule(Rule):
 
     convex = False
 
-    def links(self, diagram: Diagram, pairs: Ints | None = None) -> Links:
-        return Links(diagram.edges, steiner_matrix(diagram.edges))
+    def coupling(self, diagram: Diagram, pairs: Ints | None = None) -> Coupling:
+        return Coupling(diagram.facets, diagram.steiner_coupling())
 
-    def place(self, diagram: Diagram, wish: Floats) -> Floats:
+    def place(self, diagram: Diagram, target: Floats) -> Floats:
         return diagram.steiner_points
 
     def hinges(self, diagram: Diagram, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
-        return steiner_hinges(diagram, forces, probes)
-
-
-def stencil_edges(reference: Diagram) -> Ints:
-    """Without its edges of length zero, the stencil of a grid is central differences."""
-    size, sites = np.sqrt(reference.areas)[reference.owner], reference.sites
-    rounding = 1e-14 * (np.abs(sites.points).max() + sites.radius * sites.walls.radius / size)
-    kept = norm(reference.side) > np.minimum(1e-6 * size + rounding, 1e-3 * size)
-    turn = np.arctan2(*reference.turns)
-    return np.flatnonzero(kept | (turn + turn[reference.preceding] > 0.9 * np.pi))  # a sliver's end
-
-
-def distinct(keys: Ints) -> Ints:
-    """np.unique, but quick on keys that are nearly sorted."""
-    keys = np.sort(keys)
-    return keys[np.diff(keys, prepend=-1) > 0]
+        return diagram.steiner_hinges(forces, probes)
 
 
 RULES: dict[str, type[Rule]] = {"free": FreeRule, "stencil": StencilRule, "steiner": SteinerRule}

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.rooms.room import Region, Room, checked_region, require_inside
+from cvxjko.geometry.spaces import Region, Space, space_of
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.explicit import ExplicitTerm
-from cvxjko.model.in_room import RoomObjective
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES
@@ -57,7 +55,7 @@ class Step:
         if not len(check.instance(self.measure, "measure", Measure)):
             raise InputError("the measure has no points: everybody has left the room")
         check.instance(self.energy, "energy", Energy)
-        checked_region(self.domain)
+        space = space_of(self.domain)
         object.__setattr__(self, "tau", check.positive(self.tau, "tau"))
         check.choice(self.gradient, "gradient", RULES)
         if self.light_points is not None:
@@ -76,33 +74,36 @@ class Step:
                     f"a Step is convex, and {term} need not be. Use flow, which takes it "
                     "explicitly: run.solutions then holds the convex steps"
                 )
-        # Building an objective refuses a step that is too long, or too full.
-        if isinstance(self.domain, Room):
-            self._check_room(self.domain)
-            Objective(*self._arguments())  # the room's own waits for its cells to be wanted
-        else:
-            objective_of(self)
+        self._require_fit(space)
+        objective_of(self)  # which refuses a step that is too long, or too full
 
-    def _check_room(self, room: Room) -> None:
-        if self.gradient != "stencil":
+    def _require_fit(self, space: Space) -> None:
+        if self.gradient not in space.rules:
+            rules = " or ".join(f'gradient="{rule}"' for rule in space.rules)
             raise InputError(
-                f'a room needs gradient="stencil", not "{self.gradient}", which rests on convex '
-                "cells"
+                f'{space.name} needs {rules}, not "{self.gradient}", which rests on convex cells'
             )
-        if self.pixels:
-            raise InputError("a room takes particles, not pixels")
-        require_inside(room, self.measure.points)
+        if self.pixels and not space.has_pixels:
+            raise InputError(f"{space.name} takes particles, not pixels")
+        space.require_inside(self.measure.points, "points")
         if self.light_points is not None:
-            require_inside(room, self.light_points.points, "light_points")
-
-    def _arguments(self) -> list[Any]:
-        return [getattr(self, field.name) for field in fields(self)]
+            space.require_inside(self.light_points.points, "light_points")
 
     @cached_property
     def _built(self) -> tuple[Objective, list[Any]]:
         """The objective, and what the terms held when it was built."""
-        kind = RoomObjective if isinstance(self.domain, Room) else Objective
-        return kind(*self._arguments()), _contents(self.energy)
+        objective = Objective(
+            measure=self.measure,
+            energy=self.energy,
+            space=space_of(self.domain),
+            tau=self.tau,
+            gradient=self.gradient,
+            light_points=self.light_points,
+            pixels=self.pixels,
+            smoothing=self.smoothing,
+            targets=self.targets,
+        )
+        return objective, _contents(self.energy)
 
     def __repr__(self) -> str:
         light = "" if self.light_points is None else f" and {len(self.light_points)} light points"
@@ -128,14 +129,13 @@ def solvable_objective(step: Step) -> Objective:
     return objective
 
 
-def require_domain(step: Step, what: str) -> Domain:
-    """Refuse a step in a room, for `what` needs the exact convex cells of a φ."""
-    if isinstance(domain := check.instance(step, "step", Step).domain, Room):
+def require_exact_cells(step: Step, what: str) -> None:
+    """Refuse a linearized step, for `what` needs the exact convex cells of a φ."""
+    if (space := objective_of(step).space).is_linearized:
         raise InputError(
-            f"{what} needs the convex cells of a Domain. A step in a room is linearized: solve "
-            "gives its certified gap, and compare_methods sets scp against newton"
+            f"{what} needs the convex cells of a Domain. A step in {space.name} is linearized: "
+            "solve gives its certified gap, and compare_methods sets scp against newton"
         )
-    return domain
 
 
 def _contents(energy: Energy) -> list[Any]:

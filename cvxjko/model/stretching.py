@@ -1,8 +1,8 @@
-"""What it costs to move a cell's edges while its G stays.
+"""What it costs to move a cell's facets while its G stays.
 
 The stencil does not see a φ that alternates from point to point. Where there is no pressure nothing
 else holds that mode, and a flow would grow stripes or chequers however short its steps. A cell's
-mass is spread out, though, so moving its edges is transport even when its middle stays.
+mass is spread out, though, so moving its facets is transport even when its middle stays.
 """
 
 from __future__ import annotations
@@ -12,37 +12,38 @@ from scipy import sparse
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.numerics.matrices import Gram, scale_rows
-from cvxjko.geometry.sites import HalfPlanes, Sites
+from cvxjko.geometry.sites import HalfSpaces, Sites
 from cvxjko.model.energies.base import InternalEnergy
 from cvxjko.model.energies.internal import Entropy
-from cvxjko.model.rules import Links
+from cvxjko.model.rules import Coupling
 
 
-def of_pixels(links: Links, rates: Floats) -> Gram:
-    """Each edge's move beyond its own cell's: μ (δwidth² + δheight²) / (8τ), of order h².
+def of_pixels(coupling: Coupling, rates: Floats) -> Gram:
+    """Each facet's move beyond its own cell's: μ (δwidth² + δheight²) / (8τ), of order h².
 
-    Like `of_edges`, it is a form in the moves of the stencil's edges, for `rates` μ/τ.
+    Like `of_facets`, it is a form in the moves of the stencil's facets, for `rates` μ/τ.
     """
-    edges = links.planes
-    relative = sparse.eye_array(len(edges), format="csr") - edges.normal_matrix @ links.mixing
-    return Gram(relative, rates[edges.owner] * 2 / np.bincount(edges.owner)[edges.owner])
+    facets = coupling.half_spaces
+    relative = sparse.eye_array(len(facets), format="csr") - facets.normal_matrix @ coupling.stencil
+    return Gram(relative, rates[facets.owner] * 2 / np.bincount(facets.owner)[facets.owner])
 
 
-def of_edges(links: Links, rates: Floats) -> Gram:
-    """Each edge's move beyond the mean of its two cells'. A smooth flow pays only order h⁴."""
-    edges = links.planes
-    inner = np.flatnonzero(edges.owner < edges.other)
-    p, q, normals = edges.owner[inner], edges.other[inner], edges.normal[inner]
-    columns = 2 * np.c_[p, p, q, q] + (0, 1, 0, 1)
-    entries = np.tile(normals / 2, 2).ravel(), columns.ravel(), 4 * np.arange(len(inner) + 1)
-    means = sparse.csr_array(entries, (len(inner), 2 * edges.sites.count)) @ links.mixing
-    relative = sparse.eye_array(len(edges), format="csr")[inner] - means
+def of_facets(coupling: Coupling, rates: Floats) -> Gram:
+    """Each facet's move beyond the mean of its two cells'. A smooth flow pays only order h⁴."""
+    facets = coupling.half_spaces
+    inner = np.flatnonzero(facets.owner < facets.other)
+    p, q, normals = facets.owner[inner], facets.other[inner], facets.normal[inner]
+    d = facets.sites.dimension
+    columns = d * np.c_[p, q][:, :, None] + np.arange(d)
+    entries = np.tile(normals / 2, 2).ravel(), columns.ravel(), 2 * d * np.arange(len(inner) + 1)
+    means = sparse.csr_array(entries, (len(inner), d * facets.sites.count)) @ coupling.stencil
+    relative = sparse.eye_array(len(facets), format="csr")[inner] - means
     return Gram(relative, rates[p] * rates[q] / (rates[p] + rates[q]))
 
 
 def trace_of_entropy(sites: Sites, rate: float) -> list[InternalEnergy]:
     """With no internal energy at all, the best cells are often points or lines, which no solver
-    reaches. This keeps them open, at the `rate` smoothing/τ: it diffuses by 1 % of a spacing.
+    reaches. This keeps them from emptying, at the `rate` smoothing/τ: it diffuses by 1 % of a spacing.
     """
     if not rate or sites.count == 1:
         return []
@@ -51,11 +52,11 @@ def trace_of_entropy(sites: Sites, rate: float) -> list[InternalEnergy]:
 
 
 class StretchCost:
-    """Half of a `form` in the moves of `edges` from the φ of `rest`: a convex quadratic in φ."""
+    """Half of a `form` in the moves of `facets` from the φ of `rest`: a convex quadratic in φ."""
 
-    def __init__(self, edges: HalfPlanes, rest: Floats, form: Gram) -> None:
-        self._edges, self._rest, self._relative = edges, edges.supports(rest), form.factor
-        self.hessian = Gram(form.factor @ edges.basis_matrix, form.weights)
+    def __init__(self, facets: HalfSpaces, rest: Floats, form: Gram) -> None:
+        self._edges, self._rest, self._relative = facets, facets.supports(rest), form.factor
+        self.hessian = Gram(form.factor @ facets.basis_matrix, form.weights)
 
     def _moves(self, phi: Floats) -> Floats:
         return self._relative @ (self._edges.supports(phi) - self._rest)

@@ -1,4 +1,4 @@
-"""Light points, which hold empty space so that no particle's cell has to.
+"""Light points: ghost particles that hold empty space, so that no true particle's cell has to.
 
 Cells cover the domain, and a Steiner point lies in the middle of its cell, so a particle next to
 a vacuum would be thrown into it. One ring of nearly massless points takes that space. They cost
@@ -14,10 +14,7 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.ring import ring_around, thinned
-from cvxjko.geometry.rooms.linear_cells import LinearCells
-from cvxjko.geometry.rooms.ring import ring_in_room
-from cvxjko.geometry.rooms.room import Room, plan_of
+from cvxjko.geometry.spaces import Space
 from cvxjko.model.energies.base import Energy, InternalEnergy
 from cvxjko.model.measure import Measure
 
@@ -27,29 +24,27 @@ _FEWEST_ACROSS = 15  # cells, in a room whose particles are pushed: coarser ones
 _FINEST = 1e-2  # of a room's radius: a ring this wide keeps particles with no pressure distinct
 
 
-def light_ring(voronoi: Diagram, masses: Floats, finds_gaps: bool = True) -> Measure | None:
-    """Light points about one spacing beyond each particle that borders a vacuum, if any does."""
-    ring, sites = ring_around(voronoi, finds_gaps), voronoi.sites
-    if not len(ring.owner):
-        return None
-    points = sites.centered[ring.owner] + ring.offsets
-    kept = thinned(points, ring.spacing)
-    return Measure(points[kept] + sites.middle, LIGHTNESS * masses[ring.owner[kept]])
+def light_ring(
+    space: Space,
+    voronoi: Diagram,
+    masses: Floats,
+    energy: Energy,
+    is_pushed: bool,
+    finds_gaps: bool = True,
+) -> Measure | None:
+    """Light points about one spacing beyond each particle that borders a vacuum, if any does.
 
-
-def light_ring_in(room: Room, measure: Measure, energy: Energy, pushed: bool) -> Measure | None:
-    """The same in a room. A straggler gets a ring of its own, so that it goes where it wishes."""
-    internal = [term for term in energy.terms if isinstance(term, InternalEnergy)]
-    cap = min((term.max_density for term in internal), default=math.inf)
-    plan, coarsest = plan_of(room), np.full(len(measure), math.inf)
-    if math.isfinite(cap) and not any(term.pressure(np.array([cap / 2])) for term in internal):
-        coarsest = _ELBOW_ROOM * np.sqrt(measure.masses / cap)
-    elif pushed or len(internal) < len(energy.terms):
-        coarsest[:] = math.sqrt(room.area) / _FEWEST_ACROSS
-    finest = 0 if internal else _FINEST * plan.radius
-    ring = ring_in_room(LinearCells(plan, measure.points), finest, coarsest)
-    if not len(ring.owner):
-        return None
-    return Measure(
-        measure.points[ring.owner] + ring.offsets, LIGHTNESS * measure.masses[ring.owner]
-    )
+    `is_pushed` says that explicit forces act, beside the convex `energy`.
+    """
+    finest, coarsest = 0.0, np.full(len(masses), math.inf)
+    if space.is_linearized:
+        # A large cell would hardly follow its particle. So an isolated one gets a ring of its own.
+        internal = [term for term in energy.terms if isinstance(term, InternalEnergy)]
+        cap = min((term.max_density for term in internal), default=math.inf)
+        if math.isfinite(cap) and not any(term.pressure(np.array([cap / 2])) for term in internal):
+            coarsest = _ELBOW_ROOM * np.sqrt(masses / cap)
+        elif is_pushed or len(internal) < len(energy.terms):
+            coarsest[:] = math.sqrt(space.volume) / _FEWEST_ACROSS
+        finest = 0 if internal else _FINEST * space.walls.radius
+    owner, points = space.vacuum_ring(voronoi, finds_gaps, finest, coarsest)
+    return Measure(points, LIGHTNESS * masses[owner]) if len(owner) else None

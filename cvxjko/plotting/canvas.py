@@ -15,8 +15,9 @@ from matplotlib.path import Path
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells, diagram_of
-from cvxjko.geometry.numerics.plane import run_starts
-from cvxjko.geometry.rooms.room import Region, Room, frame_of, plan_of
+from cvxjko.geometry.numerics.arrays import run_starts
+from cvxjko.geometry.rooms.room import Room, plan_of
+from cvxjko.geometry.spaces import Region, space_of
 
 INK, BLUE, RED, GREEN = "#222222", "#2a6fb0", "#c8372d", "#12c25a"
 
@@ -43,7 +44,7 @@ def require_kind(value: Any, name: str, *kinds: type) -> None:
 
 
 def cells_of(source: Any) -> Cells:
-    """The cells themselves, or those of a solution or of a typed problem's answer."""
+    """The cells themselves, or those of a solution or of a model's answer."""
     cells = getattr(source, "cells", source)
     if not isinstance(cells, Cells):
         raise InputError(
@@ -112,5 +113,5 @@ def cell_collection(cells: Cells, **style: Any) -> tuple[PolyCollection, Ints]:
     """One artist for the convex pieces of all the cells, and the cell of each."""
     pieces = diagram_of(cells).pieces
     (piece, _, corners), index = pieces.where(pieces.cell < len(cells))
-    rings = np.split(corners + frame_of(cells.domain).origin, run_starts(piece))[1:]
+    rings = np.split(corners + space_of(cells.domain).walls.origin, run_starts(piece))[1:]
     return PolyCollection(rings, **style), index

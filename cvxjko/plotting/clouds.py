@@ -8,7 +8,7 @@ from matplotlib.typing import ColorType
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
-from cvxjko.geometry.rooms.room import Region, checked_region
+from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.measure import Measure
 from cvxjko.plotting import canvas
 from cvxjko.solvers.solution import Solution
@@ -31,7 +31,7 @@ def particles(
     """Dots whose area grows with mass: a measure's points, or a solution's after the step."""
     canvas.require_kind(source, "source", Measure, Solution)
     if domain is not None:
-        checked_region(domain)
+        space_of(domain)  # which refuses anything else
     if isinstance(source, Solution):
         domain = domain or source.step.domain
         source = source.pushforward()

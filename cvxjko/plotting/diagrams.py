@@ -17,7 +17,7 @@ from cvxjko.plotting import canvas
 from cvxjko.solvers.solution import Solution
 
 if TYPE_CHECKING:
-    from cvxjko.programs.typed.answer import Answer
+    from cvxjko.programs.modelling import Answer
 
 _WALL_DISTANCE = 0.3  # from a wall to its node, as a share of the domain's radius
 
@@ -87,7 +87,7 @@ def _rim(domain: Domain) -> Floats:
     before = np.roll(normals, 1, axis=0)
     # A quadratic Bézier arc from node to node, pulled towards where the shifted walls meet.
     mitre = (before + normals) / np.maximum(1 + (before * normals).sum(axis=1), 0.3)[:, None]
-    pull = domain.vertices + _WALL_DISTANCE * walls_of(domain).radius * mitre
+    control = domain.vertices + _WALL_DISTANCE * walls_of(domain).radius * mitre
     t = np.linspace(0, 1, 25)[:, None, None]
-    arcs = pull + (1 - t) ** 2 * (np.roll(nodes, 1, axis=0) - pull) + t**2 * (nodes - pull)
+    arcs = control + (1 - t) ** 2 * (np.roll(nodes, 1, axis=0) - control) + t**2 * (nodes - control)
     return arcs.transpose(1, 0, 2).reshape(-1, 2)

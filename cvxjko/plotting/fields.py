@@ -14,21 +14,19 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.flows.run import Run
-from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
+from cvxjko.flows.problem import Run, scheme_of
+from cvxjko.geometry.cells import Cells, diagram_of
 from cvxjko.geometry.grid import Grid
-from cvxjko.geometry.rooms.cells import RoomCells
-from cvxjko.geometry.rooms.linear_cells import LinearCells
-from cvxjko.geometry.rooms.room import Room, plan_of
+from cvxjko.geometry.rooms.room import Room
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import GridDensity
-from cvxjko.model.vacuum import light_ring, light_ring_in
+from cvxjko.model.vacuum import light_ring
 from cvxjko.plotting import canvas
 from cvxjko.plotting.scale import Scale
 from cvxjko.solvers.solution import Solution, density_of
 
 if TYPE_CHECKING:
-    from cvxjko.programs.typed.answer import Answer
+    from cvxjko.programs.modelling import Answer
 
 
 @dataclass(frozen=True)
@@ -67,16 +65,13 @@ class Field:
             return cls.of(run.solutions[step - 1], sloped)
         if not domain.contains(start.points).all():
             return None
-        if isinstance(domain, Room):
-            first = run.problem.step() if not run.solutions else run.solutions[0].step
-            light = light_ring_in(domain, start, first.energy, first.targets is not None)
-            points = start.points if light is None else np.r_[start.points, light.points]
-            in_room = RoomCells(domain, LinearCells(plan_of(domain), points), len(start))
-            return replace(cls.weighed(in_room, start.masses, sloped), estimated=True)
-        cells = laguerre_cells(start.points, None, domain)
-        if (light := light_ring(diagram_of(cells), start.masses)) is not None:
-            ringed = laguerre_cells(np.r_[start.points, light.points], None, domain)
-            cells = Cells(diagram_of(ringed), len(start))
+        scheme = scheme_of(run.problem)
+        space, forcing = scheme.space, scheme.forcing
+        voronoi = space.voronoi(start.points)
+        light = light_ring(space, voronoi, start.masses, forcing.convex, is_pushed=bool(forcing))
+        if light is not None:
+            voronoi = space.voronoi(np.r_[start.points, light.points])
+        cells = space.public_cells(voronoi, len(start))
         return replace(cls.weighed(cells, start.masses, sloped), estimated=True)
 
     def extremes(self) -> Floats:
@@ -116,7 +111,7 @@ class Field:
 
 
 def _shade(ax: Axes, planes: CellDensity, count: int, scale: Scale) -> None:
-    corners, cells = planes.fans()
+    cells, corners = planes.diagram.simplices()
     if not (shown := cells < count).any():
         return
     corners = corners[shown]
@@ -140,7 +135,7 @@ def density(
 ) -> Axes:
     """Colour a solution's cells by mass over area, or a grid's pixels by their values.
 
-    Bare `Cells`, and the answer of a typed problem, need their (N,) `masses`. If `sloped`, the
+    Bare `Cells`, and the answer of `CellVariables`, need their (N,) `masses`. If `sloped`, the
     density is a plane on each cell, as in `Solution.density`; pixels stay flat.
     A vacuum has density zero. The scale runs from zero to the greatest density; with `log`, it
     spans at most four decades unless `vmin` says otherwise.

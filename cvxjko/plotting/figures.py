@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 from cvxjko import _validate as check
 from cvxjko._durable import replacing
 from cvxjko.errors import InputError
-from cvxjko.flows.run import Run
-from cvxjko.geometry.rooms.room import Room, has_exits
+from cvxjko.flows.problem import Run
+from cvxjko.geometry.rooms.room import Room
+from cvxjko.geometry.spaces import space_of
 from cvxjko.plotting import canvas, series
 from cvxjko.plotting.clouds import displacements
 from cvxjko.plotting.diagrams import cells, dual_triangulation
@@ -75,7 +76,7 @@ def save_pictures(
         pictures = ["overview", *series.STYLES]
         pictures += [*(_HISTORIES if done else ()), *(_OF_ONE_STEP if solved else ())]
         region = run.problem.domain
-        fits = {"dual": not isinstance(region, Room), "evacuation": has_exits(region)}
+        fits = {"dual": not isinstance(region, Room), "evacuation": space_of(region).has_exits}
         pictures = [name for name in pictures if fits.get(name, True)]
     for name in pictures:
         if check.choice(name, "a picture", PICTURES) in _OF_ONE_STEP and not solved:
@@ -111,7 +112,7 @@ def _overview(run: Run, steps: list[int], **colors: Any) -> Figure:
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     series.snapshots(run, above.subplots(1, len(steps)), steps=steps, **colors)
     left, right = below.subplots(1, 2)
-    (evacuation if has_exits(run.problem.domain) else energy_history)(run, left)
+    (evacuation if space_of(run.problem.domain).has_exits else energy_history)(run, left)
     gap_history(run, right)
     title = f"{run.problem.energy}, {done} of {run.problem.steps} steps"
     if isinstance(run.problem.domain, Room):

@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from cvxjko import _validate as check
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.flows.run import Run
-from cvxjko.geometry.rooms.room import has_exits
+from cvxjko.flows.problem import Run
+from cvxjko.geometry.spaces import space_of
 from cvxjko.plotting import canvas
 from cvxjko.solvers.solution import Solution
 
@@ -26,7 +26,7 @@ def energy_history(run: Run, ax: Axes | None = None, *, label: str | None = None
 
 def evacuation(run: Run, ax: Axes | None = None, *, label: str | None = None) -> Axes:
     """The mass that has left through a room's exits, against time. A dotted line is the total."""
-    if not has_exits(check.instance(run, "run", Run).problem.domain):
+    if not space_of(check.instance(run, "run", Run).problem.domain).has_exits:
         raise InputError("an evacuation curve needs a flow in a Room that has exits")
     ax = canvas.axes_or_new(ax)
     _curve(ax, run.times, run.evacuated, label)

@@ -19,7 +19,7 @@ from cvxjko._durable import replacing
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.flows.meeting import rows_in_step
-from cvxjko.flows.run import Run
+from cvxjko.flows.problem import Run
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.plotting import canvas
 from cvxjko.plotting.clouds import dot_areas

@@ -10,15 +10,16 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Ints
 from cvxjko.errors import InputError, notify
-from cvxjko.flows.departure import State
+from cvxjko.flows.scheme import State
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.grid import Grid, pixels_of
-from cvxjko.geometry.rooms.room import Region, Room
-from cvxjko.model.first_forms import first_form, with_first_form
+from cvxjko.geometry.grid import Grid
+from cvxjko.geometry.rooms.room import Room
+from cvxjko.geometry.spaces import Region
+from cvxjko.legacy.starts import first_form, with_first_form
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.model.starts.sampling import sample_density
-from cvxjko.model.starts.shapes import SHAPES, sample_shape
+from cvxjko.model.sampling import sample_density
+from cvxjko.model.shapes import SHAPES, sample_shape
 from cvxjko.problems.toml_tables import Section
 from cvxjko.readers.densities import read_placed_density
 from cvxjko.readers.points import read_point_rows
@@ -192,7 +193,7 @@ def _block(part: Section, domain: Domain) -> GridDensity:
     if (corners[0] >= corners[1]).any():
         raise InputError(f"block must be [xmin, ymin, xmax, ymax], not {part['block']}")
     # In pixels. Rounding keeps a side that lies on a grid line from leaving dust beyond it.
-    low, high = np.round(pixels_of(grid).coordinates(corners), 9)
+    low, high = np.round(grid._coordinates(corners), 9)
     ny, nx = grid.shape
     x_shares = np.diff(np.clip(np.arange(nx + 1), low[0], high[0]))
     y_shares = np.diff(np.clip(np.arange(ny + 1), low[1], high[1]))

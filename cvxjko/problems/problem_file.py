@@ -15,10 +15,10 @@ from cvxjko import _validate as check
 from cvxjko._validate import Ints
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem
-from cvxjko.geometry.construction.notations import place
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.rooms.room import Region, Room
-from cvxjko.geometry.rooms.shapes import listed_shapes, one_floor
+from cvxjko.geometry.notations import place
+from cvxjko.geometry.rooms.room import Room, listed_shapes, one_floor
+from cvxjko.geometry.spaces import Region
 from cvxjko.model.energies.base import Energy, Term
 from cvxjko.model.energies.kinds import KINDS, built_term, term_parameters
 from cvxjko.problems.catalogue import bundled_names, bundled_text

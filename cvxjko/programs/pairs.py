@@ -1,19 +1,81 @@
-"""Which of the N² pairs a program holds. A pair is the key of a half-plane of some cell."""
+"""Constraint generation: solve with some of the N² pairs, add those that the answer breaks, repeat.
+
+A pair is the key of a half-space of some cell. `method="conic"`, `Program` and `CellVariables` all
+use the one loop here, and each gives it a `Judge`.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.locating import locate
-from cvxjko.geometry.numerics.plane import dot, rows
+from cvxjko.geometry.numerics.arrays import dot, rows
 from cvxjko.geometry.sites import Sites
+from cvxjko.programs.constraints import CellConstraints, Unknowns
+from cvxjko.programs.driver import Outcome
 
-_FEW = 80_000  # of points × half-planes²: up to 40 points in a box, all pairs cost little
-_RIVAL_REACH = 0.3
+_FEW = 80_000  # of points × half-spaces²: up to 40 points in a box, all pairs cost little
+_FIRST_REACH = 0.3  # of a cell: a narrower facet may well vanish, so what follows it is held
+_NEAR = 0.3  # spreads of its cell: pruning keeps the pairs that pass nearer than this
+_PRUNING_ROUNDS = 2  # pairs that were dropped again and again could make the rounds cycle
 _WORST = 3  # of the pairs that a point breaks, so many are added in a round
 _BATCH = 2**21
+
+
+class Separation(NamedTuple):
+    """The exact `cells` of an answer's φ, the pairs that they show to be `missing`, and the share
+    of a cell by which they refute the answer.
+    """
+
+    cells: Diagram
+    missing: Ints
+    violation: float
+
+
+class NextRound(NamedTuple):
+    """The `unknowns` and the `reference` to write the next round in.
+
+    The facets of the cells `near` that are narrower than `reach` bring in candidate neighbours.
+    With `prune`, the pairs that pass far from those cells may go.
+    """
+
+    unknowns: Unknowns
+    reference: Diagram
+    near: Diagram
+    reach: float
+    prune: bool = False
+
+
+class Judge(Protocol):
+    def solve(self, held: CellConstraints) -> Outcome:
+        """Solve the caller's problem under these constraints."""
+
+    def assess(
+        self, held: CellConstraints, outcome: Outcome, found: Separation | None
+    ) -> NextRound | None:
+        """How to go on, or None to stop. `found` is None if the solver gave no answer."""
+
+
+def generate_pairs(held: CellConstraints, judge: Judge) -> CellConstraints:
+    """Go on from the constraints `held` until the judge stops. Returns the last round's."""
+    rounds = 0
+    while True:
+        outcome, rounds = judge.solve(held), rounds + 1
+        found = None if outcome.value is None else separate(held)
+        following = judge.assess(held, outcome, found)
+        if following is None:
+            return held
+        near, pairs = following.near, held.pairs
+        if found is not None:
+            pairs = np.r_[pairs, found.missing]
+        if following.prune and (rounds <= _PRUNING_ROUNDS or held.has_all_pairs):
+            half_spaces = near.sites.from_keys(pairs)
+            pairs = pairs[near.clearances(half_spaces) < _NEAR * near.spreads(half_spaces)]
+        pairs = np.r_[pairs, near.candidate_pairs(following.reach)]
+        held = CellConstraints(following.unknowns, following.reference, pairs, cones=held.has_cones)
 
 
 def has_few_pairs(sites: Sites) -> bool:
@@ -23,7 +85,7 @@ def has_few_pairs(sites: Sites) -> bool:
 def first_pairs(diagram: Diagram) -> Ints:
     """All pairs if there are few, or else the neighbours and the likeliest next ones."""
     sites = diagram.sites
-    return all_pairs(sites) if has_few_pairs(sites) else diagram.rival_keys(_RIVAL_REACH)
+    return all_pairs(sites) if has_few_pairs(sites) else diagram.candidate_pairs(_FIRST_REACH)
 
 
 def all_pairs(sites: Sites) -> Ints:
@@ -31,40 +93,47 @@ def all_pairs(sites: Sites) -> Ints:
     return np.flatnonzero(owner != label)
 
 
-def missing_pairs(pairs: Ints, found: Diagram, positions: Floats, reference: Diagram) -> Ints:
-    """The half-planes that cut the cells `found`, and that `pairs` lacks."""
-    labels, keys = found.sites.labels, [found.edges.keys]
-    if len(empty := np.flatnonzero(found.areas == 0)):
-        # An empty cell has no edges to learn from. Ask who took its place.
-        taker = locate(found, rows(positions, empty))
+def separate(held: CellConstraints) -> Separation:
+    """Test the values of the unknowns against all pairs.
+
+    They claim that each G is in its cell, or where the rule fixes G, only that no cell is empty;
+    and with cones, that each cell's volume is at least t².
+    """
+    unknowns, reference = held.unknowns, held.reference
+    cells = reference.at(unknowns.phi.value)
+    positions = unknowns.positions.value if unknowns.rule.leaves_choice else _first_points(cells)
+    missing, depths = _broken_pairs(cells, positions)
+    sizes = np.maximum(reference.volumes, cells.volumes)
+    violations = depths / np.sqrt(sizes)
+    if held.has_cones:
+        missing = np.r_[missing, _bounding_pairs(cells, positions, reference)]
+        claimed = (unknowns.root_units * unknowns.roots.value) ** 2
+        violations = np.maximum(violations, (claimed - cells.volumes) / sizes)
+    return Separation(cells, np.setdiff1d(missing, held.pairs), float(violations.max()))
+
+
+def _bounding_pairs(cells: Diagram, positions: Floats, reference: Diagram) -> Ints:
+    """The half-spaces that cut the cells."""
+    labels, keys = cells.sites.labels, [cells.facets.keys]
+    if len(empty := np.flatnonzero(cells.volumes == 0)):
+        # An empty cell has no facets to learn from. Ask who took its place.
+        taker = cells.locate(rows(positions, empty))
         keys += [(a * labels + b)[a != b] for a, b in ((empty, taker), (taker, empty))]
         for share in (0.9, 0.6, 0.3):
-            partway = reference.at(share * found.phi + (1 - share) * reference.phi)
-            keys.append(partway.edges.keys[np.isin(partway.owner, empty)])
-    return np.setdiff1d(np.concatenate(keys), pairs)
+            partway = reference.at(share * cells.phi + (1 - share) * reference.phi).facets
+            keys.append(partway.keys[np.isin(partway.owner, empty)])
+    return np.concatenate(keys)
 
 
-def next_pairs(diagram: Diagram, pairs: Ints, prune: bool, reach: float = 0.1) -> Ints:
-    """`pairs` and the likeliest next ones. With `prune`, only those that pass near their cell."""
-    if prune:
-        planes = diagram.sites.from_keys(pairs)
-        pairs = pairs[diagram.clearances(planes) < 0.3 * diagram.spreads(planes)]
-    return np.r_[pairs, diagram.rival_keys(reach)]
-
-
-def broken_pairs(found: Diagram, positions: Floats) -> tuple[Ints, Floats]:
+def _broken_pairs(cells: Diagram, positions: Floats) -> tuple[Ints, Floats]:
     """Of all N² pairs and all walls, those that each position is furthest beyond; and how far."""
-    sites, index = found.sites, np.arange(found.sites.count)
-    # A position inside the edges of a cell that has an area is inside every half-plane.
-    beyond = found.total(found.edges.slacks(found.phi, positions) < 0)
-    doubtful = index[(beyond > 0) | (found.areas == 0)]
+    sites, phi = cells.sites, cells.phi
+    # A position inside the facets of a cell that has a volume is inside every half-space.
+    beyond = cells.total(cells.facets.slacks(phi, positions) < 0)
+    doubtful = np.flatnonzero((beyond > 0) | (cells.volumes == 0))
     keys, depths = [np.empty(0, dtype=np.intp)], np.zeros(sites.count)
-    x, y = sites.points.T
     for batch in np.array_split(doubtful, 1 + len(doubtful) * sites.labels // _BATCH):
-        across, up = x - x[batch, None], y - y[batch, None]
-        rise = across * positions[batch, :1] + up * positions[batch, 1:]
-        excess = (rise - (found.phi - found.phi[batch, None])) / np.sqrt(across**2 + up**2 + 1e-300)
-        excess = np.c_[excess, positions[batch] @ sites.walls.normals.T - sites.walls.supports]
+        excess = sites.excesses(phi, batch, positions[batch])
         worst = np.argpartition(-excess, _WORST, axis=1)[:, :_WORST]
         excess = np.take_along_axis(excess, worst, axis=1)
         keys.append((batch[:, None] * sites.labels + worst)[excess > 0])
@@ -72,29 +141,12 @@ def broken_pairs(found: Diagram, positions: Floats) -> tuple[Ints, Floats]:
     return np.concatenate(keys), depths
 
 
-def nearest_to_opening(found: Diagram) -> Floats:
+def _first_points(cells: Diagram) -> Floats:
     """A point of each cell. An empty cell gets the vertex at which it would first appear."""
-    sites, places = found.sites, found.centroids.copy()
-    conjugate = dot(rows(sites.centered, found.owner), found.start) - found.phi[found.owner]
-    empty = np.flatnonzero(found.areas == 0)
+    points, places = cells.sites.centered, cells.centroids.copy()
+    owner, vertices = cells.vertices()
+    conjugate = dot(rows(points, owner), vertices) - cells.phi[owner]
+    empty = np.flatnonzero(cells.volumes == 0)
     for batch in np.array_split(empty, 1 + len(empty) * len(conjugate) // _BATCH):
-        places[batch] = found.start[(sites.centered[batch] @ found.start.T - conjugate).argmax(1)]
+        places[batch] = vertices[(points[batch] @ vertices.T - conjugate).argmax(axis=1)]
     return places
-
-
-def judged_pairs(
-    pairs: Ints, reference: Diagram, found: Diagram, positions: Floats | None, areas: Floats | None
-) -> tuple[Ints, float]:
-    """The pairs that an answer shows to be missing, and by what share of a cell it is wrong.
-
-    It claims that each of `positions` is in its cell, or else only that no cell is empty, and
-    that the cells have at least these `areas`.
-    """
-    positions = nearest_to_opening(found) if positions is None else positions
-    broken, depths = broken_pairs(found, positions)
-    sizes = np.maximum(reference.areas, found.areas)
-    missing, excess = np.setdiff1d(broken, pairs), depths / np.sqrt(sizes)
-    if areas is not None:
-        missing = np.union1d(missing, missing_pairs(pairs, found, positions, reference))
-        excess = np.maximum(excess, (areas - found.areas) / sizes)
-    return missing, float(excess.max())

@@ -6,21 +6,35 @@ from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.openings import fitted_phi, is_open
-from cvxjko.model.crowding import uncrowded
+from cvxjko.model.feasible import cheap_start, uncrowded
+from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step, solvable_objective
-from cvxjko.programs.conic import ConicProgram
-from cvxjko.programs.linearized import MODELS, LinearizedProgram, default_model, rival_pairs
-from cvxjko.programs.pairs import first_pairs
-from cvxjko.programs.publishing import publish, publish_failure
-from cvxjko.programs.scaled import ScaledProgram
+from cvxjko.programs.constraints import CellConstraints
+from cvxjko.programs.driver import (
+    Goal,
+    Outcome,
+    Solver,
+    checked_solver,
+    unpack_failure,
+    unpack_solution,
+)
+from cvxjko.programs.linearized import (
+    MODELS,
+    LinearizedProgram,
+    candidate_neighbours,
+    default_model,
+)
+from cvxjko.programs.pairs import NextRound, Separation, first_pairs, generate_pairs, separate
+from cvxjko.programs.scaled import conic_problem, scaled_unknowns
 
 _MOST_ROUNDS = 30
+_TOL = 1e-6  # of a cell, and of the objective's terms
 
 
 class Program:
@@ -31,11 +45,23 @@ class Program:
     You may set `problem` to one with another objective or more constraints.
     """
 
-    def __init__(self, scaled: ScaledProgram) -> None:
-        self._scaled = scaled
-        self.problem: cp.Problem = scaled.problem
-        self.phi, self.gradient = scaled.phi, scaled.gradient
-        self._written: list[set[int]] = []  # the ids of its own constraints, each time
+    def __init__(
+        self, objective: Objective, problem: cp.Problem, held: CellConstraints, scale: float
+    ) -> None:
+        self.problem, self._objective, self._held = problem, objective, held
+        self._unit = scale / objective.sites.count  # of energy, so each point's terms are of size 1
+        self._written = [held.listed]  # each version of the cells' constraints so far
+        sites, shown, phi = objective.sites, objective.shown, held.unknowns.phi
+        # The basis holds one point's φ still. This frees it for constraints that set the constant.
+        self._constant = cp.Variable(name="constant", value=0.0)
+        self.phi = sites.to_user(phi.offset)[:shown] + phi.matrix[:shown] @ phi.variable
+        self.phi += sites.radius * sites.walls.radius * self._constant
+        origins = np.tile(sites.walls.origin, (shown, 1))
+        self.gradient = held.unknowns.positions.expression[:shown] + origins
+
+    @property
+    def _is_relaxation(self) -> bool:
+        return self._held.has_cones and not self._held.has_all_pairs
 
     def solve(
         self, constraints: Iterable[Any] = (), solver: str = "CLARABEL", **options: Any
@@ -44,57 +70,106 @@ class Program:
 
         No certificate covers your constraints, so a solver that falls short raises `SolveError`.
         """
-        solver = check.choice(str(solver).upper(), "solver", cp.installed_solvers())
+        chosen = checked_solver(solver, options)
         extra, given = _checked_constraints(constraints), self.problem
         if not (isinstance(given, cp.Problem) and given.is_dcp()):
             raise InputError("program.problem must be a cvxpy Problem that is convex (DCP)")
-        for _ in range(_MOST_ROUNDS):
-            self._renew_own_constraints()
-            whole = cp.Problem(self.problem.objective, self.problem.constraints + extra)
-            try:
-                self._scaled.run(solver, 1e-9, options, gap=1e-9, worst=1e-6, instead=whole)
-            except SolveError:
-                publish_failure(self.problem, self._scaled.status)
-                raise
-            if self._scaled.is_exact():
-                publish(given)
-                publish(self.problem)
-                return self._scaled.value
-            self._scaled.add_missing_pairs()
-        publish_failure(self.problem, None)
+        self._constant.value = 0.0
+        if self._is_relaxation:
+            others = self._other_constraints()
+            judge = _ExactAnswer(chosen, given.objective, others + extra, self._unit)
+            self._held = generate_pairs(self._held, judge)
+            if self._held.listed is not self._written[-1]:
+                self._written.append(self._held.listed)
+            if not _holds(given, self._held.listed):
+                self.problem = cp.Problem(given.objective, self._held.listed + others)
+            outcome, lacks_pairs = judge.outcome, judge.lacks_pairs
+        else:
+            whole = cp.Problem(given.objective, given.constraints + extra)
+            outcome = _solve_accurately(chosen, whole, self._unit, self._objective.sites.count)
+            lacks_pairs = False
+
+        if outcome.value is not None and not lacks_pairs:
+            unpack_solution(given)
+            unpack_solution(self.problem)
+            return outcome.value
+        unpack_failure(given, outcome.status)
+        unpack_failure(self.problem, outcome.status)
+        if outcome.value is None:
+            raise chosen.shortfall(outcome)
         raise SolveError(f"the conic program still lacked neighbours after {_MOST_ROUNDS} rounds")
 
-    def _renew_own_constraints(self) -> None:
-        """Put the program's latest pairs in place of any that it wrote into `problem` before."""
-        latest, held = self._scaled.problem.constraints, self.problem.constraints
-        if not self._scaled.generates_pairs:
-            return
-        ids = {each.id for each in held}
-        if (own := {each.id for each in latest}) not in self._written:
-            self._written.append(own)
-        if not any(earlier <= ids for earlier in self._written):
+    def _other_constraints(self) -> list[cp.Constraint]:
+        """Those of `problem` that are not the cells', which the latest pairs will replace."""
+        if not any(_holds(self.problem, version) for version in self._written):
             raise InputError(
                 "program.problem lacks some of the program's own constraints, which more "
                 "neighbours may have to join. Keep them all, or write your model with formulate"
             )
-        if not own <= ids:
-            users = [each for each in held if not any(each.id in old for old in self._written)]
-            self.problem = cp.Problem(self.problem.objective, latest + users)
+        written = {id(each) for version in self._written for each in version}
+        return [each for each in self.problem.constraints if id(each) not in written]
 
     def cells(self) -> Cells:
         """The exact cells of the current value of `phi`."""
-        scaled = self._scaled
-        if scaled.objective.is_linearized:
-            raise InputError("in a room φ has no exact cells: solve(step).cells has the true ones")
-        if not scaled.is_exact():
+        held, space = self._held, self._objective.space
+        if space.is_linearized:
+            raise InputError(
+                f"in {space.name} φ has no exact cells: solve(step).cells has the true ones"
+            )
+        unsolved = held.has_cones and held.unknowns.roots.value is None
+        if unsolved or held.unknowns.phi.variable.value is None:
+            raise InputError("the program has no solution yet, or its constraints are infeasible")
+        found = separate(held)
+        if self._is_relaxation and _lacks_pairs(found):
             raise SolveError(
                 "this answer has neighbours that the program lacks, so it solves only a "
                 "relaxation. Pass your constraints to the program's solve(), which adds them"
             )
-        return Cells(scaled.diagram(), scaled.objective.shown, self.phi.value)
+        return Cells(found.cells, self._objective.shown, self.phi.value)
 
     def __repr__(self) -> str:
-        return repr(self._scaled)
+        kind = "ConicProgram" if self._held.has_cones else "LinearizedProgram"
+        variables = sum(variable.size for variable in self.problem.variables())
+        return f"{kind}({self._objective.sites.count} points, {variables} variables)"
+
+
+class _ExactAnswer:
+    """The judge that stops at an answer which lacks no pair, or when the solver falls short."""
+
+    def __init__(
+        self, solver: Solver, goal: Goal, constraints: list[cp.Constraint], unit: float
+    ) -> None:
+        self._solver, self._goal, self._constraints, self._unit = solver, goal, constraints, unit
+        self.outcome, self.lacks_pairs, self._rounds = Outcome(cp.SOLVER_ERROR), False, 0
+
+    def solve(self, held: CellConstraints) -> Outcome:
+        problem = cp.Problem(self._goal, held.listed + self._constraints)
+        return _solve_accurately(self._solver, problem, self._unit, held.reference.sites.count)
+
+    def assess(
+        self, held: CellConstraints, outcome: Outcome, found: Separation | None
+    ) -> NextRound | None:
+        self.outcome, self._rounds = outcome, self._rounds + 1
+        self.lacks_pairs = found is not None and _lacks_pairs(found)
+        if found is None or not self.lacks_pairs or self._rounds == _MOST_ROUNDS:
+            return None
+        return NextRound(held.unknowns, held.reference, near=found.cells, reach=0.1)
+
+
+def _solve_accurately(solver: Solver, problem: cp.Problem, unit: float, count: int) -> Outcome:
+    """The outcome has a value only if that is accurate."""
+    accuracy = 1e-3 * _TOL if solver.is_measured else _TOL
+    attempts = solver.attempts(accuracy, gap=accuracy * count)
+    outcome = solver.solve_until(problem, unit, attempts, lambda found: found.is_within(_TOL))
+    return outcome if outcome.is_within(_TOL) else outcome._replace(value=None)
+
+
+def _lacks_pairs(found: Separation) -> bool:
+    return found.violation >= _TOL and len(found.missing) > 0
+
+
+def _holds(problem: cp.Problem, constraints: list[cp.Constraint]) -> bool:
+    return set(map(id, constraints)) <= set(map(id, problem.constraints))
 
 
 def linearized_program(step: Step, phi: ArrayLike | None, model: str | None = None) -> Program:
@@ -119,9 +194,9 @@ def linearized_program(step: Step, phi: ArrayLike | None, model: str | None = No
     if (fault := objective.fault(diagram)) is not None:
         raise InputError(f"phi is not a point to linearize at: {fault}")
     base = objective.candidate(diagram, objective.sites.local)
-    links = objective.rule.links(diagram, rival_pairs(objective, diagram))
     model = default_model(objective) if model is None else check.choice(model, "model", MODELS)
-    return Program(LinearizedProgram(objective, base, links, objective.scale(base), model))
+    linearized = LinearizedProgram(objective, base, candidate_neighbours(objective, diagram), model)
+    return Program(objective, linearized.problem, linearized.held, objective.scale(base))
 
 
 def conic_program(step: Step) -> Program:
@@ -134,17 +209,12 @@ def conic_program(step: Step) -> Program:
     objective = solvable_objective(step)
     if (obstacle := objective.conic_obstacle()) is not None:
         raise InputError(f'the conic program cannot take {obstacle}. Use method="scp"')
-    options = [
-        d
-        for d in (objective.reference, objective.reference.at(fitted_phi(objective.sites)))
-        if is_open(d)
-    ]
-    base = min(
-        (objective.candidate(d, objective.sites.local) for d in options), key=lambda c: c.value
-    )
-    scaled = ConicProgram(objective, base, first_pairs(base.diagram), objective.scale(base))
-    program = Program(scaled)
-    if not scaled.has_all_pairs:
+    objective.require_memory("conic")
+    base = cheap_start(objective)
+    unknowns = scaled_unknowns(objective, base)
+    held = CellConstraints(unknowns, base.diagram, first_pairs(base.diagram), cones=True)
+    program = Program(objective, conic_problem(objective, held), held, objective.scale(base))
+    if not held.has_all_pairs:
         program.solve()
     return program
 

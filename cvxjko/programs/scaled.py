@@ -1,8 +1,10 @@
-"""What the two programs share: the unknowns (φ, G), their links, and the cost of G."""
+"""A step in variables that a solver can work with: changes from a base point, in its cells' sizes.
+
+The cost of the positions is written here for every program, and the whole exact cone program too.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -10,125 +12,148 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.matrices import scale_rows
+from cvxjko.geometry.domain import Walls
+from cvxjko.geometry.numerics.arrays import norm
+from cvxjko.geometry.numerics.matrices import block_diagonal, components, scale_rows
+from cvxjko.model.costs import PositionCost
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.model.rules import Links
-from cvxjko.programs.positions import Positions, quadratic
-from cvxjko.programs.publishing import rescaled, scale_duals, sense
-from cvxjko.programs.running import run
-from cvxjko.programs.scaling import phi_scaling
+from cvxjko.programs.constraints import Affine, CellConstraints, Unknowns
+from cvxjko.programs.driver import Solver, quadratic
+
+_LEVEL = 100  # facets this many times stiffer than others bind their points into a group
 
 
-class ScaledProgram:
-    """A cvxpy `problem` in changes from a `base`, scaled by the cells' sizes.
+def scaled_unknowns(objective: Objective, base: Candidate) -> Unknowns:
+    """All zeros give the base. The variable of the roots is the stretch, √(volume / the base's)."""
+    diagram, sites = base.diagram, objective.sites
+    frames = diagram.frames(least=1e-2)
+    matrix = sites.basis @ _phi_scaling(diagram, frames)
+    change = cp.Variable(matrix.shape[1], name="dphi", value=np.zeros(matrix.shape[1]))
+    return Unknowns(
+        rule=objective.rule,
+        phi=Affine(change, matrix, diagram.phi),
+        positions=scaled_positions(base.positions, frames),
+        roots=cp.Variable(sites.count, name="stretch"),
+        root_units=np.sqrt(diagram.volumes),
+    )
 
-    Its optimal value is in the step's own units. `phi` and `gradient` are the user's φ and G.
+
+def scaled_positions(base: Floats, frames: Floats) -> Affine:
+    """G, with one d × d frame for each particle to scale its move from `base`."""
+    moves = cp.Variable(base.size, name="dG", value=np.zeros(base.size))
+    return Affine(moves, block_diagonal(frames), base)
+
+
+def _phi_scaling(diagram: Diagram, frames: Floats) -> sparse.csr_array:
+    """A map from variables to changes of φ along the basis.
+
+    A unit change of a variable moves the facets that it touches by about their cells' widths. In
+    clusters and thin domains some facets are far stiffer than others, so a variable moves a whole
+    group of points, and groups nest.
     """
+    facets, count = diagram.facets, diagram.sites.count
+    if count == 1:  # cvxpy has no empty variable, so a lone point keeps one that does nothing
+        return sparse.csr_array((0, 1))
+    widths = norm(np.einsum("eij,ej->ei", frames[facets.owner], facets.normal))
+    stiffness, index = facets.rate / widths, np.arange(count)
+    members, leaders = [index], [index]
+    threshold = stiffness[stiffness > 0].min() * _LEVEL
+    while (stiff := stiffness > threshold).any():
+        group = components(facets.owner[stiff], facets.other[stiff], count)
+        members.append(index)
+        leaders.append(np.unique(group, return_index=True)[1][group])
+        threshold *= _LEVEL
+    pairs = np.concatenate(members), np.concatenate(leaders)
+    groups = sparse.csr_array((np.ones(len(pairs[0])), pairs), (count, count)).sign()[:, 1:]
+    columns = diagram.sites.coordinates @ groups
+    motion = scale_rows(facets.basis_matrix, 1 / widths) @ columns
+    return columns @ sparse.diags_array(
+        1 / np.sqrt(np.bincount(motion.indices, motion.data**2, count - 1))
+    )
 
-    problem: cp.Problem
-    generates_pairs = False  # whether an answer may call for more constraints
 
-    def __init__(self, objective: Objective, base: Candidate, links: Links, scale: float) -> None:
-        self.objective, self.base, self.links = objective, base, links
-        diagram, sites = base.diagram, objective.sites
-        self._unit = scale / sites.count  # of energy: dividing by it makes each point's terms O(1)
-        frames = diagram.frames(least=1e-2)
-        self._scaling = phi_scaling(diagram, frames)
-        self._change = cp.Variable(self._scaling.shape[1], name="dphi")
-        self._change.value = np.zeros(self._change.size)
-        self.positions = Positions(base.positions, frames)
-        self._position_cost = self.positions.cost(objective.position_cost) + self._stretch_cost()
-        shown = objective.shown
-        # The basis holds one point's φ still. This frees it for constraints that set the constant.
-        self._constant = cp.Variable(name="constant", value=0.0)
-        self.phi = sites.to_user(diagram.phi)[:shown] + self._linear(sites.basis[:shown])
-        self.phi += sites.radius * sites.walls.radius * self._constant
-        self.gradient = (self.positions.expression + np.tile(sites.walls.origin, (sites.count, 1)))[
-            :shown
-        ]
+def taylor_model(positions: Affine, gradient: Floats, blocks: Floats) -> Any:
+    """⟨gradient, δG⟩ + ½ δGᵀ blocks δG."""
+    frames = positions.matrix
+    curvature = frames.T @ block_diagonal(blocks) @ frames
+    return quadratic(positions.variable, frames.T @ gradient.ravel(), curvature)
 
-    def _linear(self, matrix: sparse.csr_array) -> Any:
-        """matrix @ δφ, for a matrix along `Sites.basis`."""
-        return (matrix @ self._scaling) @ self._change
 
-    def _stretch_cost(self) -> Any:
-        if not self.objective.is_stretched:
-            return 0.0
-        cost, phi, scaling = self.objective.stretch_cost, self.base.diagram.phi, self._scaling
-        curvature = scaling.T @ cost.hessian.assembled @ scaling
-        return cost.value(phi) + quadratic(self._change, cost.gradient(phi) @ scaling, curvature)
+def position_expression(cost: PositionCost, positions: Affine) -> Any:
+    """The transport cost and every term: its own expression, or else its Taylor model."""
+    base = positions.offset
+    written = [t for t in cost.terms if t.has_conic_form and not t.is_separable_quadratic]
+    modelled = [term for term in cost.terms if term not in written]
+    model = taylor_model(positions, cost.gradient(base, modelled), cost.hessian(base, modelled)[0])
+    forms = (term.weight * term.expression(positions.expression, cost.masses) for term in written)
+    return cost.value(base, modelled) + model + sum(forms)
 
-    def _link_constraint(self) -> cp.Constraint:
-        """G_p lies in its cell, or equals the rule's formula: A δG − B δφ against the slack."""
-        links, base = self.links, self.base
-        moves = links.position_matrix @ self.positions.frames
-        self._link_scales = 1 / np.sqrt((moves * moves).sum(axis=1))
-        change = scale_rows(moves, self._link_scales) @ self.positions.variable
-        change -= self._linear(scale_rows(links.phi_matrix, self._link_scales))
-        slack = self._link_scales * links.slacks(base.diagram.phi, base.positions)
-        self._linked = change == slack if links.are_equations else change <= slack
-        return self._linked
 
-    def run(
-        self,
-        solver: str,
-        accuracy: float,
-        options: Mapping[str, Any],
-        gap: float = 0,
-        worst: float | None = None,
-        instead: cp.Problem | None = None,
-    ) -> float:
-        """Solve `problem`, or another in its variables `instead`. Returns the solver's seconds."""
-        problem = self.problem if instead is None else instead
-        self._constant.value = 0.0
-        self._solved = cp.Problem(rescaled(problem.objective, self._unit), problem.constraints)
-        self._signed_unit = sense(problem.objective) * self._unit
-        gap *= self.objective.sites.count
-        seconds = run(self._solved, solver, accuracy, options, gap, worst)
-        scale_duals(problem.constraints, self._unit)
-        return seconds
+def transport_expression(objective: Objective, unknowns: Unknowns) -> Any:
+    """All of the objective but the internal energy."""
+    total, phi = position_expression(objective.position_cost, unknowns.positions), unknowns.phi
+    if not objective.is_stretched:
+        return total
+    cost, scaling = objective.stretch_cost, objective.sites.coordinates @ phi.matrix
+    curvature = scaling.T @ cost.hessian.assembled @ scaling
+    model = quadratic(phi.variable, cost.gradient(phi.offset) @ scaling, curvature)
+    return total + (cost.value(phi.offset) + model)
 
-    @property
-    def status(self) -> str | None:
-        return self._solved.status
 
-    @property
-    def is_accurate(self) -> bool:
-        """Whether the solver says that it met the accuracy that it was given."""
-        return self.status == cp.OPTIMAL
+def conic_problem(
+    objective: Objective,
+    held: CellConstraints,
+    taylor_volumes: Floats | None = None,
+    least_volume: float = 0,
+) -> cp.Problem:
+    """The whole step, exact once `held` has every pair that its optimum needs.
 
-    @property
-    def value(self) -> float:
-        return float(self._solved.solution.opt_val * self._signed_unit)
+    With `taylor_volumes`, F is replaced by its Taylor model there. No volume may fall below
+    `least_volume`.
+    """
+    cost, stretch = objective.volume_cost, held.unknowns.roots
+    volumes = held.unknowns.root_units**2
+    least = np.sqrt(np.maximum(cost.floors, np.minimum(least_volume, volumes)) / volumes)
+    if taylor_volumes is None:
+        # A base cell may be over the cap, where F is infinite. F is then scaled at a larger volume.
+        roomy = np.where(volumes > cost.floors, volumes, 2 * cost.floors)
+        internal = cost.expression(roomy, cp.multiply(np.sqrt(volumes / roomy), stretch))
+    else:
+        t = np.sqrt(taylor_volumes)
+        first, second = cost.root_derivatives(t)
+        constant = (cost.values(taylor_volumes) - t * (first - second * t / 2)).sum()
+        slope = (first - second * t) * np.sqrt(volumes)
+        internal = constant + quadratic(stretch, slope, sparse.diags_array(second * volumes))
+        # The Taylor model cannot see F blow up, so it is trusted only part of the way down.
+        now = np.sqrt(taylor_volumes / volumes)
+        trusted = 0.9 * np.minimum(least, now) + 0.1 * now
+        least = np.where(cost.pressures(taylor_volumes) > 0, trusted, least)
+    total = transport_expression(objective, held.unknowns) + internal
+    return cp.Problem(cp.Minimize(total), [held.coupled, stretch >= least, *held.listed[1:]])
 
-    @property
-    def basis_change(self) -> Floats:
-        return self._scaling @ self._change.value
 
-    @property
-    def local_phi(self) -> Floats:
-        return self.base.diagram.phi + self.objective.sites.basis @ self.basis_change
+def best_positions(cost: PositionCost, diagram: Diagram, base: Floats, scale: float) -> Floats:
+    """The G that minimizes the cost in fixed cells."""
+    positions, facets = scaled_positions(base, diagram.frames()), diagram.facets
+    spreads = diagram.spreads(facets)
+    moves = scale_rows(facets.normal_matrix @ positions.matrix, 1 / spreads)
+    inside = moves @ positions.variable <= facets.slacks(diagram.phi, base) / spreads
+    problem = cp.Problem(cp.Minimize(position_expression(cost, positions)), [inside])
+    Solver().solve_roughly(problem, unit=scale / len(base), accuracy=1e-11)
+    return positions.value
 
-    @property
-    def multipliers(self) -> Floats:
-        """The multipliers of the links after `run`, in the step's units."""
-        return self._link_scales * self._linked.dual_value
 
-    def add_missing_pairs(self) -> None:
-        """Write `problem` again, with the pairs that an answer which is not exact has broken."""
-        raise NotImplementedError
-
-    def is_exact(self) -> bool:
-        """Whether the variables' values hold for all pairs, where the program claims that."""
-        return True
-
-    def diagram(self) -> Diagram:
-        if self._change.value is None:
-            raise InputError("the program has no solution yet, or its constraints are infeasible")
-        return self.base.diagram.at(self.local_phi)
-
-    def __repr__(self) -> str:
-        variables = sum(variable.size for variable in self.problem.variables())
-        return f"{type(self).__name__}({self.objective.sites.count} points, {variables} variables)"
+def conic_minimizer(cost: PositionCost, walls: Walls, solver: str) -> Floats:
+    """As `PositionCost.minimizer`, for a cost that needs a solver."""
+    count = len(cost.targets)
+    frames = np.tile(walls.radius * np.eye(walls.dimension), (count, 1, 1))
+    positions = scaled_positions(cost.targets, frames)
+    goal = cp.Minimize(position_expression(cost, positions))
+    unit = 1e-3 * cost.masses.mean() * walls.radius**2 / cost.tau
+    Solver(solver).solve_roughly(cp.Problem(goal), unit, accuracy=1e-11)
+    if walls.facing(positions.value)[1].max() > 0:  # few flows need the walls, which may be many
+        excess = positions.expression @ walls.normals.T - np.tile(walls.supports, (count, 1))
+        problem = cp.Problem(goal, [excess / walls.radius <= 0])
+        Solver(solver).solve_roughly(problem, unit, accuracy=1e-11)
+    return positions.value

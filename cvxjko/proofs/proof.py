@@ -16,14 +16,18 @@ from flint import ctx
 from cvxjko._durable import replacing
 from cvxjko.bounds.lower_bound import Bound
 from cvxjko.errors import InputError, ProofError
+from cvxjko.model.feasible import Guess
 from cvxjko.model.step import objective_of
 from cvxjko.proofs import checker
-from cvxjko.proofs.answer import Answer, answer_witness
-from cvxjko.proofs.dual import dual_witness
-from cvxjko.proofs.statement import require_provable, statement
+from cvxjko.proofs.witness import (
+    GivenAnswer,
+    answer_witness,
+    dual_witness,
+    require_provable,
+    statement,
+)
 from cvxjko.solvers.solution import Solution, answer_of
 from cvxjko.solvers.solve import attempt, checked_settings
-from cvxjko.solvers.start import Guess
 
 _FINEST = 1e-11  # of the scale: no solve is asked for a smaller gap
 
@@ -78,11 +82,11 @@ def prove(solution: Solution) -> Proof:
     require_provable(solution.step)
     own = answer_of(solution)
     return prove_answer(
-        solution, Answer(own.sites.walls.origin, own.phi, own.positions, own.diagram)
+        solution, GivenAnswer(own.sites.walls.origin, own.phi, own.positions, own.diagram)
     )
 
 
-def prove_answer(reference: Solution, answer: Answer) -> Proof:
+def prove_answer(reference: Solution, answer: GivenAnswer) -> Proof:
     """The upper bound is the value of `answer`. The lower one is as tight as `reference` has it."""
     step = reference.step
     require_provable(step)
@@ -112,9 +116,9 @@ def _bound_again(solution: Solution) -> Bound:
         (checked_settings("newton", min(5 * gap, solution.tol)), warm),
         (checked_settings(solution.method, solution.tol), None),  # as it was found the first time
     ):
-        ledger, _ = attempt(solution.step, settings, guess)
-        bounds += [] if ledger.witness is None else [ledger.witness]
-        if solution.value - ledger.bound <= 3 * gap * solution.scale:
+        state, _ = attempt(solution.step, settings, guess)
+        bounds += [] if state.dual is None else [state.dual]
+        if solution.value - state.bound <= 3 * gap * solution.scale:
             break
     if not bounds:
         raise ProofError("this step is not proved: no method finds a lower bound for it")

@@ -16,7 +16,7 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.geometry.construction.notations import simple_parts
+from cvxjko.geometry.notations import simple_parts
 from cvxjko.model.measure import Measure
 from cvxjko.tables.array_files import stored_arrays
 from cvxjko.tables.decoding import FilePath, content_of, decode, error_context

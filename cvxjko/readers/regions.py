@@ -9,10 +9,9 @@ import shapely
 
 from cvxjko._limits import MAX_SIDES, require_at_most
 from cvxjko.errors import InputError, notify
-from cvxjko.geometry.construction.notations import Feature, place, simple_parts
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.rooms.room import Room, plan_of
-from cvxjko.geometry.rooms.shapes import as_geometry, listed_shapes, one_floor, valid
+from cvxjko.geometry.notations import Feature, place, simple_parts
+from cvxjko.geometry.rooms.room import Room, as_geometry, listed_shapes, one_floor, plan_of, valid
 from cvxjko.readers.points import point_columns, with_points_in_rows
 from cvxjko.tables.array_files import stored_arrays
 from cvxjko.tables.decoding import FilePath, content_of, decode, error_context

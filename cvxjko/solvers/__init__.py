@@ -1,1 +1,1 @@
-"""`solve`, its start and its ledger, and the three methods."""
+"""`solve`, the three methods, and the state that they share."""

@@ -1,25 +1,30 @@
-"""What a solve returns."""
+"""What a solve returns, and the local answer behind it."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from cvxjko import _validate as check
-from cvxjko._validate import Bools, Floats
+from cvxjko._validate import Bools, Floats, frozen
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.grid import Grid, pixels_of
-from cvxjko.geometry.numerics.plane import dot
-from cvxjko.geometry.rooms.room import Room
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.grid import Grid
+from cvxjko.geometry.numerics.arrays import dot, norm
+from cvxjko.geometry.sites import Sites
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step, objective_of
-from cvxjko.solvers.answer import LocalAnswer
+from cvxjko.model.vacuum import light_ring
+
+_HAIR = 1e-5  # of a cell
 
 
 @dataclass(frozen=True)
@@ -27,9 +32,9 @@ class Round:
     """One round of a solve: a cvxpy problem, or a Newton iteration.
 
     `value` and `lower_bound` are the best so far, or None while there is none. `residual` is the
-    method's own estimate of the gap, `constraints` its number of linear links, and `model` what
-    it minimized. `seconds` counts from the start of the solve; so does `solver_seconds`, the
-    part spent inside the conic solver.
+    method's own estimate of the gap, `constraints` its number of coupling constraints, and
+    `model` what it minimized. `seconds` counts from the start of the solve; so does
+    `solver_seconds`, the part spent inside the conic solver.
     """
 
     value: float | None
@@ -43,11 +48,9 @@ class Round:
 
     @property
     def gap(self) -> float | None:
-        return (
-            None
-            if self.value is None or self.lower_bound is None
-            else self.value - self.lower_bound
-        )
+        if self.value is None or self.lower_bound is None:
+            return None
+        return self.value - self.lower_bound
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,12 +106,12 @@ class Solution:
     @cached_property
     def cells(self) -> Cells:
         """The Laguerre cells of φ. In a room, the true Voronoi cells of `pushforward()`."""
-        return self._answer.cells()
+        return self._answer.space.public_cells(self._answer.diagram, len(self.step.measure))
 
     @cached_property
     def linearized_areas(self) -> Floats | None:
         """In a room, the areas a₀ + J δφ that the program used, and that keep any cap."""
-        return self._answer.linearized_areas
+        return self._answer.linearized_volumes
 
     @cached_property
     def leaving(self) -> Bools:
@@ -144,16 +147,17 @@ class Solution:
         """
         points = check.array(points, "points", (None, 2))
         local = points - self._answer.origin
-        values = density_of(self, sloped).at(self._answer.cells_holding(local), local)
+        values = density_of(self, sloped).at(self._answer.diagram.locate(local), local)
         return np.where(self.step.domain.contains(points), values, 0)
 
     def pixel_density(self, grid: Grid) -> Floats:
         """The same push-forward, shared exactly among the pixels of a grid: shape (ny, nx)."""
-        if isinstance(self.step.domain, Room):
-            raise InputError("a room has no grid of pixels: use density(points) at their centres")
-        return pixels_of(check.instance(grid, "grid", Grid)).share(
-            self._answer.diagram, self.step.measure.masses
-        )
+        if not (space := self._answer.space).has_pixels:
+            raise InputError(
+                f"{space.name} has no grid of pixels: use density(points) at their centres"
+            )
+        check.instance(grid, "grid", Grid)
+        return grid._share(self._answer.diagram, self.step.measure.masses)
 
     @property
     def particle_cost(self) -> float:
@@ -188,6 +192,83 @@ def answer_of(solution: Solution) -> LocalAnswer:
 
 
 def density_of(solution: Solution, sloped: bool) -> CellDensity:
-    in_room = isinstance(solution.step.domain, Room)  # where true densities may pass the cap
-    cap = math.inf if in_room else objective_of(solution.step).area_cost.max_density
+    objective = objective_of(solution.step)
+    # Only the linearized volumes keep the cap. The true densities may pass it.
+    cap = math.inf if objective.space.is_linearized else objective.volume_cost.max_density
     return CellDensity(answer_of(solution).diagram, solution.densities, sloped, cap)
+
+
+class LocalAnswer:
+    """Light points are included, and all is local, so that no digit is lost.
+
+    A stored answer has to compute its pressures again. A fresh one has the `solved` cells at hand.
+    """
+
+    def __init__(
+        self,
+        step: Step,
+        phi: Floats,
+        positions: Floats,
+        find_pressures: Callable[[], Floats],
+        solved: Diagram | None = None,
+    ) -> None:
+        self.step, self.phi, self.positions = step, phi, positions
+        self.find_pressures, self.space = find_pressures, objective_of(step).space
+        self.origin, self._shown = self.space.walls.origin, len(step.measure)
+        # Taking what is needed now saves building the solver's cells again, and keeping them.
+        if solved is not None and self.space.is_linearized:
+            self.linearized_volumes = frozen(solved.volumes[: self._shown].copy())
+        elif solved is not None:
+            self.arrival = self._arrival_in(solved)
+
+    @property
+    def sites(self) -> Sites:
+        return objective_of(self.step).sites
+
+    @property
+    def user_phi(self) -> Floats:
+        return self.sites.to_user(self.phi)
+
+    @cached_property
+    def arrival(self) -> tuple[Floats, Bools]:
+        """The users' points to which the masses go, and which of those are exits."""
+        if not self.space.is_linearized:
+            return self._arrival_in(self.diagram)
+        starts = self.step.measure.points - self.origin
+        ends, exited = self.space.walked(starts, self.positions[: self._shown])
+        return ends + self.origin, exited
+
+    def _arrival_in(self, cells: Diagram) -> tuple[Floats, Bools]:
+        """Each G, in its exact cell. Those that meet on a shared facet are drawn a hair inwards."""
+        positions = cells.project(self.positions)
+        inwards = cells.centroids - positions
+        distances = np.maximum(norm(inwards), 1e-300)
+        hairs = _HAIR * np.minimum(distances, np.sqrt(np.median(cells.volumes)))
+        crowded = KDTree(positions).query(positions, k=2)[0][:, 1] < hairs
+        positions += (crowded * hairs / distances)[:, None] * inwards
+        return positions[: self._shown] + self.origin, np.zeros(self._shown, dtype=bool)
+
+    @cached_property
+    def linearized_volumes(self) -> Floats | None:
+        if not self.space.is_linearized:
+            return None
+        return frozen(objective_of(self.step).cells_at(self.phi).volumes[: self._shown])
+
+    @cached_property
+    def diagram(self) -> Diagram:
+        """The cells that hold the masses after the step.
+
+        Linearized volumes belong to no cells, so there they are the Voronoi cells of the arrivals.
+        """
+        if not self.space.is_linearized:
+            # Built afresh, not taken from the solver, so that a stored answer gives the same bits.
+            return objective_of(self.step).cells_at(self.phi)
+        (points, exited), step, space = self.arrival, self.step, self.space
+        present = ~exited
+        if step.light_points is not None and present.any():
+            voronoi, masses = space.voronoi(points[present]), step.measure.masses[present]
+            light = light_ring(space, voronoi, masses, step.energy, step.targets is not None)
+            if light is not None:
+                points = np.r_[points, light.points]
+                present = np.r_[present, np.ones(len(light), dtype=bool)]
+        return space.voronoi(points, present)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko.errors import InputError, RefutedBoundError, SolveError
+from cvxjko.model.feasible import Guess
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step, objective_of, solvable_objective
-from cvxjko.solvers.ledger import Ledger, Settings
 from cvxjko.solvers.solution import Solution
-from cvxjko.solvers.start import Guess, starting_point
+from cvxjko.solvers.state import Settings, SolverState
 
 _MAX_ROUNDS = {"scp": 100, "conic": 60, "newton": 300}
 METHODS = tuple(_MAX_ROUNDS)
@@ -69,7 +68,12 @@ def checked_settings(
     if not isinstance(solver_options, Mapping | None):
         raise InputError(f"solver_options must be a dict, not {solver_options!r}")
     return Settings(
-        method, check.positive(tol, "tol"), rounds, solver, dict(solver_options or {}), trace
+        method=method,
+        tol=check.positive(tol, "tol"),
+        max_rounds=rounds,
+        solver=solver,
+        solver_options=dict(solver_options or {}),
+        trace=trace,
     )
 
 
@@ -91,61 +95,62 @@ def _obstacle(objective: Objective, method: str) -> str | None:
     if method == "conic":
         return objective.conic_obstacle()
     cost = objective.position_cost
-    if method == "newton" and cost.rough_terms:
-        return f"{cost.rough_terms[0]}, which has no derivatives"
-    if method == "newton" and cost.radial_terms and not objective.rule.convex:
-        return f'{cost.radial_terms[0]} with gradient="{objective.gradient}"'
+    if method == "newton" and cost.needs_solver:
+        return f"{cost.nonsmooth_terms[0]}, which has no derivatives"
+    if method == "newton" and cost.proximal_terms and not objective.rule.convex:
+        return f'{cost.proximal_terms[0]} with gradient="{objective.gradient}"'
     return None
 
 
-def attempt(step: Step, settings: Settings, guess: Guess | None) -> tuple[Ledger, Exception | None]:
+def attempt(
+    step: Step, settings: Settings, guess: Guess | None
+) -> tuple[SolverState, Exception | None]:
     """How far a method gets, and what stopped it, if anything did."""
     require_solvable(step, settings.method)
-    objective, began, failure = objective_of(step), time.perf_counter(), None
+    failure = None
     # Trial points may overflow. They are then rejected; what is returned is checked below.
     with np.errstate(all="ignore"):
         try:
-            ledger = Ledger(objective, settings, starting_point(objective, guess), began)
+            state = SolverState(objective_of(step), settings, guess)
         except np.linalg.LinAlgError as error:
             raise SolveError(f"no feasible starting point was found: {error}") from None
-        ledger.expected_gap = None if guess is None else guess.gap
         try:
-            _run(ledger)
+            _run(state)
         except (np.linalg.LinAlgError, SolveError) as error:
             failure = error
-    return ledger, failure
+    return state, failure
 
 
 def solve_step(step: Step, settings: Settings, guess: Guess | None) -> Solution:
-    ledger, failure = attempt(step, settings, guess)
-    if not math.isfinite(ledger.best.value):
+    state, failure = attempt(step, settings, guess)
+    if not math.isfinite(state.incumbent.value):
         raise SolveError(
             f"{settings.method} found no point at which the energy is finite. A cvxpy atom is "
             "infinite outside its domain: cp.power(x, 3), for one, needs x ≥ 0"
         )
-    if not ledger.converged:
-        raise _shortfall(step, ledger, failure)
-    return ledger.solution(step)
+    if not state.converged:
+        raise _shortfall(step, state, failure)
+    return state.solution(step)
 
 
-def _shortfall(step: Step, ledger: Ledger, failure: Exception | None) -> SolveError:
-    settings, objective = ledger.settings, ledger.objective
+def _shortfall(step: Step, state: SolverState, failure: Exception | None) -> SolveError:
+    settings, objective = state.settings, state.objective
     cause, remedies = "it stopped making progress" if failure is None else str(failure), []
-    if len(ledger.history) >= settings.max_rounds:
+    if len(state.history) >= settings.max_rounds:
         cause = f"it reached max_rounds = {settings.max_rounds}"
         remedies.append("a larger max_rounds")
     if _newton_succeeds(step, settings):
         remedies.append('method="newton", which solves this step')
-    if objective.position_cost.rough_terms:
+    if objective.position_cost.needs_solver:
         remedies.append("units in which your cvxpy terms are of size 1")
-    if ledger.error < 1e-2:
-        remedies.append(f"tol={10 ** math.ceil(math.log10(10 * ledger.error)):g}")
+    if state.error < 1e-2:
+        remedies.append(f"tol={10 ** math.ceil(math.log10(10 * state.error)):g}")
     what = "certified gap" if objective.rule.convex else "residual"
     kind = RefutedBoundError if isinstance(failure, RefutedBoundError) else SolveError
     return kind(
-        f"{settings.method} left a {what} of {ledger.error:.2g} of the scale, above tol = "
+        f"{settings.method} left a {what} of {state.error:.2g} of the scale, above tol = "
         f"{settings.tol:g}: {cause}. Try {', or '.join(remedies or ['a shorter tau'])}",
-        ledger.solution(step),
+        state.solution(step),
     )
 
 
@@ -160,14 +165,14 @@ def _newton_succeeds(step: Step, settings: Settings) -> bool:
     return True
 
 
-def _run(ledger: Ledger) -> None:
+def _run(state: SolverState) -> None:
     # Imported here, so that Newton runs without cvxpy.
-    if ledger.settings.method == "scp":
-        from cvxjko.solvers.sequential.loop import minimize_sequential as minimize
-    elif ledger.settings.method == "conic":
-        from cvxjko.solvers.conic.loop import minimize_conic as minimize
-    elif ledger.objective.rule.convex:
-        from cvxjko.solvers.newton.interior import minimize_interior as minimize
+    if state.settings.method == "scp":
+        from cvxjko.solvers.sequential import minimize_sequential as minimize
+    elif state.settings.method == "conic":
+        from cvxjko.solvers.conic import minimize_conic as minimize
+    elif state.objective.rule.convex:
+        from cvxjko.solvers.interior_point import minimize_interior as minimize
     else:
-        from cvxjko.solvers.newton.damped import minimize_damped as minimize
-    minimize(ledger)
+        from cvxjko.solvers.damped_newton import minimize_damped as minimize
+    minimize(state)

@@ -14,9 +14,7 @@ from cvxjko import __version__
 from cvxjko import _validate as check
 from cvxjko._durable import remove_partial_files, replacing, sole_writer
 from cvxjko.errors import FlowError, InputError
-from cvxjko.flows.problem import Problem
-from cvxjko.flows.run import Run
-from cvxjko.flows.stepping import advance
+from cvxjko.flows.problem import Problem, Run, remaining_steps
 from cvxjko.solvers.solve import require_solvable
 from cvxjko.storage import stored_problem
 from cvxjko.storage.stored_steps import OnDemand, StepFiles, read_arrays, reading, write_arrays
@@ -71,7 +69,7 @@ def record(
         past = list(deque((files.solution(number) for number in range(1, done + 1)), maxlen=2))
         states = [files.state(number) for number in range(max(done - 1, 0), done + 1)]
         try:
-            for solution, state in advance(problem, states, past, done, progress):
+            for solution, state in remaining_steps(problem, states, past, done, progress):
                 files.write(done + 1, solution, state)
                 done += 1
         except FlowError as error:

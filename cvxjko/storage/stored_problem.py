@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.flows.definition import caveat_of, scheme_of
-from cvxjko.flows.departure import State
-from cvxjko.flows.problem import Problem
-from cvxjko.geometry.construction.notations import as_geojson
+from cvxjko.flows.problem import Problem, scheme_of
+from cvxjko.flows.scheme import State
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.grid import pixels_of
-from cvxjko.geometry.rooms.room import Region, Room
+from cvxjko.geometry.notations import as_geojson
+from cvxjko.geometry.rooms.room import Room
+from cvxjko.geometry.spaces import Region, space_of
+from cvxjko.legacy.starts import first_form
 from cvxjko.model.energies.base import Energy, Term
 from cvxjko.model.energies.kinds import built_term, term_as_data
 from cvxjko.model.energies.walking import WalkingDistance
-from cvxjko.model.first_forms import first_form
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.problems.toml_tables import SETTINGS
@@ -89,7 +88,7 @@ def _describe_term(term: Term, problem: Problem) -> Description:
 def _added_settings(problem: Problem) -> Description:
     """Nothing, for a problem that version 1 describes in full."""
     scheme = 2 if problem.scheme != 1 and _depends_on_scheme(problem) else 1
-    if (problem.order, scheme) == (1, 1) and not caveat_of(problem):
+    if (problem.order, scheme) == (1, 1) and not scheme_of(problem).caveat:
         return {}
     drift: Any = problem.drift
     if drift is not None:
@@ -99,8 +98,8 @@ def _added_settings(problem: Problem) -> Description:
 
 def _depends_on_scheme(problem: Problem) -> bool:
     if isinstance(problem.initial, GridDensity):
-        return pixels_of(problem.initial.grid).has_cuts
-    if isinstance(problem.domain, Room):
+        return problem.initial.grid._has_cuts
+    if space_of(problem.domain).is_linearized:
         return False
     return scheme_of(problem).vacuum or problem.gradient == "stencil"
 

@@ -19,17 +19,14 @@ import numpy as np
 from cvxjko._durable import replacing
 from cvxjko._validate import Floats, frozen
 from cvxjko.errors import InputError
-from cvxjko.flows.definition import caveat_of, scheme_of
-from cvxjko.flows.departure import Scheme, State
-from cvxjko.flows.in_room import RoomScheme
-from cvxjko.flows.problem import Problem
+from cvxjko.flows.problem import Problem, scheme_of
+from cvxjko.flows.scheme import Scheme, State
+from cvxjko.model.feasible import Guess
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure, part_of
 from cvxjko.model.step import Step, objective_of
-from cvxjko.solvers.answer import answer_to
-from cvxjko.solvers.solution import Round, Solution, answer_of
+from cvxjko.solvers.solution import LocalAnswer, Round, Solution, answer_of
 from cvxjko.solvers.solve import checked_settings, solve_step
-from cvxjko.solvers.start import Guess
 from cvxjko.storage.users_code import AbsentTerm
 
 _T = TypeVar("_T")
@@ -85,12 +82,8 @@ class StepFiles:
     identity: str
 
     @cached_property
-    def _scheme(self) -> Scheme | RoomScheme:
+    def _scheme(self) -> Scheme:
         return scheme_of(self.problem)
-
-    @cached_property
-    def _caveat(self) -> str | None:
-        return caveat_of(self.problem)
 
     def path(self, number: int) -> Path:
         return self.folder / f"{number:06d}.npz"
@@ -145,11 +138,18 @@ class StepFiles:
             if "light_points" in arrays or (more and "leaving" not in arrays):
                 light = Measure(arrays["light_points"], arrays["light_masses"])
             measure = Measure(arrays["points"], arrays["masses"])
-            pixels, scheme = isinstance(problem.initial, GridDensity), self._scheme
-            tau, targets = record.get("tau", problem.tau), arrays.get("targets")
-            rule = record.get("rule", problem.gradient)
-            settings = tau, rule, light, pixels, scheme.smoothing * (rule == "stencil"), targets
-            step = Step(measure, scheme.forcing.convex, problem.domain, *settings)
+            scheme, rule = self._scheme, record.get("rule", problem.gradient)
+            step = Step(
+                measure,
+                scheme.forcing.convex,
+                problem.domain,
+                tau=record.get("tau", problem.tau),
+                gradient=rule,
+                light_points=light,
+                pixels=isinstance(problem.initial, GridDensity),
+                smoothing=scheme.smoothing if rule == "stencil" else 0,
+                targets=arrays.get("targets"),
+            )
             solution = Solution(
                 step,
                 **{name: _restored(record[name]) for name in _CERTIFICATE},
@@ -157,8 +157,8 @@ class StepFiles:
                     Round(**{name: _restored(value) for name, value in entry.items()})
                     for entry in record["history"]
                 ),
-                caveat=self._caveat,
-                _answer=answer_to(
+                caveat=scheme.caveat,
+                _answer=LocalAnswer(
                     step,
                     arrays["local_phi"],
                     arrays["local_positions"],
@@ -196,10 +196,10 @@ class StepFiles:
 def _pressures(step: Step, phi: Floats, method: str, tol: float) -> Floats:
     """A cap's multipliers are not stored, so they are found by solving again from the answer."""
     objective = objective_of(step)
-    if objective.area_cost.capped or any(isinstance(t, AbsentTerm) for t in step.energy.terms):
+    if objective.volume_cost.capped or any(isinstance(t, AbsentTerm) for t in step.energy.terms):
         return solve_step(step, checked_settings(method, tol), Guess(phi)).pressures
-    areas = objective.cells_at(phi).areas
-    return objective.area_cost.pressures(areas)[: objective.shown]
+    areas = objective.cells_at(phi).volumes
+    return objective.volume_cost.pressures(areas)[: objective.shown]
 
 
 class OnDemand(Sequence[_T]):

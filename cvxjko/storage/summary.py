@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from cvxjko._durable import replacing
-from cvxjko.flows.definition import caveat_of
-from cvxjko.flows.run import Run
-from cvxjko.geometry.rooms.room import has_exits
+from cvxjko.flows.problem import Run, scheme_of
+from cvxjko.geometry.spaces import space_of
 
 _ROW = ("status", "energy", "transport_cost", "value", "lower_bound", "gap", "residual", "seconds")
 
@@ -31,11 +30,11 @@ def write_summary(run: Run, path: Path) -> dict[str, Any]:
     }
     if problem.order == 2:
         totals["order"] = 2
-    if exits := has_exits(problem.domain):
+    if exits := space_of(problem.domain).has_exits:
         evacuated = run.evacuated
         totals |= {"total_mass": problem.initial.total_mass, "evacuated": float(evacuated[-1])}
         totals["is_empty"] = run.is_empty
-    if caveat := caveat_of(problem):
+    if caveat := scheme_of(problem).caveat:
         totals["caveat"] = caveat
     with replacing(path) as partial, open(partial, "w", encoding="utf-8") as file:
         file.write('{\n "steps": [')

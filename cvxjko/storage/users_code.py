@@ -11,10 +11,10 @@ import cvxjko
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem
-from cvxjko.geometry.rooms.room import Region, Room, frame_of, plan_of
+from cvxjko.geometry.rooms.room import Room, plan_of
+from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.energies.base import InternalEnergy, ParticleEnergy, Term, cost_of
-from cvxjko.model.energies.explicit import ExplicitTerm, called, force_of
-from cvxjko.model.energies.forces import Force
+from cvxjko.model.energies.explicit import ExplicitTerm, Force, called, force_of
 from cvxjko.model.energies.particle_cost import ParticleCost
 
 Description = dict[str, Any]
@@ -35,7 +35,7 @@ class AbsentTerm(ParticleEnergy):
         self.text = str(description["text"])
         self.convexity = float(description["convexity"])  # it may be what keeps the step convex
 
-    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
+    def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
         return _AbsentCost(self)
 
     def __repr__(self) -> str:
@@ -43,8 +43,6 @@ class AbsentTerm(ParticleEnergy):
 
 
 class _AbsentCost(ParticleCost):
-    conic = False
-
     def __init__(self, term: AbsentTerm) -> None:
         super().__init__(term)
         self.convexity = term.convexity
@@ -52,7 +50,7 @@ class _AbsentCost(ParticleCost):
     def _absent(self, positions: Any, masses: Floats) -> NoReturn:
         _refuse(self.term.text)
 
-    value = gradient = hessian = expression = _absent
+    value = gradient = hessian = _absent
 
 
 class AbsentForce(ExplicitTerm):
@@ -112,7 +110,7 @@ def _probe(term: Term, problem: Problem) -> list[float]:
     # The pairs still tell something of a function that is infinite on a part of the domain.
     groups = np.split(np.arange(1000), [*range(2, 40, 2), *range(40, 1000, 80)])
     if isinstance(term, ExplicitTerm):
-        force = force_of(term, frame_of(problem.domain).radius)
+        force = force_of(term, space_of(problem.domain).walls.radius)
         return [force.energy(points[group], masses[group]) for group in groups]
     assert isinstance(term, ParticleEnergy)
     cost = cost_of(term)

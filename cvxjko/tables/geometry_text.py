@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxjko._limits import MAX_POINTS
 from cvxjko.errors import InputError
-from cvxjko.geometry.construction.notations import Feature, from_geojson, from_wkt
+from cvxjko.geometry.notations import Feature, from_geojson, from_wkt
 from cvxjko.tables.decoding import error_context
 from cvxjko.tables.delimited import parse_table
 from cvxjko.tables.numerals import plain_characters

@@ -20,7 +20,7 @@ def main(small: bool = False, out: Path = Path("out")) -> dict:
     for _ in range(25):
         entropy = mu @ (np.log(mu) - cp.log(cells.linearized_areas(phi)))
         cells.solve(cp.Problem(cp.Minimize(transport + entropy)))
-        # The tangent ignores that the areas bend, so a whole step would overshoot.
+        # The tangent ignores the areas' curvature, so a whole step would overshoot.
         phi, G = (phi + cells.phi.value) / 2, (G + cells.gradient.value) / 2
         areas = jko.laguerre_cells(p, phi, box).areas
         values.append(mu @ (((G - p) ** 2).sum(axis=1) / (2 * tau) + np.log(mu / areas)))

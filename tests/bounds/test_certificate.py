@@ -8,29 +8,33 @@ from stress import examine
 import cvxjko as jko
 from cvxjko.bounds.lower_bound import lower_bound
 from cvxjko.errors import RefutedBoundError
-from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.steiner import steiner_kinks, steiner_matrix
+from cvxjko.geometry.polygons.edges import steiner_matrix
+from cvxjko.geometry.polygons.steiner import steiner_kinks
 from cvxjko.model.step import objective_of
+from cvxjko.programs.driver import Solver
 from cvxjko.programs.linearized import LinearizedProgram
-from cvxjko.solvers import ledger
+from cvxjko.solvers import state
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_no_multipliers_give_a_false_bound(name):
     optimum, rng = CASES[name]["optimum"], np.random.default_rng(0)
     objective = objective_of(reference_step(name))
-    best = Diagram(objective.sites, objective.local_phi(optimum["phi"]))
+    best = objective.cells_at(objective.local_phi(optimum["phi"]))
     near = objective.candidate(best, np.array(optimum["gradient"]) - objective.sites.walls.origin)
-    links = objective.rule.links(best)
-    program = LinearizedProgram(objective, near, links, objective.scale(near), "quadratic")
-    program.run("CLARABEL", 1e-9, {}, gap=1e-9)
+    program, count = (
+        LinearizedProgram(objective, near, best.facets.keys, "quadratic"),
+        len(best.phi),
+    )
+    Solver().solve_roughly(program.problem, objective.scale(near) / count, 1e-9, gap=1e-9 * count)
+    coupling, found = program.held.coupling, program.held.multipliers()
     bounds = []
     for noise in (0, 1e-6, 1e-3, 1, 1e3):
         for share in (0, 1e-3, 0.5):
             diagram = best.at(best.phi + share * (objective.reference.phi - best.phi))
-            multipliers = program.multipliers * (1 + noise * rng.normal(size=len(links.planes)))
+            multipliers = found * (1 + noise * rng.normal(size=len(found)))
             base = objective.candidate(diagram, near.positions)
-            bounds.append(lower_bound(objective, base, links, multipliers, 1e-10).value)
+            bounds.append(lower_bound(objective, base, coupling, multipliers, 1e-10).value)
     assert max(bounds) <= optimum["upper"] + 1e-12
     # The test means something only if some of these bounds come close. The widest reference
     # bracket has an answer too rough to linearize at.
@@ -43,7 +47,7 @@ def test_a_bound_above_a_feasible_value_is_an_error(method, monkeypatch):
         bound = lower_bound(*arguments)
         return replace(bound, value=bound.value + 1e-3)
 
-    monkeypatch.setattr(ledger, "lower_bound", too_high)
+    monkeypatch.setattr(state, "lower_bound", too_high)
     with pytest.raises(RefutedBoundError, match="below its lower bound") as failure:
         jko.solve(reference_step("two-points"), method)
     assert failure.value.solution.lower_bound is None
@@ -96,13 +100,13 @@ def test_certify_judges_a_steiner_answer_without_a_bound():
 def test_kinks_predict_steiner_points_across_a_flip():
     points = np.random.default_rng(3).uniform(-1, 1, (40, 2))
     diagram = jko.laguerre_cells(points, None, jko.Domain.disk(radius=1.5, sides=12))._diagram
-    kinks, formula, crossed = steiner_kinks(diagram), steiner_matrix(diagram.edges), 0
+    kinks, formula, crossed = steiner_kinks(diagram), steiner_matrix(diagram.facets), 0
     for edge in np.argsort(kinks.lengths)[:7]:
         slope = kinks.slopes[[edge]].toarray()[0]
         change = -1.2 * kinks.lengths[edge] * slope / (slope @ slope)
         moved = diagram.at(diagram.phi + diagram.sites.basis @ change)
         jump = kinks.jumps @ np.maximum(-kinks.lengths - kinks.slopes @ change, 0)
-        linear = formula @ diagram.edges.supports(moved.phi)
+        linear = formula @ diagram.facets.supports(moved.phi)
         assert linear + jump == pytest.approx(moved.steiner_points.ravel(), abs=1e-10)
         crossed += np.abs(jump).max() > 1e-6
     assert crossed == 7
@@ -115,4 +119,4 @@ def test_kinks_predict_steiner_points_across_a_flip():
 )
 def test_stress_slice(seed):
     for method, outcome in examine(seed).items():
-        assert set(outcome) - {"borrowed bound", "other model"} == {"certified"}, method
+        assert set(outcome) - {"fallback bound", "other model"} == {"certified"}, method

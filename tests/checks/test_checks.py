@@ -9,7 +9,6 @@ import pytest
 import cvxjko as jko
 from cvxjko.checks import comparison
 from cvxjko.checks.convexity import segments, theorem
-from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.step import objective_of
 
 SQUARE, FAR = jko.Domain.box(-1, -1, 1, 1), 5e6
@@ -146,8 +145,8 @@ def test_the_geometric_checks_catch_wrong_cells(monkeypatch):
         def __init__(self, start, end, rng):
             super().__init__(start, end, rng)
             middle = self.diagrams[4]
-            self.diagrams[4] = Diagram(middle.sites, middle.phi + 1e-3 * np.cos(np.arange(30)))
-            self.areas[4] = self.diagrams[4].areas
+            self.diagrams[4] = middle.at(middle.phi + 1e-3 * np.cos(np.arange(30)))
+            self.areas[4] = self.diagrams[4].volumes
 
     monkeypatch.setattr(segments, "Segment", Bent)
     monkeypatch.setattr(theorem, "Segment", Bent)

@@ -6,9 +6,11 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
 import cvxjko as jko
-from cvxjko.flows import stepping
-from cvxjko.geometry.diagram import Diagram
+from cvxjko.flows import scheme
+from cvxjko.geometry.polygons.diagram import PolygonDiagram
 from cvxjko.model.objective import Objective
+from cvxjko.model.step import objective_of
+from cvxjko.programs.scaled import conic_minimizer
 
 BOX = jko.Domain.box(-1, -1, 1, 1)
 CROWD = jko.QuadraticPotential((1, 0), 2) + jko.GaussianPotential((0, 0), 0.3)
@@ -95,13 +97,13 @@ def test_particles_that_meet_can_go_on(method):
 
 
 def test_a_failed_step_keeps_those_before(monkeypatch):
-    real, calls = stepping.solve_step, []
+    real, calls = scheme.solve_step, []
 
     def failing_third(step, settings, guess):
         calls.append(settings)
         return real(step, settings if len(calls) < 3 else type(settings)("newton", 1e-12, 1), guess)
 
-    monkeypatch.setattr(stepping, "solve_step", failing_third)
+    monkeypatch.setattr(scheme, "solve_step", failing_third)
     with pytest.raises(jko.FlowError, match="step 3 of 5") as failure:
         jko.flow(jko.sample_shape("disk", 20), jko.Entropy(), BOX, 0.01, 5, method="newton")
     assert (len(failure.value.run.solutions), len(failure.value.run.measures)) == (2, 3)
@@ -139,14 +141,14 @@ def test_a_grid_flow_keeps_its_mass_and_its_cap(method, gradient, domain, barrie
 
 
 def test_a_failed_warm_start_is_tried_again_cold(monkeypatch):
-    def cold_only(step, settings, guess, real=stepping.solve_step):
+    def cold_only(step, settings, guess, real=scheme.solve_step):
         if guess is not None:
             raise jko.SolveError("a poor guess")
         return real(step, settings, guess)
 
     arguments = jko.sample_shape("disk", 20), jko.Entropy(), BOX, 0.01, 3, "free", "newton", 1e-10
     expected = jko.flow(*arguments).measures[-1].points
-    monkeypatch.setattr(stepping, "solve_step", cold_only)
+    monkeypatch.setattr(scheme, "solve_step", cold_only)
     assert jko.flow(*arguments).measures[-1].points == pytest.approx(expected, abs=1e-5)
 
 
@@ -249,8 +251,8 @@ def test_a_steps_objective_and_voronoi_cells_are_built_once(gradient, monkeypatc
     built = []
 
     def counted(name, cls):
-        def init(self, *arguments, real=cls.__init__):
-            real(self, *arguments)
+        def init(self, *arguments, real=cls.__init__, **named):
+            real(self, *arguments, **named)
             whole = self.sites.count == len(start)
             if whole and (name == "objective" or all(self.phi == self.sites.voronoi_phi())):
                 built.append(name)
@@ -260,8 +262,27 @@ def test_a_steps_objective_and_voronoi_cells_are_built_once(gradient, monkeypatc
     start = jko.sample_density(lambda x: 3 + x[:, 0], BOX, 40)
     problem = jko.Problem(start, jko.Entropy(), BOX, 0.1, 3, gradient, "newton")
     counted("objective", Objective)
-    counted("voronoi", Diagram)
+    counted("voronoi", PolygonDiagram)
     run = problem.run()
     assert run.energies[-1] < run.energies[0]
     assert all(len(solution.phi) == len(solution.cells) == 40 for solution in run.solutions)
     assert sorted(built) == ["objective"] * 3 + ["voronoi"] * 3
+
+
+@pytest.mark.parametrize("center", [(0.3, 0.1), (2.6, 0.4)])
+def test_newton_gathers_particles_on_a_kink_with_no_conic_solver(center, monkeypatch):
+    monkeypatch.setattr("cvxjko.programs.driver.Solver.solve", None)
+    start, energy = jko.sample_shape("disk", 30), jko.DistancePotential(center, weight=4)
+    end = jko.flow(start, energy, BOX, 0.5, 12, "stencil", "newton")
+    assert len(end.solutions[-1].step.measure) == 1
+    nearest = np.clip(center, BOX.bounds[:2], BOX.bounds[2:])
+    assert end.measures[-1].mean == pytest.approx(nearest, abs=1e-3)
+
+
+def test_the_two_minimizers_of_a_position_cost_agree():
+    energy = jko.DistancePotential((2.5, 0), weight=3) + jko.DistancePotential((0, 1), 1.5)
+    step = jko.Step(jko.sample_shape("disk", 40), energy + jko.QuadraticInteraction(0.2), BOX, 0.7)
+    cost, walls = objective_of(step).position_cost, objective_of(step).space.walls
+    assert cost.minimizer(walls) == pytest.approx(
+        conic_minimizer(cost, walls, "CLARABEL"), abs=1e-4
+    )

@@ -4,7 +4,7 @@ import shapely
 from clouds import all_pairs_cells, awkward_clouds, exact_areas, grid
 
 import cvxjko as jko
-from cvxjko.geometry.construction.triangulation import Lifting
+from cvxjko.geometry.polygons.construction import Lifting
 
 BOX = jko.Domain.box(-1, -1, 1, 1)
 DOMAINS = {
@@ -73,7 +73,7 @@ def test_flips_from_other_cells_give_the_same_cells():
     start = jko.laguerre_cells(points, None, BOX)._diagram
     for stretch in (0.2, 0.5, 2, 5):
         phi = (stretch * points[:, 0] ** 2 + points[:, 1] ** 2 + 0.3 * points.prod(axis=1)) / 2
-        assert start.at(phi).areas == pytest.approx(
+        assert start.at(phi).volumes == pytest.approx(
             jko.laguerre_cells(points, phi, BOX).areas, abs=1e-13
         )
 
@@ -111,7 +111,7 @@ def test_jacobian_and_hessian_match_finite_differences(domain):
     assert cells.hessian().weighted_sum(weights).toarray() == pytest.approx(summed, abs=1e-8)
     assert cells.hessian().along(weights).toarray() == pytest.approx(hessian @ weights, abs=1e-8)
     basis = cells._diagram.sites.basis.toarray()
-    curvature = cells._diagram.area_curvature(weights, 0 * weights).assembled.toarray()
+    curvature = cells._diagram.volume_curvature(weights, 0 * weights).assembled.toarray()
     assert curvature == pytest.approx(basis.T @ summed @ basis, abs=1e-8)
 
 
@@ -173,7 +173,7 @@ def test_cells_too_small_for_qhull_are_found():
 
 @pytest.mark.parametrize("even", [True, False])
 def test_points_on_a_circle_get_sectors_without_the_slow_construction(even, monkeypatch):
-    monkeypatch.delattr("cvxjko.geometry.construction.polygons._by_clipping")
+    monkeypatch.delattr("cvxjko.geometry.polygons.construction._by_clipping")
     turns = np.arange(5000) / 5000 if even else np.sort(np.random.default_rng(1).random(5000))
     points = np.c_[np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)]
     disk = jko.Domain.disk(radius=2, sides=2000)

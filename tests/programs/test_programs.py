@@ -51,12 +51,12 @@ def test_linearized_program_is_the_round_that_scp_solves():
     assert first.lower_bound <= CASES["heat"]["optimum"]["upper"] < first.value
 
 
-def test_the_links_multipliers_are_the_slopes_of_the_value():
+def test_the_couplings_multipliers_are_the_slopes_of_the_value():
     step = reference_step("heat")
     program = jko.linearized_program(step, CASES["heat"]["optimum"]["phi"], "quadratic")
     value = program.solve()
-    multipliers, (link, *others) = program._scaled.multipliers, program.problem.constraints
-    eased = link.args[0] <= link.args[1] + 1e-5 * program._scaled._link_scales
+    multipliers, (link, *others) = program._held.multipliers(), program.problem.constraints
+    eased = link.args[0] <= link.args[1] + 1e-5 * program._held.row_scales
     slope = (
         cp.Problem(program.problem.objective, [eased, *others]).solve(
             cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12

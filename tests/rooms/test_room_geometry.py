@@ -11,8 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 from shapely import box
 
 import cvxjko as jko
-from cvxjko.geometry.rooms.cells import RoomCells
-from cvxjko.geometry.rooms.linear_cells import LinearCells
+from cvxjko.geometry.rooms.diagram import RoomCells, RoomDiagram
 from cvxjko.geometry.rooms.moves import walked
 from cvxjko.geometry.rooms.room import plan_of
 
@@ -27,7 +26,7 @@ def scattered(room, count, seed):
 
 
 def cells_in(room, points):
-    return RoomCells(room, LinearCells(plan_of(room), points))
+    return RoomCells(room, RoomDiagram(plan_of(room), points))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import cvxjko as jko
-from cvxjko.flows import stepping as flows
+from cvxjko.flows import scheme as flows
 from cvxjko.storage.summary import write_summary
 
 FIXTURE = Path(__file__).parents[1] / "data" / "run-v1"

@@ -10,7 +10,7 @@ import pytest
 
 import cvxjko as jko
 from cvxjko.cli.main import main
-from cvxjko.model.first_forms import first_form
+from cvxjko.legacy.starts import first_form
 
 FIXTURE = Path(__file__).parents[1] / "data" / "run-v2"
 BOX, CLOUD = jko.Domain.box(-1, -1, 1, 1), jko.sample_shape("disk", 15, radius=0.6)

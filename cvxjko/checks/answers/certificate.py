@@ -12,15 +12,14 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import ProofError, RefutedBoundError, RowMessage, SolveError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.plane import dot, norm
+from cvxjko.geometry.numerics.arrays import dot, norm
+from cvxjko.model.feasible import Guess, improved, under_cap
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.model.step import Step, objective_of, require_domain, solvable_objective
-from cvxjko.proofs.answer import Answer
+from cvxjko.model.step import Step, objective_of, require_exact_cells, solvable_objective
 from cvxjko.proofs.proof import Proof, prove_answer
-from cvxjko.solvers.capping import under_cap
+from cvxjko.proofs.witness import GivenAnswer
 from cvxjko.solvers.solution import Solution, answer_of
 from cvxjko.solvers.solve import checked_settings, methods_for, solve_step
-from cvxjko.solvers.start import Guess, improved
 
 _FORGIVEN = 1e-5  # of a cell: an answer that is infeasible by less is mended, then judged
 
@@ -47,7 +46,7 @@ class Certificate:
     blame: Floats
     reference: Solution
     mended: bool = False
-    _answer: Answer | None = None
+    _answer: GivenAnswer | None = None
 
     def prove(self) -> Proof:
         """An exact proof whose upper bound is the value of this answer's own φ."""
@@ -97,7 +96,7 @@ def certify(
     The bound is true however poor φ is, and tight, because it comes from solving the step.
     An answer that is infeasible by less than 1e-5 of a cell is judged after it is mended.
     """
-    require_domain(step, "certify")
+    require_exact_cells(step, "certify")
     return judged(step, phi, gradient, check.positive(tol, "tol"))
 
 
@@ -110,7 +109,7 @@ def judged(
 ) -> Certificate:
     """A convex step has one optimum, so the `reference` of an earlier verdict serves again."""
     objective = solvable_objective(step)
-    diagram = Diagram(objective.sites, objective.local_phi(phi))
+    diagram = objective.cells_at(objective.local_phi(phi))
     if gradient is not None:
         gradient = (
             check.array(gradient, "gradient", (len(step.measure), 2)) - objective.sites.walls.origin
@@ -133,9 +132,9 @@ def judged(
     if convex and math.isfinite(residual) and stiffness > 0:
         distance = math.sqrt(2 * residual * reference.scale / stiffness)
     origin, mended = objective.sites.walls.origin, answer.diagram is not diagram
-    own = Answer(np.zeros(2), np.array(phi, float), answer.positions + origin, diagram)
+    own = GivenAnswer(np.zeros(2), np.array(phi, float), answer.positions + origin, diagram)
     if mended:
-        own = Answer(origin, answer.diagram.phi, answer.positions, answer.diagram)
+        own = GivenAnswer(origin, answer.diagram.phi, answer.positions, answer.diagram)
     return Certificate(
         value=math.inf if fault else answer.value,
         lower_bound=reference.lower_bound,
@@ -155,8 +154,8 @@ def _feasible_answer(
     objective: Objective, diagram: Diagram, positions: Floats | None
 ) -> tuple[Candidate, str | None, Floats]:
     """The answer as a candidate, why it is not feasible, and by how much at each cell."""
-    floors = objective.area_cost.floors
-    filled = np.divide(diagram.areas, floors, out=np.sign(diagram.areas), where=floors > 0)
+    floors = objective.volume_cost.floors
+    filled = np.divide(diagram.volumes, floors, out=np.sign(diagram.volumes), where=floors > 0)
     shortfall = np.maximum(1 - filled, 0)
     if shortfall.max() < _FORGIVEN:
         diagram = under_cap(objective, diagram) or diagram
@@ -169,8 +168,8 @@ def _feasible_answer(
         count = len(positions)  # light points have no G in an answer, and take their best
         answer = objective.candidate(diagram, np.r_[positions, answer.positions[count:]])
         distances = norm(answer.positions[:count] - positions)
-        rounding = 1e-15 * np.abs(objective.domain.vertices).max()
-        misses = (distances - rounding) / np.sqrt(diagram.areas[:count])
+        rounding = 1e-15 * np.abs(objective.space.region.vertices).max()
+        misses = (distances - rounding) / np.sqrt(diagram.volumes[:count])
         if misses[row := int(misses.argmax())] > _FORGIVEN:
             rule = f'gradient="{objective.gradient}"'
             away = f"is {distances[row]:.3g} away from what {rule} allows in its cell"
@@ -185,11 +184,11 @@ def _with_best_positions(objective: Objective, answer: Candidate) -> Candidate:
     cost = objective.position_cost
     if cost.smooth_terms == list(cost.terms) or not objective.rule.leaves_choice:
         return improved(objective, answer, rounds=2000)
-    from cvxjko.programs.positions import best_positions
+    from cvxjko.programs.scaled import best_positions
 
-    for _ in range(1 if all(term.conic for term in cost.terms) else 8):
-        wish = best_positions(cost, answer.diagram, answer.positions, objective.scale(answer))
-        answer = min(objective.candidate(answer.diagram, wish), answer, key=lambda c: c.value)
+    for _ in range(1 if all(term.has_conic_form for term in cost.terms) else 8):
+        target = best_positions(cost, answer.diagram, answer.positions, objective.scale(answer))
+        answer = min(objective.candidate(answer.diagram, target), answer, key=lambda c: c.value)
     return answer
 
 
@@ -213,9 +212,9 @@ def _reference(step: Step, tol: float, start: Floats | None) -> Solution:
 
 def _blame(objective: Objective, answer: Candidate, reference: Solution) -> Floats:
     """Each cell's second-order cost of differing from the reference, in G and in area."""
-    cost, roots = objective.area_cost, np.sqrt(answer_of(reference).diagram.areas)
-    slope, bend = cost.root_derivatives(roots)
+    cost, roots = objective.volume_cost, np.sqrt(answer_of(reference).diagram.volumes)
+    slope, curvature = cost.root_derivatives(roots)
     moves = answer.positions - answer_of(reference).positions
-    stiffness = np.maximum(bend - slope / roots, 1e-3 * reference.scale / objective.domain.area)
+    stiffness = np.maximum(curvature - slope / roots, 1e-3 * reference.scale / objective.volume)
     transport = objective.masses * dot(moves, moves) / objective.tau
-    return (transport + stiffness * (np.sqrt(answer.diagram.areas) - roots) ** 2) / 2
+    return (transport + stiffness * (np.sqrt(answer.diagram.volumes) - roots) ** 2) / 2

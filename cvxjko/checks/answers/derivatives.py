@@ -20,7 +20,7 @@ from cvxjko.checks.answers.slips import misreadings
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.numerics.plane import norm
+from cvxjko.geometry.numerics.arrays import norm
 
 _ORDERS = {"areas": 1, "jacobian": 2, "hessian": 3}
 _IN_WEIGHTS = "it is the derivative in the power weights w = |p|² − 2φ, and not in φ"
@@ -203,14 +203,14 @@ class _Reference:
         if (digits := few_digits(yours, ours)) is not None:
             return f"the numbers are right, but rounded to {digits}: save them with more"
         diagram = diagram_of(self.cells)
-        inner = diagram.areas > 0
+        inner = diagram.volumes > 0
         inner[diagram.owner[diagram.label >= len(self.cells)]] = False
         if inner.any() and not inner[wrong_cells].any():
             return "only cells at the walls are wrong: are they clipped to this domain?"
         if (
             self.order == 1
             and not inner.any()
-            and theirs.values.sum() > 1.001 * diagram.areas.sum()
+            and theirs.values.sum() > 1.001 * diagram.volumes.sum()
         ):
             return "they add up to more than the domain: are the cells clipped to it?"
         return None

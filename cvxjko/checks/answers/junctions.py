@@ -13,18 +13,18 @@ from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.matrices import components
+from cvxjko.geometry.polygons.edges import PlanarDiagram
 
 
 class Junctions:
     """`of[p]` lists the junctions of cell p, each as the labels of all that meet there."""
 
-    def __init__(self, diagram: Diagram, phi_blur: float) -> None:
+    def __init__(self, diagram: PlanarDiagram, phi_blur: float) -> None:
         self.diagram, sites = diagram, diagram.sites
-        size = np.sqrt(np.median(diagram.areas[diagram.areas > 0]))
+        size = np.sqrt(np.median(diagram.volumes[diagram.volumes > 0]))
         # An edge this short exists or not by the rounding of the user's φ and points.
-        rounding = 1e-14 * np.abs(sites.points).max() + phi_blur * np.median(diagram.edges.rate)
+        rounding = 1e-14 * np.abs(sites.points).max() + phi_blur * np.median(diagram.facets.rate)
         reach = min(1e-8 * size + rounding, 1e-3 * size)
         near = KDTree(diagram.start).query(diagram.start, k=12, distance_upper_bound=reach)[1]
         count = len(near)
@@ -41,7 +41,7 @@ class Junctions:
     def unexplained(self, cell: int, pairs: Ints, differences: Floats) -> Floats:
         """What no choice of side explains of the differences at the entries (cell, q, r)."""
         diagram = self.diagram
-        own = diagram.edges.other[slice(*np.searchsorted(diagram.owner, [cell, cell + 1]))]
+        own = diagram.facets.other[slice(*np.searchsorted(diagram.owner, [cell, cell + 1]))]
         points = np.unique(np.r_[pairs.ravel(), own, cell])
         splitting = np.hstack([self._splitting(members, points) for members in self.of[cell]])
         if not splitting.size:

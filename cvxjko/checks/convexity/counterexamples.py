@@ -10,12 +10,12 @@ from cvxjko._validate import Floats
 from cvxjko.checks.convexity.findings import Finding
 from cvxjko.checks.convexity.segments import Segment
 from cvxjko.checks.convexity.theorem import check_convexity, examine
-from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.polygons.diagram import PolygonDiagram
 from cvxjko.model.energies.base import InternalEnergy
-from cvxjko.model.energies.potentials import QuadraticPotential
+from cvxjko.model.energies.smooth import QuadraticPotential
 from cvxjko.model.measure import Measure
-from cvxjko.model.starts.shapes import sample_shape
+from cvxjko.model.shapes import sample_shape
 from cvxjko.model.step import Step, objective_of
 
 
@@ -47,7 +47,7 @@ def find_counterexamples() -> tuple[Finding, Finding]:
 def _spread_second_moment() -> Finding:
     measure = Measure([(2, 0), (0, 1), (0, -1)], [0.8, 0.1, 0.1])
     objective = objective_of(Step(measure, QuadraticPotential(), Domain.box(-1, -1, 1, 1), tau=1))
-    start, end = (Diagram(objective.sites, objective.local_phi([q, 0, 0])) for q in (1, 0))
+    start, end = (PolygonDiagram(objective.sites, objective.local_phi([q, 0, 0])) for q in (1, 0))
     rng = np.random.default_rng(0)
     found = examine(objective, [Segment(start, end, rng)], rng)["spread_potential"]
     return replace(found, note="the paper's three points, with V = |x|²")

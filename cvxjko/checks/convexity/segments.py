@@ -11,12 +11,11 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import SolveError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.plane import dot, norm, ranges, rows, run_starts
-from cvxjko.geometry.openings import is_open
-from cvxjko.geometry.sites import HalfPlanes
-from cvxjko.geometry.transport import match_areas
+from cvxjko.geometry.numerics.arrays import dot, norm, ranges, rows, run_starts, sum_by
+from cvxjko.geometry.sites import HalfSpaces
+from cvxjko.geometry.transport import match_volumes
+from cvxjko.model.feasible import starting_point
 from cvxjko.model.objective import Objective
-from cvxjko.solvers.start import starting_point
 
 TIMES: Floats = check.frozen(np.linspace(0, 1, 9))
 EPSILON = float(np.finfo(float).eps)
@@ -33,7 +32,7 @@ class Segment:
         self.diagrams.append(end)
         first, last = _random_positions(start, rng), _random_positions(end, rng)
         self.positions: Floats = first + TIMES[:, None, None] * (last - first)
-        self.areas: Floats = np.array([diagram.areas for diagram in self.diagrams])
+        self.areas: Floats = np.array([diagram.volumes for diagram in self.diagrams])
 
     def user_ends(self) -> tuple[Floats, Floats]:
         """φ (2, N) and G (2, N, 2) at the two ends, in the user's coordinates."""
@@ -43,7 +42,7 @@ class Segment:
 
     @cached_property
     def _perimeters(self) -> Floats:
-        return np.array([diagram.total(norm(diagram.side)) for diagram in self.diagrams])
+        return np.array([diagram.total(diagram.facet_measures) for diagram in self.diagrams])
 
     @cached_property
     def edge_rounding(self) -> Floats:
@@ -52,7 +51,7 @@ class Segment:
         sites = self.diagrams[0].sites
         radius, rates = sites.walls.radius, np.zeros(sites.count)
         for diagram in self.diagrams:
-            np.maximum.at(rates, diagram.owner, diagram.edges.rate)
+            np.maximum.at(rates, diagram.facets.owner, diagram.facets.rate)
         return 64 * EPSILON * (radius + (size + sites.radius * radius) * rates)
 
     @cached_property
@@ -70,8 +69,8 @@ class Segment:
         """How far each cell's edges stay clear of (1 − t) first cell + t last cell: (T, N)."""
         gaps = []
         for t, diagram in zip(TIMES, self.diagrams, strict=True):
-            first, last = (_reach(self.diagrams[end], diagram.edges) for end in (0, -1))
-            own = dot(diagram.edges.normal, diagram.start)
+            first, last = (_reach(self.diagrams[end], diagram.facets) for end in (0, -1))
+            own = diagram.facets.supports(diagram.phi)
             gaps.append(_least(diagram, own - (1 - t) * first - t * last))
         return np.array(gaps)
 
@@ -79,37 +78,41 @@ class Segment:
         """The distance from each G to the boundary of its cell, negative outside: (T, N)."""
         return np.array(
             [
-                _least(cells, dot(cells.edges.normal, cells.start - rows(inside, cells.owner)))
+                _least(cells, cells.facets.slacks(cells.phi, inside))
                 for cells, inside in zip(self.diagrams, self.positions, strict=True)
             ]
         )
 
 
-def _reach(diagram: Diagram, planes: HalfPlanes) -> Floats:
+def _reach(diagram: Diagram, planes: HalfSpaces) -> Floats:
     """The support function of each half-plane's cell, at its normal."""
-    counts = np.bincount(diagram.owner)[planes.owner]
-    vertices = rows(diagram.start, ranges(run_starts(diagram.owner)[planes.owner], counts))
+    owner, vertices = diagram.vertices()
+    counts = np.bincount(owner)[planes.owner]
+    vertices = rows(vertices, ranges(run_starts(owner)[planes.owner], counts))
     heights = dot(np.repeat(planes.normal, counts, axis=0), vertices)
     return np.maximum.reduceat(heights, np.cumsum(counts) - counts)
 
 
 def _least(diagram: Diagram, edge_values: Floats) -> Floats:
     """The least over each cell's edges. An empty cell fails by the size of the domain."""
-    least = np.full(len(diagram.areas), -diagram.sites.walls.radius)
-    starts = run_starts(diagram.owner)
-    least[diagram.owner[starts]] = np.minimum.reduceat(edge_values, starts)
+    least = np.full(len(diagram.volumes), -diagram.sites.walls.radius)
+    starts = run_starts(diagram.facets.owner)
+    least[diagram.facets.owner[starts]] = np.minimum.reduceat(edge_values, starts)
     return least
 
 
 def _random_positions(diagram: Diagram, rng: np.random.Generator) -> Floats:
     """A point of each cell, from its middle out to near a vertex."""
-    weights = rng.random(len(diagram.owner)) ** 4 + 1e-9
-    return diagram.total(weights[:, None] * diagram.start) / diagram.total(weights)[:, None]
+    (owner, vertices), count = diagram.vertices(), diagram.sites.count
+    weights = rng.random(len(owner)) ** 4 + 1e-9
+    return (
+        sum_by(owner, weights[:, None] * vertices, count) / sum_by(owner, weights, count)[:, None]
+    )
 
 
 def is_full(objective: Objective) -> bool:
     """Whether the mass fills the domain up to the cap."""
-    return bool(objective.area_cost.floors.sum() > (1 - _FULL) * objective.domain.area)
+    return bool(objective.volume_cost.floors.sum() > (1 - _FULL) * objective.space.region.area)
 
 
 def random_segments(
@@ -119,10 +122,10 @@ def random_segments(
     if is_full(objective):
         base, floors = objective.reference, np.zeros(objective.sites.count)
     else:
-        base, floors = starting_point(objective).diagram, objective.area_cost.floors
+        base, floors = starting_point(objective).diagram, objective.volume_cost.floors
     squeeze = np.where(np.arange(len(floors)) == objective.masses.argmax(), -2.5, 0)
     for number in range(count):
-        # Every other segment ends with the heaviest cell nearly closed, where energies bend most.
+        # Every other segment ends with the heaviest cell nearly empty, where energies curve most.
         start = _random_cells(base, floors, 0 * squeeze, rng)
         yield Segment(start, _random_cells(base, floors, number % 2 * squeeze, rng), rng)
 
@@ -133,14 +136,14 @@ def _random_cells(base: Diagram, floors: Floats, bias: Floats, rng: np.random.Ge
     if sites.count == 1:
         return base
     room = sites.domain.area - floors.sum()
-    spare = base.areas - floors + floors * min(1, room / sites.domain.area)
+    spare = base.volumes - floors + floors * min(1, room / sites.domain.area)
     # Long waves carry cells across the domain, and noise changes their neighbours.
     waves = np.sin(sites.centered / sites.radius @ rng.normal(0, 2, (2, 4)) + 7 * rng.random(4))
     field = waves @ rng.normal(0, 0.5, 4) + rng.uniform(-1, 1, sites.count) * rng.uniform(0.1, 1)
     for strength in (1, 0.3, 0.1):
         shares = spare * np.exp(strength * (field + bias))
         extra = shares * (room / shares.sum())
-        if (found := match_areas(base, floors + extra, 0.2 * extra, 60)) is not None:
+        if (found := match_volumes(base, floors + extra, 0.2 * extra, 60)) is not None:
             return found
     raise SolveError("no feasible φ other than the starting point was found to draw a segment to")
 
@@ -153,7 +156,11 @@ def dilation(cells: Diagram, factors: tuple[float, float], rng: np.random.Genera
     """
     flat = cells.sites.centered @ cells.sites.walls.middle
     start, end = (cells.at(flat + factor * (cells.phi - flat)) for factor in factors)
-    return Segment(start if is_open(start) else cells, end if is_open(end) else cells, rng)
+    return Segment(
+        start if start.has_no_empty_cell() else cells,
+        end if end.has_no_empty_cell() else cells,
+        rng,
+    )
 
 
 def swollen(objective: Objective) -> Diagram:

@@ -8,9 +8,9 @@ from cvxjko._validate import Floats
 from cvxjko.checks.convexity.findings import Finding, Tally
 from cvxjko.checks.convexity.segments import EPSILON, Segment
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.plane import cross, rows
+from cvxjko.geometry.numerics.arrays import cross, rows
 from cvxjko.model.energies.base import cost_of
-from cvxjko.model.energies.potentials import QuadraticPotential
+from cvxjko.model.energies.smooth import QuadraticPotential
 from cvxjko.model.objective import Objective
 
 # Two rules on a triangle, both exact for quadratics. Their difference shows the error otherwise.
@@ -33,7 +33,7 @@ class SpreadPotential:
     def visit(self, segment: Segment) -> None:
         both = np.array([[self._value(d, rule) for d in segment.diagrams] for rule in _RULES])
         finite = both[:, np.isfinite(both).all(axis=0)]
-        domain, masses = self.objective.domain, self.objective.masses
+        domain, masses = self.objective.space.region, self.objective.masses
         blur = segment.area_rounding.max(axis=0) @ masses / masses.sum()
         blur += 64 * EPSILON * np.abs(domain.vertices).max() / self.objective.sites.walls.radius
         error = 4 * np.abs(finite[0] - finite[1]) + blur * np.abs(finite[1])
@@ -43,13 +43,13 @@ class SpreadPotential:
         return [self.tally.finding()]
 
     def _value(self, cells: Diagram, rule: Floats) -> float:
-        middle, cost = rows(cells.centroids, cells.owner), self.objective.position_cost
-        nodes = rule @ np.stack([middle, cells.start, cells.start + cells.side], axis=1)
-        density = (cost.masses / np.maximum(cells.areas, 1e-300))[cells.owner]
-        weights = np.maximum(cross(cells.start - middle, cells.side), 0) * density / 6
+        (owner, triangles), cost = cells.simplices(), self.objective.position_cost
+        nodes, (a, b, c) = rule @ triangles, triangles.transpose(1, 0, 2)
+        density = (cost.masses / np.maximum(cells.volumes, 1e-300))[owner]
+        weights = np.maximum(cross(b - a, c - a), 0) * density / 6
         flat = nodes.reshape(-1, 2), weights.repeat(3)
         value = sum(term.weight * term.value(*flat) for term in self.terms)
         if self.with_transport:
-            moves = nodes - rows(cost.points, cells.owner)[:, None]
+            moves = nodes - rows(cost.targets, owner)[:, None]
             value += weights @ (moves**2).sum(axis=(1, 2)) / (2 * cost.tau)
         return float(value)

@@ -20,9 +20,8 @@ from cvxjko.checks.convexity.segments import (
 )
 from cvxjko.checks.convexity.spread import SpreadPotential
 from cvxjko.errors import InputError
-from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step, objective_of, require_domain
+from cvxjko.model.step import Step, objective_of, require_exact_cells
 
 
 def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityReport:
@@ -37,7 +36,7 @@ def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityRe
     >>> check_convexity(jko.Step(measure, jko.Power(2), jko.Domain.box(-2, -2, 2, 2), 0.1)).passed
     True
     """
-    require_domain(step, "the convexity theorem")
+    require_exact_cells(step, "the convexity theorem")
     objective = objective_of(step)
     count = check.integer(segments, "segments")
     rng = np.random.default_rng(check.integer(seed, "seed", least=0))
@@ -104,7 +103,7 @@ class _Potential:
         if not self.objective.position_cost.terms:
             return
         values = np.array([self.evaluate(positions) for positions in segment.positions])
-        domain = self.objective.domain
+        domain = self.objective.space.region
         # Users' functions see positions rounded in their own coordinates. A nudge shows the effect.
         nudge = 1e-6 * self.objective.sites.walls.radius
         nudged = segment.positions[::4] + self.rng.normal(0, nudge, segment.positions[::4].shape)
@@ -120,7 +119,7 @@ class _Internal:
     """The energy of the cells. The theorem's proof makes each cell's own term convex too."""
 
     def __init__(self, objective: Objective) -> None:
-        self.cost = objective.area_cost
+        self.cost = objective.volume_cost
         claim = "the internal energy is convex, in all and cell by cell"
         reason = "it is infinite at the ends" if self.cost.terms else "the energy has no such term"
         self.total, self.cells = Tally("internal", claim, reason), Tally("internal", claim, reason)
@@ -162,7 +161,7 @@ class _Steiner:
         values = np.array(
             [objective.candidate(cells, objective.sites.local).value for cells in segment.diagrams]
         )
-        rounding = _cell_energies(objective.area_cost.values, segment)[1].sum()
+        rounding = _cell_energies(objective.volume_cost.values, segment)[1].sum()
         self.tally.convex(segment, "objective", values, rounding + 1e-8 * _largest(values))
 
     def findings(self) -> list[Finding]:
@@ -185,9 +184,9 @@ def _shift(objective: Objective, rng: np.random.Generator) -> Finding:
     """The one direction in which the theorem has equality."""
     tally = Tally("shift", "adding a constant to φ changes no cell, and so no energy")
     cells, sites = objective.reference, objective.sites
-    shifted = Diagram(sites, cells.phi + np.pi * sites.radius * sites.walls.radius)
+    shifted = objective.cells_at(cells.phi + np.pi * sites.radius * sites.walls.radius)
     segment = Segment(cells, shifted, rng)
-    changes = -np.abs(np.log(segment.areas / cells.areas))
+    changes = -np.abs(np.log(segment.areas / cells.volumes))
     tally.not_negative(segment, "−|change of log MA|", changes, segment.area_rounding.max(axis=0))
     return tally.finding()
 
@@ -196,22 +195,26 @@ def _dcp(objective: Objective) -> Finding:
     claim = "cvxpy's rules accept the exact conic program as convex"
     if (obstacle := objective.conic_obstacle()) is not None:
         return Finding("dcp", claim, None, note=f"there is no conic program with {obstacle}")
-    from cvxjko.programs.conic import ConicProgram
+    from cvxjko.programs.constraints import CellConstraints
     from cvxjko.programs.pairs import first_pairs
+    from cvxjko.programs.scaled import conic_problem, scaled_unknowns
 
     base = objective.candidate(objective.reference, objective.sites.local)
+    unknowns = scaled_unknowns(objective, base)
     try:
-        program = ConicProgram(objective, base, first_pairs(base.diagram), objective.scale(base))
+        objective.require_memory("conic")
+        held = CellConstraints(unknowns, base.diagram, first_pairs(base.diagram), cones=True)
+        problem = conic_problem(objective, held)
     except InputError as error:
         return Finding("dcp", claim, False, note=str(error))
-    return Finding("dcp", claim, bool(program.problem.is_dcp()))
+    return Finding("dcp", claim, bool(problem.is_dcp()))
 
 
 def _mccann_faults(objective: Objective) -> Floats:
     """The densities, of those that a cell can have, at which t² U(1/t²) is not convex."""
-    cost = objective.area_cost
+    cost = objective.volume_cost
     highest = min(1e6 * cost.mean_density, 0.99 * cost.max_density)
-    lowest = min(objective.masses.min() / objective.domain.area, highest / 2)
+    lowest = min(objective.masses.min() / objective.space.region.area, highest / 2)
     densities = np.geomspace(lowest, highest, 2000)
     below, middle, above = (
         side**2 * cost.value_at(densities / side**2) for side in (0.997, 1, 1.003)
@@ -225,14 +228,14 @@ def _segments(
     for segment in random_segments(objective, count, rng):
         yield segment
     cells = segment.diagrams[0]
-    tightest = (objective.area_cost.floors / cells.areas).max()
+    tightest = (objective.volume_cost.floors / cells.volumes).max()
     yield dilation(cells, (1, max(0.5, (1 + np.sqrt(tightest)) / 2) if tightest < 1 else 0.5), rng)
     if not len(faults):
         return
     # Random areas may never reach the densities at fault, so take an inner cell through them.
     for start in (cells, swollen(objective)):
-        walls = start.total((start.label >= start.sites.count).astype(float))
-        density = np.where(walls > 0, np.inf, objective.masses / start.areas).min()
+        walls = start.total((start.facets.label >= start.sites.count).astype(float))
+        density = np.where(walls > 0, np.inf, objective.masses / start.volumes).min()
         if len(reachable := faults[faults >= density]):
             first, last = np.sqrt(density / reachable[[0, min(len(reachable) - 1, 60)]])
             yield dilation(start, (first, max(last, first / 2)), rng)

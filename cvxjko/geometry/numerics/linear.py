@@ -12,12 +12,12 @@ from scipy.sparse.linalg import splu
 
 from cvxjko._validate import Floats
 
-Solver = Callable[[Floats], Floats]
+LinearSolver = Callable[[Floats], Floats]
 _WIDEST_BAND = 330  # past this, a general sparse factorization is quicker
 _SHIFTS = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3)  # of the diagonal, for what rounding made indefinite
 
 
-def factorize(matrix: sparse.csr_array) -> Solver:
+def factorize(matrix: sparse.csr_array) -> LinearSolver:
     """A function that solves with the matrix. Raises LinAlgError if that cannot be done."""
     size = matrix.shape[0]
     if size == 0:
@@ -40,7 +40,7 @@ def factorize(matrix: sparse.csr_array) -> Solver:
     return lambda right: solve((right * scaling)[order])[place] * scaling
 
 
-def _banded(depth: Floats, column: Floats, values: Floats, size: int) -> Solver:
+def _banded(depth: Floats, column: Floats, values: Floats, size: int) -> LinearSolver:
     for shift in _SHIFTS:
         band = np.zeros((depth.max() + 1, size), order="F")
         band[depth, column] = values
@@ -51,7 +51,7 @@ def _banded(depth: Floats, column: Floats, values: Floats, size: int) -> Solver:
     raise np.linalg.LinAlgError("the Newton matrix is not positive definite")
 
 
-def _general(matrix: sparse.csc_array) -> Solver:
+def _general(matrix: sparse.csc_array) -> LinearSolver:
     for shift in _SHIFTS:
         shifted = matrix + shift * sparse.eye_array(matrix.shape[0], format="csc")
         try:
@@ -69,7 +69,7 @@ def _general(matrix: sparse.csc_array) -> Solver:
     raise np.linalg.LinAlgError("the Newton matrix is singular")
 
 
-def refined(solve: Solver, apply: Solver) -> Solver:
+def refined(solve: LinearSolver, apply: LinearSolver) -> LinearSolver:
     """Conjugate gradients on `apply`, preconditioned by `solve`, if that proves inaccurate."""
     trusted = False
 
@@ -83,9 +83,9 @@ def refined(solve: Solver, apply: Solver) -> Solver:
         error, goal = residual @ direction, 1e-14 * abs(right @ x)
         trusted = bool(abs(error) <= goal)
         for _ in range(20):
-            if not error > goal or not (bend := direction @ (image := apply(direction))) > 0:
+            if not error > goal or not (curvature := direction @ (image := apply(direction))) > 0:
                 break
-            x, residual = x + error / bend * direction, residual - error / bend * image
+            x, residual = x + error / curvature * direction, residual - error / curvature * image
             correction = solve(residual)
             last, error = error, residual @ correction
             direction = correction + error / last * direction
@@ -94,7 +94,7 @@ def refined(solve: Solver, apply: Solver) -> Solver:
     return solve_well
 
 
-def less_low_rank(solve: Solver, factor: Floats) -> Solver:
+def less_low_rank(solve: LinearSolver, factor: Floats) -> LinearSolver:
     """From a solver for M, one for M − U Uᵀ (Woodbury's identity)."""
     if not factor.shape[1]:
         return solve

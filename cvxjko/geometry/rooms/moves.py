@@ -7,7 +7,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats
-from cvxjko.geometry.numerics.plane import cross, dot, norm
+from cvxjko.geometry.numerics.arrays import cross, dot, norm
 from cvxjko.geometry.rooms.plan import Plan
 
 _SLIDES = 3

@@ -9,10 +9,9 @@ import shapely
 from scipy.sparse.csgraph import dijkstra
 
 from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.geometry.numerics.arrays import cross, norm, turn_left
 from cvxjko.geometry.numerics.matrices import graph
-from cvxjko.geometry.numerics.plane import cross, norm, turn_left
-from cvxjko.geometry.rooms.plan import Plan
-from cvxjko.geometry.rooms.segments import Segments
+from cvxjko.geometry.rooms.plan import Plan, Segments
 
 _BATCH = 2**20
 _TRIM = 100  # hairs, at each end of a goal: what is left of it can be seen past a wall there

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from cvxjko._validate import Bools, Floats
-from cvxjko.geometry.numerics.plane import dot, least_by, norm, rows
-from cvxjko.geometry.ring import FAR, Ring, ring_around, thinned
-from cvxjko.geometry.rooms.linear_cells import LinearCells
+from cvxjko.geometry.numerics.arrays import dot, least_by, norm, rows
+from cvxjko.geometry.polygons.ring import FAR, Ring, ring_around, thinned
+from cvxjko.geometry.rooms.diagram import RoomDiagram
 
 
-def ring_in_room(voronoi: LinearCells, finest: float, coarsest: Floats | float) -> Ring:
+def ring_in_room(voronoi: RoomDiagram, finest: float, coarsest: Floats | float) -> Ring:
     ring, plan = ring_around(voronoi, True, finest, coarsest), voronoi.plan
     if not len(ring.owner):
         return ring
@@ -21,7 +21,7 @@ def ring_in_room(voronoi: LinearCells, finest: float, coarsest: Floats | float) 
     return ring.where(thinned(points[ring.owner] + ring.offsets, ring.spacing, plan.sees))
 
 
-def _in_pieces(voronoi: LinearCells, ring: Ring) -> Ring:
+def _in_pieces(voronoi: RoomDiagram, ring: Ring) -> Ring:
     """Every way out of a cell that is not convex crosses the circle of one spacing in some piece.
 
     Each such piece gets a point on that circle.
@@ -47,7 +47,7 @@ def _in_pieces(voronoi: LinearCells, ring: Ring) -> Ring:
     return Ring(cell[crossing], near + np.clip(shares, 0.01, 0.99)[:, None] * way, radii)
 
 
-def _lead_far(voronoi: LinearCells, spacings: Floats) -> Bools:
+def _lead_far(voronoi: RoomDiagram, spacings: Floats) -> Bools:
     """Which pieces reach far from their point, or join one that does outside that circle."""
     (piece, _, start), cell = voronoi.pieces
     seams, points, radii = voronoi.seams, voronoi.sites.local[cell], spacings[cell]

@@ -14,12 +14,8 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.geometry.construction.clipping import Polygons, cut
-from cvxjko.geometry.construction.notations import place
-from cvxjko.geometry.construction.pieces import Pieces
-from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.matrices import components
-from cvxjko.geometry.numerics.plane import (
+from cvxjko.geometry.notations import place
+from cvxjko.geometry.numerics.arrays import (
     cross,
     dot,
     least_by,
@@ -30,6 +26,9 @@ from cvxjko.geometry.numerics.plane import (
     sum_by,
     turn_left,
 )
+from cvxjko.geometry.numerics.matrices import components
+from cvxjko.geometry.polygons.clipping import Pieces, Polygons, cut
+from cvxjko.geometry.polygons.diagram import PolygonDiagram
 from cvxjko.geometry.rooms.plan import Plan
 from cvxjko.geometry.sites import Sites
 
@@ -59,7 +58,7 @@ class Tiling:
         self.plan, self._local = plan, points - plan.origin
         self._lines, self._rounding = plan.lines[0], _ROUNDING * plan.radius
         sites = Sites(points, plan.box)
-        pieces = self._solid(self._in_triangles(Diagram(sites, sites.voronoi_phi())))
+        pieces = self._solid(self._in_triangles(PolygonDiagram(sites, sites.voronoi_phi())))
         left = np.inf
         while True:
             seams = self._seams(pieces.polygons, pieces.sides())
@@ -93,7 +92,7 @@ class Tiling:
         along[fixed] = rows(self._lines.along, label[fixed])
         return along / norm(along)[:, None]
 
-    def _in_triangles(self, voronoi: Diagram) -> Pieces:
+    def _in_triangles(self, voronoi: PolygonDiagram) -> Pieces:
         plan, firsts = self.plan, run_starts(voronoi.owner)
         low, high = (f.reduceat(voronoi.start, firsts) for f in (np.minimum, np.maximum))
         boxes = shapely.STRtree(shapely.box(*low.T, *high.T))
@@ -163,23 +162,23 @@ class Tiling:
         """Each patch of stray pieces, cut along the Voronoi diagram of the cells that touch it."""
         patch = seams.groups(astray[seams.left] & astray[seams.right], len(astray))
         stray, neighbour, _ = _borders(seams, astray)
-        patches, rivals = np.unique(np.c_[patch[stray], pieces.cell[neighbour]], axis=0).T
+        patches, candidates = np.unique(np.c_[patch[stray], pieces.cell[neighbour]], axis=0).T
         # A third coordinate keeps the patches apart.
-        tree = KDTree(np.c_[self._local[rivals], 8 * self.plan.radius * patches])
+        tree = KDTree(np.c_[self._local[candidates], 8 * self.plan.radius * patches])
         chosen = astray & np.isin(patch, patches)
         pending = Pieces(pieces.polygons, patch).where(chosen)
         done = pending.where(np.zeros(chosen.sum(), dtype=bool))
         while len(pending.cell):
             (owner, _, start), heights = pending.polygons, 8 * self.plan.radius * pending.cell
-            own = rivals[tree.query(np.c_[pending.middles(), heights])[1]]
-            nearest = rivals[tree.query(np.c_[start, heights[owner]])[1]]
+            own = candidates[tree.query(np.c_[pending.middles(), heights])[1]]
+            nearest = candidates[tree.query(np.c_[start, heights[owner]])[1]]
             excess = self._beyond(start, own[owner], nearest)
             worst = least_by(owner, -excess)
-            whole, rival = excess[worst] <= 10 * self._rounding, nearest[worst]
+            whole, other = excess[worst] <= 10 * self._rounding, nearest[worst]
             done = done.plus(Pieces(pending.polygons, own).where(whole))
-            pending, own, rival = pending.where(~whole), own[~whole], rival[~whole]
+            pending, own, other = pending.where(~whole), own[~whole], other[~whole]
             (owner, _, start), polygons = pending.polygons, pending.polygons
-            excess, line = self._beyond(start, own[owner], rival[owner]), self._bisector(own, rival)
+            excess, line = self._beyond(start, own[owner], other[owner]), self._bisector(own, other)
             near, far = (cut(polygons, way * excess, line[owner], 0) for way in (1, -1))
             pending = self._solid(Pieces.of(near, pending.cell).plus(Pieces.of(far, pending.cell)))
         return done

@@ -12,8 +12,8 @@ import numpy as np
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.walls import Walls
-from cvxjko.model.energies.particle_cost import ParticleCost
+from cvxjko.geometry.domain import Walls
+from cvxjko.model.energies.particle_cost import ParticleCost, named
 
 
 class Energy:
@@ -61,6 +61,10 @@ class Term(Energy):
     def terms(self) -> tuple[Term, ...]:
         return (self,)
 
+    def _expression(self, masses: Floats, gradient: Any, roots: Any, typical_density: float) -> Any:
+        """The term in the cvxpy variables G and t of `formulate`; None if it adds nothing."""
+        raise NotImplementedError
+
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in arguments_of(self).items())
         return f"{type(self).__name__}({arguments})"
@@ -103,18 +107,38 @@ class InternalEnergy(Term):
         """Whether `conic` can be called."""
         return type(self).conic is not InternalEnergy.conic
 
+    def _expression(self, masses: Floats, gradient: Any, roots: Any, typical_density: float) -> Any:
+        """Σ t² U(μ/t²), by way of `conic`."""
+        import cvxpy as cp
+
+        density = self._unit_density(typical_density)
+        volumes = named(masses, "mu")
+        if density != 1:
+            volumes = volumes / named(density, "rho")
+        form = self.conic(np.full(len(masses), density), roots / cp.sqrt(volumes))
+        return volumes @ form if isinstance(form, cp.Expression) or np.any(form) else None
+
+    def _unit_density(self, typical: float) -> float:
+        """The density of stretch 1. Any is right, but solvers need an atom's argument near 1."""
+        return min(10.0 ** round(math.log10(typical)), self.max_density / 2)
+
 
 class ParticleEnergy(Term):
     """A term that depends on the particles' positions. Its mathematics is in its `_cost`."""
 
-    def _cost(self, origin: Floats, spread: float) -> ParticleCost:
+    def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
         raise NotImplementedError
 
+    def _expression(self, masses: Floats, gradient: Any, roots: Any, typical_density: float) -> Any:
+        return cost_of(self).expression(gradient, masses)
 
-def cost_of(term: ParticleEnergy, walls: Walls | None = None, spread: float = 1) -> ParticleCost:
+
+def cost_of(
+    term: ParticleEnergy, walls: Walls | None = None, spread: float | None = None
+) -> ParticleCost:
     """The term as a function of positions that are local to the walls, or else the user's own.
 
-    `spread` is about how far apart the positions will be.
+    `spread` is about how far apart the positions will be, so that the cost can scale its cones.
     """
     return term._cost(np.zeros(2) if walls is None else walls.origin, spread)
 

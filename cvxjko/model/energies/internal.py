@@ -1,16 +1,21 @@
-"""The built-in internal energies. They use only what `InternalEnergy` offers to any user."""
+"""The built-in internal energies, and McCann's condition, which any must meet for a certificate."""
 
 from __future__ import annotations
 
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.model.energies.base import InternalEnergy
+from cvxjko.model.energies.particle_cost import named
+
+_METHODS = ("value", "derivative", "second_derivative")
 
 
 class Power(InternalEnergy):
@@ -40,15 +45,24 @@ class Power(InternalEnergy):
         import cvxpy as cp
 
         if self.m == 1:
-            return self.value(density) - cp.multiply(2 * density, cp.log(stretch))
-        return cp.multiply(self.value(density), root_power(stretch, self.m))
+            return _affine(self.value(density), -2 * density, cp.log(stretch))
+        exponent = 2 - 2 * self.m
+        power = cp.power(stretch, exponent, approx=is_simple(exponent))
+        return _affine(0, self.value(density), power)
+
+    def _unit_density(self, typical: float) -> float:
+        return 1 if self.m == 1 else super()._unit_density(typical)  # a logarithm has no scale
 
 
-def root_power(stretch: Any, m: float) -> Any:
-    """stretch^(2 − 2m), in cvxpy."""
+def _affine(offsets: ArrayLike, factors: Floats, expression: Any) -> Any:
+    """offsets + factors × a cvxpy expression, which prints no offset of 0 and no factor of ±1."""
     import cvxpy as cp
 
-    return cp.power(stretch, 2 - 2 * m, approx=is_simple(2 - 2 * m))
+    if np.all(factors == -1):
+        expression = -expression
+    elif np.any(factors != 1):
+        expression = cp.multiply(named(factors), expression)
+    return named(offsets) + expression if np.any(offsets) else expression
 
 
 def is_simple(exponent: float) -> bool:
@@ -102,9 +116,13 @@ class Congestion(InternalEnergy):
         import cvxpy as cp
 
         root = np.sqrt(density)
-        # (1 − √r/u) / (1 − √r): the argument is 1 at u = 1, however near the cell is to full.
-        room = cp.multiply(1 / (1 - root), 1 - cp.multiply(root, cp.inv_pos(stretch)))
-        return self.value(density) - cp.multiply(density, cp.log(room))
+        # Divided by this, the logarithm's argument is 1 at u = 1, however nearly full the cell is.
+        at_rest = np.where(root < 1, 1 - root, 1)
+        free_share = _affine(1 / at_rest, -root / at_rest, cp.inv_pos(stretch))
+        return _affine(-density * np.log(at_rest), -density, cp.log(free_share))
+
+    def _unit_density(self, typical: float) -> float:
+        return 1 if type(self).conic is Congestion.conic else super()._unit_density(typical)
 
 
 class MaxDensity(InternalEnergy):
@@ -123,3 +141,47 @@ class MaxDensity(InternalEnergy):
 
     def conic(self, density: Floats, stretch: Any) -> Any:
         return np.zeros_like(density)
+
+
+def require_mccann(term: InternalEnergy, densities: Floats) -> None:
+    """Test the term's derivatives, and McCann's condition, on a range of densities."""
+    name, step = type(term).__name__, 1e-6
+    with np.errstate(all="ignore"):
+        table = [
+            [np.asarray(method(densities * (1 + shift)), dtype=float) for shift in (-step, 0, step)]
+            for method in (getattr(term, each) for each in _METHODS)
+        ]
+        if any(column.shape != densities.shape for row in table for column in row):
+            raise InputError(f"{name} must return one value for each density in its argument")
+        pressure = term.pressure(densities)
+    if np.isnan(table[0][1][0]):
+        raise InputError(f"{name}.value is NaN at density {densities[0]:.6g}")
+    sizes = np.abs(table).max(axis=(0, 1))
+    usable = (sizes < 1e200) & (np.abs(table[0][1]) > 1e-200)  # clear of overflow and underflow
+    samples = np.array(table)[:, :, usable]
+    densities = densities[usable]
+    pressure = pressure[usable]
+    for order, (lower, method) in enumerate(pairwise(_METHODS)):
+        (below, value, above), given = samples[order], densities * samples[order + 1, 1]
+        wrong = np.abs((above - below) / (2 * step) - given) > 1e-3 * np.abs(given) + 1e-7 * np.abs(
+            value
+        )
+        if wrong.sum() > 2:  # one or two samples may straddle a kink
+            if check.is_single_precision(value):
+                raise check.single_precision_error(f"{name}.{lower}")
+            raise InputError(
+                f"{name}.{method} disagrees with finite differences at density "
+                f"{densities[wrong][0]:.6g}"
+            )
+    value, slope, curvature = samples[:, 1] * [np.ones_like(densities), densities, densities**2]
+    rounding = 1e-9 * (np.abs(value) + np.abs(slope))
+    for wrong, fault in (
+        (np.abs(slope - value - pressure) > rounding, "has a pressure that is not r U′ − U"),
+        (pressure < -rounding, "breaks McCann's condition: its pressure r U′ − U is negative"),
+        (
+            2 * curvature < pressure - rounding,
+            "breaks McCann's condition: t² U(1/t²) is not convex",
+        ),
+    ):
+        if wrong.any():
+            raise InputError(f"{name} {fault} at density {densities[wrong][0]:.6g}")

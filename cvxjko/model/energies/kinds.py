@@ -6,7 +6,7 @@ import inspect
 from typing import Any
 
 import cvxjko
-from cvxjko.geometry.rooms.room import Region
+from cvxjko.geometry.spaces import Region
 from cvxjko.model.energies.base import Term, arguments_of
 from cvxjko.model.energies.explicit import ExplicitTerm
 

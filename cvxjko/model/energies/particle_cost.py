@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxjko._validate import Floats
 
 
 class ParticleCost:
-    """A function of local (N, 2) positions G and their masses. Its methods leave `weight` out.
+    """A potential or an interaction in a step: a function of local (N, d) positions G and masses.
 
-    A smooth cost gives derivatives. A cost enters a cvxpy program through `expression`, or else
-    through its second-order Taylor model.
+    Its methods leave `weight` out. A smooth cost gives `gradient` and `hessian`, which is enough
+    for `scp` and `newton`. One that gives its `expression` also suits `conic` and `formulate`.
     """
 
     smooth = True
-    conic = True  # whether its form in a program is exact
+    is_separable_quadratic = False  # then its Taylor model is exact, and the smaller program
     pairwise = False  # whether it is an interaction
     convexity = 0.0  # its Hessian is at least this, per unit mass
 
@@ -27,18 +30,83 @@ class ParticleCost:
         raise NotImplementedError
 
     def gradient(self, positions: Floats, masses: Floats) -> Floats:
+        """At a kink, the mean of the slopes there."""
         raise NotImplementedError
 
     def hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, Floats | None]:
-        """(N, 2, 2) diagonal blocks B and a (2N, k) factor U, for the Hessian B − U Uᵀ."""
+        """(N, d, d) diagonal blocks B and a (dN, k) factor U, for the Hessian B − U Uᵀ."""
         raise NotImplementedError
 
     def expression(self, positions: Any, masses: Floats) -> Any:
-        """The cost as a convex scalar of a cvxpy expression, or None to use its Taylor model."""
-        return None
+        """The cost as a convex scalar of a cvxpy expression."""
+        raise NotImplementedError
+
+    @property
+    def has_conic_form(self) -> bool:
+        """Whether `expression` can be called."""
+        return type(self).expression is not ParticleCost.expression
 
     def check(self, samples: Floats, count: int) -> None:
         """Refuse a term that is unfit for `count` particles in the region of `samples`."""
 
     def __repr__(self) -> str:
         return repr(self.term)
+
+
+class ProximalCost(ParticleCost):
+    """A nonsmooth potential that Newton's method and the certificate take with no conic solver.
+
+    Its subgradients are per unit mass, of shape (N, d).
+    """
+
+    smooth = False
+
+    def proximal_subgradient(self, targets: Floats, reach: Floats) -> Floats:
+        """The subgradient at each G that minimizes |G − target|²/2 + reach V(G)."""
+        raise NotImplementedError
+
+    def tangent(self, positions: Floats, subgradients: Floats) -> tuple[Floats, Floats]:
+        """Slopes next to `subgradients`, and the heights at `positions` of planes that have those
+        slopes and lie below V everywhere.
+        """
+        raise NotImplementedError
+
+    def smoothed(self, positions: Floats, masses: Floats, dual: Floats, excess: float) -> Smoothing:
+        """A smooth cost near `positions`, weight included, higher by at most `excess` a particle.
+
+        `dual` is what the last smoothing's `dual_after` gave, and zero at first.
+        """
+        raise NotImplementedError
+
+
+class Smoothing(Protocol):
+    """A smoothed cost's `gradient` and the (N, d, d) `blocks` of its Hessian, at some positions."""
+
+    gradient: Floats
+    blocks: Floats
+
+    def value(self, positions: Floats) -> float: ...
+
+    def dual_after(self, moves: Floats) -> Floats: ...
+
+
+def named(values: ArrayLike, name: str | None = None) -> Any:
+    """A cvxpy constant that prints as its name; or with none, as the one number that fills it."""
+    import cvxpy as cp
+
+    values = np.asarray(values, dtype=float)
+    if name is None and np.ptp(values) == 0:
+        name = f"{values.flat[0]:g}"
+    return cp.Constant(values, name)
+
+
+def scaled_by(factor: float, expression: Any) -> Any:
+    """The product, which prints no factor of 1."""
+    return expression if factor == 1 else factor * expression
+
+
+def second_moment(offsets: Any, masses: Floats) -> Any:
+    """Σ μ_p |offsets_p|², in cvxpy."""
+    import cvxpy as cp
+
+    return named(masses, "mu") @ cp.sum(cp.square(offsets), axis=1)

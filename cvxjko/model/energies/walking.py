@@ -1,4 +1,4 @@
-"""The wish to get somewhere, by the shortest way round the walls."""
+"""The distance to an exit or a target, by the shortest way round the walls."""
 
 from __future__ import annotations
 
@@ -11,13 +11,11 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.construction.notations import place
 from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.notations import place
 from cvxjko.geometry.rooms.paths import Paths
-from cvxjko.geometry.rooms.room import Room, plan_of, require_inside
-from cvxjko.geometry.rooms.shapes import listed_shapes
-from cvxjko.model.energies.explicit import ExplicitTerm
-from cvxjko.model.energies.forces import Force, WalkingForce
+from cvxjko.geometry.rooms.room import Room, listed_shapes, plan_of, require_inside
+from cvxjko.model.energies.explicit import ExplicitTerm, Force, WalkingForce
 
 _DOORPOST = 0.01  # of an exit: whoever aimed at its very end could graze it, to and fro, for ever
 

@@ -1,0 +1,269 @@
+"""From the states of a flow so far to the convex step that comes next, and on from its answer."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from cvxjko._validate import Bools, Floats
+from cvxjko.errors import SolveError
+from cvxjko.flows.forcing import Forcing
+from cvxjko.flows.meeting import Groups, parted
+from cvxjko.geometry.numerics.arrays import dot
+from cvxjko.geometry.spaces import Space
+from cvxjko.model.feasible import Guess
+from cvxjko.model.grid_density import GridDensity, on_grid
+from cvxjko.model.measure import Measure, part_of
+from cvxjko.model.objective import Objective
+from cvxjko.model.step import Step, objective_of
+from cvxjko.model.vacuum import light_ring
+from cvxjko.solvers.solution import Solution, answer_of
+from cvxjko.solvers.solve import solve_step
+from cvxjko.solvers.state import LINEARIZED, Settings
+
+State = Measure | GridDensity
+_EXPLICIT = (
+    "the certificate is for the convex step that is left once the explicit forces have acted"
+)
+_FEW = 8  # particles: too few to tell a spacing by
+_DUST = 1e-7  # of the heaviest pixel
+
+
+@dataclass(frozen=True, eq=False)
+class Departure:
+    """A `step` that leaves a `state`, and the `stiffness` of the explicit forces there."""
+
+    step: Step
+    state: State
+    stiffness: float
+    groups: Groups | None = None
+
+    def arrival(self, solution: Solution) -> State:
+        state, space = self.state, objective_of(self.step).space
+        if isinstance(state, GridDensity):
+            return on_grid(state.grid, solution.pixel_density(state.grid))
+        moved = solution.pushforward()
+        if self.groups is not None:
+            return Measure(self.groups.members_about(moved.points, space.walls), state.masses)
+        if not space.is_convex and self.step.measure is not state:
+            # A drift and then the step may have gone round a corner. From state to state, every
+            # move is straight.
+            origin = space.walls.origin
+            ends, _ = space.walked(state.points - origin, moved.points - origin, exits=False)
+            moved = Measure(ends + origin, moved.masses)
+        return part_of(moved, ~solution.leaving)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scheme:
+    """How a flow's steps are built. Particles closer than `meeting` are one point of a step.
+
+    `latest` is False for scheme 1, that of stored runs of version 1.
+    """
+
+    forcing: Forcing
+    space: Space
+    tau: float
+    gradient: str
+    order: int
+    vacuum: bool
+    latest: bool
+    smoothing: float
+    meeting: float
+    solver: str
+
+    @property
+    def caveat(self) -> str | None:
+        """What the certificates are for, if not for plain JKO steps."""
+        if self.space.is_linearized:
+            return LINEARIZED + (", and takes its forces explicitly" if self.forcing else "")
+        if not self.forcing:
+            return None
+        return _EXPLICIT
+
+    def departure(self, states: Sequence[State], done: int) -> Departure:
+        """The step after `done` steps, from the last one or two `states`."""
+        *before, state = states
+        if isinstance(state, GridDensity):
+            return self._from_pixels(state, done)
+        points, masses, walls = state.points, state.masses, self.space.walls
+        tau, moves, stiffness = self.tau, np.zeros_like(points), 0.0
+        places, time = points, done * tau
+        if before and isinstance(earlier := before[-1], Measure) and self._extrapolates(earlier):
+            # The second-order backward difference, as a step of 2τ/3 from (4 Xⁿ − Xⁿ⁻¹)/3.
+            tau, moves = 2 * tau / 3, (points - earlier.points) / 3
+            places, time = self.space.advected(points, 3 * moves), time + self.tau
+        if self.forcing:
+            places = parted(places, walls)
+            velocities, stiffness = self.forcing.velocities(places, masses, time, self.tau)
+            moves += tau * velocities
+
+        # The points themselves move, so that a cloud can turn. The part of a move that a wall
+        # clips stays in the transport target. Linearized volumes are nearly true only while the
+        # cells hardly change, as in a jam, so there the points move by the drift alone.
+        carried = tau * self.forcing.drift(points, time) if self.space.is_linearized else moves
+        targets = points + moves
+        points = self.space.advected(points, carried) if carried.any() else points
+        has_targets = not np.array_equal(points, targets)
+        has_targets |= self.space.is_linearized and bool(self.forcing)
+
+        groups = Groups(masses, points, self.meeting)
+        step = self._step(state, points, groups, tau, targets if has_targets else None)
+        if (ahead := self._destinations(step)) is not None:
+            groups = Groups(masses, ahead[groups.of], self.meeting)
+            step = self._step(state, points, groups, tau, targets if has_targets else None)
+        if self.vacuum and step.gradient == self.gradient:
+            step = self._with_light_points(step)
+        return Departure(step, state, stiffness, groups if groups.count < len(points) else None)
+
+    def _extrapolates(self, earlier: Measure) -> bool:
+        """A particle's jump into the domain is no velocity, so the step after it is plain too."""
+        walls = self.space.walls
+        if self.order != 2:
+            return False
+        return bool(walls.facing(earlier.points - walls.origin)[1].max() <= 1e-3 * walls.radius)
+
+    def _step(
+        self, state: Measure, points: Floats, groups: Groups, tau: float, targets: Floats | None
+    ) -> Step:
+        """The step without its light points."""
+        measure = state
+        if groups.count < len(points):
+            measure = Measure(groups.means(points), groups.masses)
+            targets = None if targets is None else groups.means(targets)
+        elif not np.array_equal(points, state.points):
+            measure = Measure(points, state.masses)
+        rule, smoothing = self.gradient, self.smoothing
+        # Without pressure only an atom or a few points are left of a cloud, with no density for a
+        # cell to hold. The middle of such a cell is no place to go, and the free rule is exact.
+        few = smoothing and groups.count < _FEW and self.meeting
+        if not self.forcing.has_pressure and (few or groups.count < len(points)):
+            rule, smoothing = "free", 0
+        return Step(
+            measure,
+            self.forcing.convex,
+            self.space.region,
+            tau,
+            gradient=rule,
+            smoothing=smoothing,
+            targets=targets,
+        )
+
+    def _destinations(self, step: Step) -> Floats | None:
+        """A kink gathers particles within one step, and would shrink their cells to nothing."""
+        if self.forcing.has_pressure or not self.meeting:
+            return None
+        cost = objective_of(step).position_cost
+        if not cost.needs_solver:
+            return cost.minimizer(self.space.walls) if cost.nonsmooth_terms else None
+        from cvxjko.programs.scaled import conic_minimizer
+
+        return conic_minimizer(cost, self.space.walls, self.solver)
+
+    def _with_light_points(self, step: Step) -> Step:
+        # If it needs none, a step of exact cells goes on to use these Voronoi cells itself.
+        space, measure = self.space, step.measure
+        voronoi = (
+            space.voronoi(measure.points) if space.is_linearized else objective_of(step).voronoi
+        )
+        is_pushed = bool(self.forcing)
+        light = light_ring(space, voronoi, measure.masses, step.energy, is_pushed, self.latest)
+        return step if light is None else replace(step, light_points=light)
+
+    def _from_pixels(self, state: GridDensity, done: int) -> Departure:
+        """Where walls cut pixels, only their centres have them as Voronoi cells. Any other points
+        would push a density at rest away from the walls, a little in every step.
+        """
+        grid, targets, stiffness = state.grid, None, 0.0
+        centered = self.latest and grid._has_cuts
+        occupied, measure, light = _occupied_pixels(
+            state, grid.centers if centered else grid._points
+        )
+        if centered:
+            targets = grid._steiner_points[occupied]
+        if self.forcing:  # pixels stay where they are, so the whole move goes into the targets
+            velocities, stiffness = self.forcing.velocities(
+                grid._points[occupied], measure.masses, done * self.tau, self.tau
+            )
+            targets = (measure.points if targets is None else targets) + self.tau * velocities
+        step = Step(
+            measure,
+            self.forcing.convex,
+            self.space.region,
+            self.tau,
+            gradient=self.gradient,
+            light_points=light,
+            pixels=True,
+            targets=targets,
+        )
+        return Departure(step, state, stiffness)
+
+
+def _occupied_pixels(density: GridDensity, points: Floats) -> tuple[Bools, Measure, Measure | None]:
+    """The pixels that hold mass, as their `points`, and as light points the empty ones beside them.
+
+    Exact sharing leaves dust down to 1e-22 in emptied pixels. It is swept into the nearest
+    pixel that is occupied, so no mass is lost.
+    """
+    masses, grid = density.masses, density.grid
+    occupied = masses > _DUST * masses.max()
+    nearest = ndimage.distance_transform_edt(
+        ~occupied, grid._pitch[::-1], return_distances=False, return_indices=True
+    )
+    swept = np.bincount(
+        np.ravel_multi_index(tuple(nearest), grid.shape).ravel(), masses.ravel(), masses.size
+    ).reshape(grid.shape)
+    ring = ndimage.binary_dilation(occupied) & ~occupied & (grid.areas > 0)
+    light = np.full(ring.sum(), _DUST * masses.max())
+    measure = Measure(points[occupied], swept[occupied])
+    return occupied, measure, Measure(points[ring], light) if ring.any() else None
+
+
+def measure_of(state: State) -> Measure:
+    return state if isinstance(state, Measure) else state.measure()
+
+
+def solve_from_past(step: Step, settings: Settings, past: Sequence[Solution]) -> Solution:
+    """A guess is only there to save time: a step that fails from one is tried again without."""
+    objective = objective_of(step)
+    try:
+        if (guess := _warm_start(past, objective)) is not None:
+            with contextlib.suppress(SolveError):
+                return solve_step(step, settings, guess)
+        return solve_step(step, settings, None)
+    finally:
+        objective.forget_cells()
+
+
+def _warm_start(past: Sequence[Solution], objective: Objective) -> Guess | None:
+    """Repeat each particle's last displacement, and the last change of its volume.
+
+    Pixels get no guess: they do not follow the mass, and one saves them nothing. Nor does
+    it where the volumes are linear.
+    """
+    if not past or objective.pixels or objective.space.is_linearized:
+        return None
+    last, new = past[-1], objective.sites
+    if any(len(each.step.measure) != objective.shown for each in past):  # particles have met
+        return None
+    answer, count = answer_of(last), len(last.step.measure)
+    old = answer.sites
+    # The displacement is the gradient of φ − |p|²/2. A light point takes its nearest particle's.
+    source = np.r_[np.arange(count), KDTree(new.points[:count]).query(new.points[count:])[1]]
+    potential = (answer.phi - old.voronoi_phi())[source]
+    moves = (answer.positions - old.local)[source]
+    # A particle slows down as it goes, so its potential gains less than the full slope.
+    offsets = new.points - old.points[source] - 0.25 * moves
+    phi = new.voronoi_phi() + (potential + dot(moves, offsets)) * (objective.tau / last.step.tau)
+    if len(past) < 2 or new.count > count or any(each.step.light_points for each in past):
+        return Guess(phi)
+    areas, before = last.cells.areas, past[-2].cells.areas
+    growth = np.clip(areas / before, 0.5, 2)
+    # What the last change was worth; the guess is usually off by a small part of that.
+    change = float((objective.volume_cost.pressures(areas) * areas) @ np.log(growth) ** 2)
+    return Guess(phi, areas * growth, change)

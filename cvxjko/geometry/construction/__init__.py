@@ -1,1 +1,0 @@
-"""From φ to the polygons of the cells."""

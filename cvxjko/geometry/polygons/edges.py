@@ -1,0 +1,170 @@
+"""Cells in the plane, as the edges that run round them."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.numerics.arrays import (
+    cross,
+    cyclic_next,
+    dot,
+    norm,
+    rows,
+    run_starts,
+    sum_by,
+    turn_left,
+)
+from cvxjko.geometry.numerics.matrices import by_cell
+from cvxjko.geometry.polygons.clipping import Pieces
+from cvxjko.geometry.sites import HalfSpaces
+
+_LEAST_SINE = 1e-13  # two edges that turn by less are parallel up to rounding
+
+
+class Moments:
+    """Edges that run around the cells `owner`, in any order. An empty cell is at its `points`."""
+
+    def __init__(self, owner: Ints, start: Floats, side: Floats, points: Floats) -> None:
+        self._owner, self._side = owner, side
+        # They are summed from a vertex of the cell itself, which keeps a small cell's digits.
+        self.base, firsts = points.copy(), run_starts(owner)
+        self.base[owner[firsts]] = rows(start, firsts)
+        self.spoke: Floats = start - rows(self.base, owner)
+        self._fan = cross(self.spoke, side) / 2
+        self.volumes: Floats = np.maximum(sum_by(owner, self._fan, len(points)), 0)
+
+    def _mean(self, triangle_means: Floats) -> Floats:
+        share = self._fan / np.where(self.volumes > 0, self.volumes, np.inf)[self._owner]
+        return sum_by(self._owner, (triangle_means.T * share).T, len(self.volumes))
+
+    @cached_property
+    def centroids(self) -> Floats:
+        return self.base + self._mean((2 * self.spoke + self._side) / 3)
+
+    @cached_property
+    def covariances(self) -> Floats:
+        a, b = self.spoke, self.spoke + self._side
+        squares = sum(v[:, :, None] * v[:, None, :] for v in (a, b, a + b)) / 12
+        mean = self.centroids - self.base
+        return self._mean(np.asarray(squares)) - mean[:, :, None] * mean[:, None, :]
+
+
+class PlanarDiagram(Diagram):
+    """Edges are stored flat, grouped by `owner` and counter-clockwise in each cell.
+
+    An edge runs from `start` by the vector `side`, and `following` is the next one of its cell.
+    """
+
+    owner: Ints
+    label: Ints
+    start: Floats
+    side: Floats
+    following: Ints
+    moments: Moments
+
+    @property
+    @abstractmethod
+    def pieces(self) -> Pieces:
+        """The cells as convex polygons."""
+
+    @property
+    @abstractmethod
+    def is_convex(self) -> Bools:
+        """Which cells are convex."""
+
+    def total(self, facet_values: Floats) -> Floats:
+        return sum_by(self.owner, facet_values, self.sites.count)  # without building `facets`
+
+    @cached_property
+    def preceding(self) -> Ints:
+        preceding = np.empty_like(self.following)
+        preceding[self.following] = np.arange(len(preceding))
+        return preceding
+
+    @cached_property
+    def turns(self) -> tuple[Floats, Floats]:
+        """The sine and the cosine of the turn from each edge to the next."""
+        return turns(self.facets.normal, rows(self.facets.normal, self.following))
+
+    @property
+    def centroids(self) -> Floats:
+        return self.moments.centroids
+
+    @property
+    def covariances(self) -> Floats:
+        """The (N, 2, 2) covariance of the uniform law on each cell."""
+        return self.moments.covariances
+
+    def frames(self, least: float = 0) -> Floats:
+        """The square roots of the covariances."""
+        variances, axes = np.linalg.eigh(
+            self.covariances + least**2 * self.covariances.mean(axis=0)
+        )
+        # Rounding takes a sliver's small variance, but its area still tells it.
+        long = np.maximum(variances[:, 1], self.volumes / 13)
+        variances = np.c_[
+            np.maximum(variances[:, 0], np.maximum((self.volumes / 13) ** 2 / long, 1e-24 * long)),
+            long,
+        ]
+        return (axes * np.sqrt(variances)[:, None]) @ axes.transpose(0, 2, 1)
+
+    def spreads(self, half_spaces: HalfSpaces) -> Floats:
+        (xx, xy), (_, yy) = rows(self.covariances, half_spaces.owner).transpose(1, 2, 0)
+        x, y = half_spaces.normal.T
+        return np.sqrt(np.maximum(xx * x * x + 2 * xy * x * y + yy * y * y, 1e-15 * (xx + yy)))
+
+    def vertices(self) -> tuple[Ints, Floats]:
+        (piece, _, corners), cell = self.pieces
+        return cell[piece], corners
+
+    def simplices(self) -> tuple[Ints, Floats]:
+        pieces = self.pieces
+        piece, _, start = pieces.polygons
+        corners = [pieces.middles()[piece], start, start + pieces.sides()]
+        return pieces.cell[piece], np.stack(corners, axis=1)
+
+    def stencil_edges(self) -> Ints:
+        """Without its edges of length zero, the stencil of a grid is central differences."""
+        size, sites = np.sqrt(self.volumes)[self.owner], self.sites
+        rounding = 1e-14 * (np.abs(sites.points).max() + sites.radius * sites.walls.radius / size)
+        kept = norm(self.side) > np.minimum(1e-6 * size + rounding, 1e-3 * size)
+        turn = np.arctan2(*self.turns)
+        return np.flatnonzero(kept | (turn + turn[self.preceding] > 0.9 * np.pi))  # a sliver's end
+
+
+def turns(normal: Floats, next_normal: Floats) -> tuple[Floats, Floats]:
+    """The sine, kept positive, and the cosine of the angle between unit normals."""
+    return np.maximum(cross(normal, next_normal), _LEAST_SINE), dot(normal, next_normal)
+
+
+def half_tangents(sine: Floats, cosine: Floats) -> Floats:
+    """tan(θ/2), accurate near 0 and near π."""
+    return np.where(cosine > 0, sine / (1 + np.abs(cosine)), (1 - cosine) / sine)
+
+
+def corner_weights(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """A corner adds (θ/2π) · vertex to the Steiner point: these vectors times its two supports."""
+    sine, cosine = turns(first, second)
+    factor = (np.arctan2(sine, cosine) / (2 * np.pi * sine))[:, None]
+    return -factor * turn_left(second), factor * turn_left(first)
+
+
+def steiner_matrix(edges: HalfSpaces) -> sparse.csr_array:
+    """The map from the supports of cells' edges, in order, to (x₀, y₀, x₁, …) of Steiner points."""
+    following = cyclic_next(edges.owner)
+    weights, of_next = corner_weights(edges.normal, rows(edges.normal, following))
+    weights[following] += of_next
+    return to_positions(edges, weights)
+
+
+def to_positions(edges: HalfSpaces, weights: Floats) -> sparse.csr_array:
+    """The map that sums each cell's supports, times their (E, 2) weights, to (x₀, y₀, x₁, …)."""
+    count = edges.sites.count
+    stacked = sparse.vstack([by_cell(edges.owner, w, count) for w in weights.T], format="csr")
+    return stacked[np.arange(2 * count).reshape(2, count).T.ravel()]

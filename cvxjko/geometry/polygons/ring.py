@@ -1,0 +1,108 @@
+"""Where to put light points: about one spacing beyond each particle that borders a vacuum."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.geometry.numerics.arrays import dot, norm, ranges, rows
+from cvxjko.geometry.polygons.edges import PlanarDiagram
+
+FAR = 1.7  # spacings: a cell that reaches further borders a vacuum
+_GAP = 1.4  # true spacings: so does one that reaches this far ...
+_LOPSIDED = 2.5  # ... and so many times as far as it does the other way
+
+
+class Ring(NamedTuple):
+    """Light points at `offsets` from their `owner`s, where particles are `spacing` apart."""
+
+    owner: Ints
+    offsets: Floats
+    spacing: Floats
+
+    def where(self, chosen: Bools | Ints) -> Ring:
+        return Ring(*(field[chosen] for field in self))
+
+
+def ring_around(
+    voronoi: PlanarDiagram,
+    finds_gaps: bool = True,
+    finest: float = 0,
+    coarsest: Floats | float = math.inf,
+) -> Ring:
+    """One for each way in which a cell reaches far, furthest first. Spacings are held in bounds."""
+    sites = voronoi.sites
+    nearest = min(6, max(sites.count - 1, 1))
+    distances, near = sites.tree.query(sites.centered, k=nearest + 1)
+    near = np.minimum(near, sites.count - 1)  # a lone point has no neighbour
+    # Half the neighbours are missing at a front, so there this is too large.
+    rough = (distances[:, -1] * np.sqrt(np.pi / nearest))[near].mean(axis=1)
+    rough = np.clip(rough, finest, coarsest)
+    owner = np.tile(voronoi.owner, 2)
+    reach = np.r_[voronoi.start, voronoi.start + voronoi.side / 2] - rows(sites.local, owner)
+    spacing, far = rough[owner], norm(reach) > FAR * rough[owner]
+    if finds_gaps and sites.count > 1:
+        spacing, far = _closer_look(voronoi, owner, reach, rough, near, far)
+    far = np.flatnonzero(far)
+    far = far[np.argsort(-np.round(norm(reach[far]) / spacing[far], 6), kind="stable")]
+    reach, spacing = reach[far], spacing[far]
+    return Ring(owner[far], reach * (spacing / norm(reach))[:, None], spacing)
+
+
+def _closer_look(
+    voronoi: PlanarDiagram, owner: Ints, reach: Floats, rough: Floats, near: Ints, far: Bools
+) -> tuple[Floats, Bools]:
+    """A convex cell that reaches much further on one side than on the other borders a narrow gap.
+
+    Its light point goes where a neighbour would be, as far out as the one behind it is in.
+    """
+    inner = np.where(np.bincount(owner, far, len(rough)) > 0, np.inf, np.sqrt(voronoi.volumes))
+    typical = np.sort(inner[near], axis=1)[:, min(2, near.shape[1] - 1)]
+    spacing = np.clip(typical, 0.3 * rough, rough)[owner]
+    rays = np.flatnonzero((far | (norm(reach) > _GAP * spacing)) & voronoi.is_convex[owner])
+    depths = _depths(voronoi, owner[rays], -reach[rays] / norm(reach[rays])[:, None])
+    far = far.copy()
+    far[rays] |= norm(reach[rays]) > _LOPSIDED * depths
+    widest = np.minimum(1.5 * spacing[rays], 0.8 * norm(reach[rays]))
+    spacing[rays] = np.clip(2 * depths, 0.7 * spacing[rays], widest)
+    return spacing, far
+
+
+def _depths(voronoi: PlanarDiagram, cells: Ints, directions: Floats) -> Floats:
+    """How far each cell's point can go in a direction before it leaves the cell."""
+    if not len(cells):
+        return np.empty(0)
+    degrees = np.bincount(voronoi.owner, minlength=voronoi.sites.count)
+    counts = degrees[cells]
+    edges = ranges((np.cumsum(degrees) - degrees)[cells], counts)
+    slacks = np.maximum(voronoi.facets.slacks(voronoi.phi, voronoi.sites.local), 0)[edges]
+    rates = dot(rows(voronoi.facets.normal, edges), np.repeat(directions, counts, axis=0))
+    lengths = np.where(rates > 1e-9, slacks / np.maximum(rates, 1e-9), np.inf)
+    return np.minimum.reduceat(lengths, np.cumsum(counts) - counts)
+
+
+def thinned(
+    points: Floats, spacing: Floats, sees: Callable[[Floats, Floats], Bools] | None = None
+) -> Bools:
+    """Keep each point unless an earlier kept one, which it sees, is closer than their spacing."""
+    if not len(points):
+        return np.zeros(0, dtype=bool)
+    lists = KDTree(points).query_ball_point(points, 0.9 * spacing)
+    later = np.repeat(np.arange(len(points)), [len(found) for found in lists])
+    earlier = np.concatenate(lists)
+    earlier, later = earlier[earlier < later], later[earlier < later]
+    if sees is not None:
+        visible = sees(rows(points, earlier), rows(points, later))
+        earlier, later = earlier[visible], later[visible]
+    kept = np.ones(len(points), dtype=bool)
+    while len(later):
+        waiting = np.isin(earlier, later)
+        kept[later[~waiting]] = False
+        undecided = kept[earlier] & kept[later]
+        earlier, later = earlier[undecided], later[undecided]
+    return kept

@@ -1,0 +1,193 @@
+"""Where cells live. Programs, bounds, solvers and flows know a domain or a room only as a `Space`.
+
+A space builds the `Diagram`s of its points, moves particles within its walls, and says what it can
+do. Code outside `geometry/` asks for such a capability, and never which kind of space it has.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import shapely
+
+from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.errors import InputError
+from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.domain import Domain, Walls, walls_of
+from cvxjko.geometry.polygons.diagram import PolygonDiagram
+from cvxjko.geometry.polygons.ring import ring_around, thinned
+from cvxjko.geometry.rooms.diagram import RoomCells, RoomDiagram, RoomSites
+from cvxjko.geometry.rooms.moves import walked
+from cvxjko.geometry.rooms.ring import ring_in_room
+from cvxjko.geometry.rooms.room import Room, plan_of, require_inside
+from cvxjko.geometry.sites import Sites
+
+Region = Domain | Room
+
+
+class Space(ABC):
+    """`walls` are those of the convex domain itself, or of a box around the space.
+
+    Local positions are measured from `walls.origin`. Points are in the user's coordinates, unless
+    a method says otherwise.
+    """
+
+    name: str  # for messages
+    rules: tuple[str, ...]  # the subgradient selections that its steps may have
+    is_convex: bool
+    is_linearized: bool  # whether a step's volumes are linear in φ, in place of exact cells
+    has_exact_cones: bool  # whether `Diagram.volume_cones` exists
+    has_pixels: bool  # whether a `Grid` can cover it
+    has_exits = False
+
+    def __init__(self, region: Region, walls: Walls) -> None:
+        self.region, self.walls, self.volume = region, walls, region.area
+
+    @abstractmethod
+    def sites(self, points: Floats, anchor: int) -> Sites:
+        """The sites of a step: these points, and after them any massless ones that it needs."""
+
+    @abstractmethod
+    def diagram(self, sites: Sites, phi: Floats) -> Diagram:
+        """The cells that a step has at a local φ. They depend on no earlier ones."""
+
+    @abstractmethod
+    def voronoi(self, points: Floats, present: Bools | None = None) -> Diagram:
+        """The Voronoi cells. In a space with exits, a point that is not `present` has none."""
+
+    @abstractmethod
+    def public_cells(self, diagram: Diagram, count: int) -> Cells:
+        """The first `count` cells, as users see them."""
+
+    @abstractmethod
+    def vacuum_ring(
+        self, voronoi: Diagram, finds_gaps: bool, finest: float, coarsest: Floats | float
+    ) -> tuple[Ints, Floats]:
+        """Points one spacing beyond the particles that border empty space, and the row of each
+        one's particle. The spacing is held between `finest` and `coarsest`.
+        """
+
+    @abstractmethod
+    def advected(self, points: Floats, moves: Floats) -> Floats:
+        """Where explicit moves take the points. None of them reaches a wall or an exit."""
+
+    def walked(self, starts: Floats, goals: Floats, exits: bool = True) -> tuple[Floats, Bools]:
+        """Where straight moves between local points of the space end, and which end at an exit."""
+        return goals, np.zeros(len(goals), dtype=bool)
+
+    def require_inside(self, points: Floats, name: str) -> None:  # noqa: B027
+        """Refuse points that can have no cell. In a convex space, any point can."""
+
+    def out_of_walls(self, points: Floats) -> Floats:
+        """Sampled points, with any that fell into a thin wall moved out of it."""
+        return points
+
+
+class PolygonSpace(Space):
+    name = "a convex polygon"
+    rules = ("free", "stencil", "steiner")
+    is_convex = has_exact_cones = has_pixels = True
+    is_linearized = False
+
+    def __init__(self, domain: Domain) -> None:
+        super().__init__(domain, walls_of(domain))
+        self._domain = domain
+
+    def sites(self, points: Floats, anchor: int) -> Sites:
+        return Sites(points, self._domain, anchor)
+
+    def diagram(self, sites: Sites, phi: Floats) -> Diagram:
+        return PolygonDiagram(sites, phi)
+
+    def voronoi(self, points: Floats, present: Bools | None = None) -> Diagram:
+        sites = Sites(points, self._domain)
+        return PolygonDiagram(sites, sites.voronoi_phi())
+
+    def public_cells(self, diagram: Diagram, count: int) -> Cells:
+        return Cells(diagram, count)
+
+    def vacuum_ring(
+        self, voronoi: Diagram, finds_gaps: bool, finest: float, coarsest: Floats | float
+    ) -> tuple[Ints, Floats]:
+        assert isinstance(voronoi, PolygonDiagram)
+        ring, sites = ring_around(voronoi, finds_gaps, finest, coarsest), voronoi.sites
+        points = sites.centered[ring.owner] + ring.offsets
+        kept = thinned(points, ring.spacing)
+        return ring.owner[kept], points[kept] + sites.middle
+
+    def advected(self, points: Floats, moves: Floats) -> Floats:
+        return points + self.walls.confined(points, moves)
+
+
+class RoomSpace(Space):
+    """A step's sites end with the ghost points beyond the exits."""
+
+    name = "a room"
+    rules = ("stencil",)
+    is_convex = has_exact_cones = has_pixels = False
+    is_linearized = True
+
+    def __init__(self, room: Room) -> None:
+        self._room, self._plan = room, plan_of(room)
+        super().__init__(room, walls_of(self._plan.box))
+        self.has_exits = bool(room.exits)
+
+    def sites(self, points: Floats, anchor: int) -> Sites:
+        # How many ghost points there are is known only once the cells are.
+        return RoomDiagram(self._plan, points, anchor, ghosts=True).sites
+
+    def diagram(self, sites: Sites, phi: Floats) -> Diagram:
+        assert isinstance(sites, RoomSites)
+        return sites.at_rest.at(phi)
+
+    def voronoi(self, points: Floats, present: Bools | None = None) -> Diagram:
+        if present is not None and not present.any():  # one more point takes the empty room
+            points = np.r_[points, self._plan.triangles[:1].mean(axis=1) + self._plan.origin]
+            present = np.r_[present, True]
+        return RoomDiagram(self._plan, points, present=present)
+
+    def public_cells(self, diagram: Diagram, count: int) -> Cells:
+        assert isinstance(diagram, RoomDiagram)
+        return RoomCells(self._room, diagram, count)
+
+    def vacuum_ring(
+        self, voronoi: Diagram, finds_gaps: bool, finest: float, coarsest: Floats | float
+    ) -> tuple[Ints, Floats]:
+        assert isinstance(voronoi, RoomDiagram)
+        ring = ring_in_room(voronoi, finest, coarsest)
+        return ring.owner, voronoi.sites.points[ring.owner] + ring.offsets
+
+    def advected(self, points: Floats, moves: Floats) -> Floats:
+        local = points - self._plan.origin
+        moved, arrived = walked(self._plan, local, local + moves)
+        # They stop just short of an exit, where they still have cells. The step takes them out.
+        moved[arrived] += 1e-3 * (local - moved)[arrived]
+        return moved + self._plan.origin
+
+    def walked(self, starts: Floats, goals: Floats, exits: bool = True) -> tuple[Floats, Bools]:
+        return walked(self._plan, starts, goals, exits)
+
+    def require_inside(self, points: Floats, name: str) -> None:
+        require_inside(self._room, points, name)
+
+    def out_of_walls(self, points: Floats) -> Floats:
+        """Each goes as far out as it was in."""
+        room, points = self._room, points.copy()
+        walled = np.flatnonzero(~room.contains(points))
+        ways = shapely.shortest_line(shapely.points(points[walled]), room.polygon())
+        inside, face = shapely.get_coordinates(ways).reshape(-1, 2, 2).transpose(1, 0, 2)
+        mirrored = 2 * face - inside
+        points[walled] = np.where(room.contains(mirrored)[:, None], mirrored, face)
+        return points
+
+
+def space_of(region: Any) -> Space:
+    """The space of a user's domain or room."""
+    if isinstance(region, Domain):
+        return PolygonSpace(region)
+    if isinstance(region, Room):
+        return RoomSpace(region)
+    raise InputError(f"domain must be a cvxjko.Domain or a Room, not {type(region).__name__}")

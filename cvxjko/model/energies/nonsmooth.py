@@ -1,0 +1,290 @@
+"""Potentials and interactions that are convex cvxpy expressions, and may have kinks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from cvxjko import _validate as check
+from cvxjko._limits import MAX_INTERACTING_POINTS, require_at_most
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.geometry.numerics.arrays import dot, norm
+from cvxjko.model.energies.base import ParticleEnergy
+from cvxjko.model.energies.internal import is_simple
+from cvxjko.model.energies.particle_cost import (
+    ParticleCost,
+    ProximalCost,
+    Smoothing,
+    named,
+    scaled_by,
+)
+
+_Function = Callable[[Any], Any]  # from a (K, 2) cvxpy expression to a convex (K,)
+
+
+class _ExpressionEnergy(ParticleEnergy):
+    def __init__(self, f: _Function, weight: float = 1) -> None:
+        super().__init__(weight)
+        if isinstance(f, str):
+            kind = "Interaction" if isinstance(self, Interaction) else "Potential"
+            raise InputError(f"f must be a function. For a formula, use Nonconvex{kind} in a flow")
+        self.f = f
+        self._checked_f(cp.Variable((3, 2)))
+
+    def _checked_f(self, arguments: Any) -> Any:
+        """f, checked to be one convex value for each row of its argument and of nothing else."""
+        name, count = f"the f of {type(self).__name__}", arguments.shape[0]
+        try:
+            values = self.f(arguments)
+        except Exception as error:
+            raise InputError(
+                f"{name} failed on a ({count}, 2) cvxpy expression: {error}"
+            ) from error
+        if not isinstance(values, cp.Expression) or values.shape != (count,):
+            found = values.shape if isinstance(values, cp.Expression) else type(values).__name__
+            raise InputError(
+                f"{name} must map shape (K, 2) to a cvxpy (K,); K = {count} gave {found}"
+            )
+        if not values.is_convex():
+            raise InputError(
+                f"{name} is not convex by cvxpy's rules: its curvature is {values.curvature}. "
+                "Use SmoothPotential, or in a flow NonconvexPotential or NonconvexInteraction"
+            )
+        if set(map(id, values.variables())) - set(map(id, arguments.variables())):
+            raise InputError(f"{name} must not bring cvxpy variables of its own")
+        if any(parameter.value is None for parameter in values.parameters()):
+            raise InputError(f"{name} has a cvxpy Parameter with no value")
+        return values
+
+
+class Potential(_ExpressionEnergy):
+    """Σ μ_p V(G_p), where V = weight · f, and f maps a (K, 2) cvxpy expression to a convex (K,).
+
+    For example `Potential(lambda x: cp.norm(x, 2, axis=1))`.
+    """
+
+    def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
+        return _PotentialCost(self, self._checked_f, origin, spread or 1)
+
+
+class Interaction(_ExpressionEnergy):
+    """Σ_p Σ_q μ_p μ_q W(G_p − G_q), where W = weight · f as in `Potential`. It costs O(N²)."""
+
+    def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
+        return _InteractionCost(self, self._checked_f, spread or 1, is_distance=False)
+
+
+class DistancePotential(Potential):
+    """V(x) = weight · |x − center|^power, for power ≥ 1."""
+
+    _parameters = ("center", "power", "weight")
+
+    def __init__(self, center: ArrayLike = (0, 0), power: float = 1, weight: float = 1) -> None:
+        self.center, self.power = check.array(center, "center", (2,)), _convex_power(power)
+        super().__init__(partial(_norm_power, self.power, 1.0), weight)
+
+    def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
+        center = self.center - origin
+        return _DistanceCost(self, center, 1 if spread is None else spread + float(norm(center)))
+
+
+class DistanceInteraction(Interaction):
+    """W(z) = weight · |z|^power, for power ≥ 1."""
+
+    _parameters = ("power", "weight")
+
+    def __init__(self, power: float = 1, weight: float = 1) -> None:
+        self.power = _convex_power(power)
+        super().__init__(partial(_norm_power, self.power, 1.0), weight)
+
+    def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
+        f = partial(_norm_power, self.power, spread or 1)
+        return _InteractionCost(self, f, spread or 1, is_distance=True)
+
+
+def _norm_power(power: float, length: float, vectors: Any) -> Any:
+    """|z|^power, written in units of `length` so that the cones stay of size 1."""
+    sizes = cp.norm(scaled_by(1 / length, vectors), 2, axis=1)
+    powers = sizes if power == 1 else cp.power(sizes, power, approx=is_simple(power))
+    return scaled_by(length**power, powers)
+
+
+def _convex_power(power: float) -> float:
+    if check.number(power, "power") < 1:
+        raise InputError(f"power must be at least 1 for the term to be convex, not {power}")
+    return float(power)
+
+
+class _ExpressionCost(ParticleCost):
+    """A cost that is known only as a cvxpy expression in f."""
+
+    smooth = False
+
+    def __init__(self, term: _ExpressionEnergy, f: _Function, step: float) -> None:
+        super().__init__(term)
+        self._f, self._step = f, step
+
+    def value(self, positions: Floats, masses: Floats) -> float:
+        total = self.expression(cp.Constant(positions), masses)
+        with np.errstate(all="ignore"):
+            # An atom such as 1/x evaluates outside its domain too, where cvxpy means +∞.
+            inside = all(np.max(limit.violation()) <= 0 for limit in total.domain)
+            value = float(total.value)
+        return value if inside and math.isfinite(value) else math.inf
+
+    def _slopes(self, arguments: Floats) -> Floats:
+        """Those of f, by central differences, since not every atom knows its own derivative."""
+        with np.errstate(all="ignore"):
+            differences = [
+                self._f(cp.Constant(arguments + move)).value
+                - self._f(cp.Constant(arguments - move)).value
+                for move in self._step * np.eye(arguments.shape[1])
+            ]
+            slopes = np.stack(differences, axis=1) / (2 * self._step)
+        return np.where(np.isfinite(slopes), slopes, 0)
+
+
+class _PotentialCost(_ExpressionCost):
+    def __init__(self, term: Potential, f: _Function, origin: Floats, length: float) -> None:
+        super().__init__(term, f, step=1e-7 * length + 1e-12 * np.abs(origin).max())
+        self._origin = origin
+
+    def expression(self, positions: Any, masses: Floats) -> Any:
+        if self._origin.any():
+            positions = positions + np.tile(self._origin, (len(masses), 1))
+        return named(masses, "mu") @ self._f(positions)
+
+    def gradient(self, positions: Floats, masses: Floats) -> Floats:
+        return masses[:, None] * self._slopes(positions + self._origin)
+
+
+class _InteractionCost(_ExpressionCost):
+    """A power of the distance is even, so it needs each pair only once, and is zero for p = q."""
+
+    pairwise = True
+
+    def __init__(self, term: Interaction, f: _Function, length: float, is_distance: bool) -> None:
+        super().__init__(term, f, step=1e-7 * length)
+        self._is_distance = is_distance
+
+    def _pairs(self, masses: Floats) -> tuple[sparse.csr_array, Floats]:
+        """The matrix whose rows give each G_p − G_q for p ≠ q, and the weights μ_p μ_q."""
+        first, second = np.triu_indices(len(masses), 1)
+        if not self._is_distance:
+            first, second = np.r_[first, second], np.r_[second, first]
+        weights = (2 if self._is_distance else 1) * masses[first] * masses[second]
+        places = np.tile(np.arange(len(weights)), 2), np.r_[first, second]
+        signs = np.repeat([1.0, -1.0], len(first))
+        return sparse.csr_array((signs, places), (len(weights), len(masses))), weights
+
+    def expression(self, positions: Any, masses: Floats) -> Any:
+        # The terms p = q are a constant. As a cone that is held at its tip, they would cost digits.
+        zeros = named(np.zeros((3, positions.shape[1])), "zeros")
+        own = float(masses @ masses) * self._f(zeros)[0]
+        if len(masses) == 1:
+            return own
+        matrix, weights = self._pairs(masses)
+        pairs = named(weights, "mu_mu") @ self._f(cp.Constant(matrix, "differences") @ positions)
+        return pairs if self._is_distance else pairs + own
+
+    def gradient(self, positions: Floats, masses: Floats) -> Floats:
+        if len(masses) == 1:
+            return np.zeros_like(positions)
+        matrix, weights = self._pairs(masses)
+        return matrix.T @ (weights[:, None] * self._slopes(matrix @ positions))
+
+    def check(self, samples: Floats, count: int) -> None:
+        require_at_most(count, MAX_INTERACTING_POINTS, "points in an all-pairs Interaction")
+
+
+class _DistanceCost(ProximalCost):
+    def __init__(self, term: DistancePotential, center: Floats, length: float) -> None:
+        super().__init__(term)
+        self.center, self.power, self._length = center, float(term.power), length
+
+    def expression(self, positions: Any, masses: Floats) -> Any:
+        offsets = positions - named(np.tile(self.center, (len(masses), 1)), "center")
+        return named(masses, "mu") @ _norm_power(self.power, self._length, offsets)
+
+    def value(self, positions: Floats, masses: Floats) -> float:
+        return float(masses @ norm(positions - self.center) ** self.power)
+
+    def gradient(self, positions: Floats, masses: Floats) -> Floats:
+        offsets = positions - self.center
+        distances = np.maximum(norm(offsets), 1e-150)
+        return (masses * self.power * distances ** (self.power - 2))[:, None] * offsets
+
+    def proximal_subgradient(self, targets: Floats, reach: Floats) -> Floats:
+        offsets, power = targets - self.center, self.power
+        distances = np.maximum(norm(offsets), 1e-300)
+        if power == 1:
+            return offsets / np.maximum(distances, reach)[:, None]
+        # Solve r + reach · power · r^(power − 1) = distance. In log r that is convex, so Newton
+        # descends to it from either bound.
+        logs = np.minimum(np.log(distances), np.log(distances / (reach * power)) / (power - 1))
+        for _ in range(40):
+            r, pushed = np.exp(logs), reach * power * np.exp((power - 1) * logs)
+            logs -= (r + pushed - distances) / (r + (power - 1) * pushed)
+        return offsets * (power * np.exp((power - 1) * logs) / distances)[:, None]
+
+    def tangent(self, positions: Floats, subgradients: Floats) -> tuple[Floats, Floats]:
+        """By Fenchel's inequality."""
+        sizes, power = norm(subgradients) * (1 + 1e-15), self.power
+        if power == 1:
+            subgradients = subgradients / np.maximum(sizes, 1)[:, None]
+            return subgradients, dot(subgradients, positions - self.center)
+        conjugate = (power - 1) * (sizes / power) ** (power / (power - 1))
+        return subgradients, dot(subgradients, positions - self.center) - conjugate
+
+    def smoothed(self, positions: Floats, masses: Floats, dual: Floats, excess: float) -> Smoothing:
+        return _SmoothedDistance(self, positions, self.weight * masses, dual, excess)
+
+
+class _SmoothedDistance:
+    """|z| becomes n = √(|z|² + ε²).
+
+    Newton's method on that crawls once ε is small, unless the direction z/n is an unknown of its
+    own: the `dual` of Chan, Golub and Mulet's method for total variation.
+    """
+
+    def __init__(
+        self, cost: _DistanceCost, positions: Floats, weights: Floats, dual: Floats, excess: float
+    ) -> None:
+        self._center, self._power, self._weights, self._dual = (
+            cost.center,
+            cost.power,
+            weights,
+            dual,
+        )
+        power, offsets, shares = cost.power, positions - cost.center, excess / weights
+        # Far from the kink a power above 1 gains ε² n^(power − 2), so there ε must be no larger.
+        spans = np.maximum(norm(offsets), 1e-150) ** (power - 1)
+        self._widths = np.minimum(shares ** (1 / power), shares / spans)
+        self._lengths = self._smooth_norm(offsets)
+        self._units = units = offsets / self._lengths[:, None]
+        slopes = weights * power * self._lengths ** (power - 1)
+        self.gradient = slopes[:, None] * units
+        mixed = dual[:, :, None] * units[:, None, :]
+        shape = np.eye(offsets.shape[1]) - (mixed + mixed.swapaxes(1, 2)) / 2
+        shape += (power - 1) * units[:, :, None] * units[:, None, :]
+        self.blocks = (slopes / self._lengths)[:, None, None] * shape
+
+    def _smooth_norm(self, offsets: Floats) -> Floats:
+        return np.sqrt(dot(offsets, offsets) + self._widths**2)
+
+    def value(self, positions: Floats) -> float:
+        return float(self._weights @ self._smooth_norm(positions - self._center) ** self._power)
+
+    def dual_after(self, moves: Floats) -> Floats:
+        """Newton's step for n · dual = z, held inside the unit ball."""
+        along = dot(self._units, moves)[:, None]
+        dual = self._units + (moves - self._dual * along) / self._lengths[:, None]
+        return dual / np.maximum(norm(dual), 1)[:, None]

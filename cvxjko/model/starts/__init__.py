@@ -1,1 +1,0 @@
-"""Clouds of particles to start from."""

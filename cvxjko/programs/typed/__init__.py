@@ -1,1 +1,0 @@
-"""Cells as plain cvxpy variables, for problems that users type."""

@@ -1,1 +1,0 @@
-"""`method="conic"`: the exact cone program."""

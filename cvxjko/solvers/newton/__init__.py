@@ -1,1 +1,0 @@
-"""`method="newton"`: an interior-point method, and the damped one of the `steiner` rule."""

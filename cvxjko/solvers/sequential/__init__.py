@@ -1,1 +1,0 @@
-"""`method="scp"`: the sequential convex program."""
