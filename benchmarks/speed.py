@@ -4,6 +4,7 @@ D is the time of scipy.spatial.Delaunay on the same points. Most times are the b
 so is what they are divided by.
 """
 
+import itertools
 import multiprocessing
 import sys
 import tempfile
@@ -149,6 +150,20 @@ def warm_steps() -> None:
         report(f"Steps 11 to 20 of a flow, m = {m}, newton", measured)
 
 
+def flow_steps() -> None:
+    """Barenblatt's flow, with the accurate settings."""
+    exact, seconds = jko.exact.Barenblatt(2), {}
+    starts = [exact.measure(count, 0.05, spacing="even") for count in (600, 2400, 9600)]
+    for start in starts * 3:  # they take turns, so all meet the same machine
+        began = time.perf_counter()
+        jko.flow(start, exact.energy, BOX, 0.02, 10, "stencil", "newton", 1e-5, order=2)
+        spent = (time.perf_counter() - began) / 10
+        seconds[len(start)] = min(seconds.get(len(start), np.inf), spent)
+    for small, large in itertools.pairwise(seconds):
+        measured = f"time × {seconds[large] / seconds[small]:.1f} ({seconds[large]:.2f} s)"
+        report(f"A step of a flow, N = {small:,} to {large:,}, newton", measured)
+
+
 def forces() -> None:
     start = jko.sample_shape("disk", 2000)
     step = jko.flow(start, jko.Entropy(), BOX, 0.002, 4, "stencil", "newton").seconds.min()
@@ -211,6 +226,7 @@ if __name__ == "__main__":
         modelled_steps,
         proofs,
         warm_steps,
+        flow_steps,
         forces,
     ):
         part()

@@ -44,9 +44,7 @@ class Watch:
             if not same_floor or (walk.targets is None and walk.room != region):
                 notify(f"{walk} is for another room than the flow's, so with other walls or exits")
         if walks and scheme.space.is_linearized and not scheme.vacuum:
-            notify(
-                "with vacuum=False people are thrown into empty space, and do not keep to their paths"
-            )
+            notify("with vacuum=False people are thrown into empty space, and leave their paths")
 
     def _tell(self, kind: str, message: str) -> None:
         self._told.add(kind)

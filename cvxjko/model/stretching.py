@@ -43,7 +43,7 @@ def of_facets(coupling: Coupling, rates: Floats) -> Gram:
 
 def trace_of_entropy(sites: Sites, rate: float) -> list[InternalEnergy]:
     """With no internal energy at all, the best cells are often points or lines, which no solver
-    reaches. This keeps them from emptying, at the `rate` smoothing/τ: it diffuses by 1 % of a spacing.
+    reaches. At the `rate` smoothing/τ, this entropy prevents that. It diffuses by 1 % of a spacing.
     """
     if not rate or sites.count == 1:
         return []

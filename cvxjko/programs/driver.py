@@ -27,6 +27,7 @@ _ATTEMPTS: dict[str, tuple[dict[str, Any], ...]] = {
     # Shorter steps keep exponential and power cones clear of their boundary, where they stall.
     "CLARABEL": ({}, {"max_step_fraction": 0.8, "static_regularization_constant": 1e-7}),
 }
+_WITHOUT_SAFEGUARDS = {"iterative_refinement_enable": False, "equilibrate_enable": False}
 # Keywords of cvxpy's own `solve`. Each problem here is new and is solved once, so the second lot
 # has nothing to act on.
 _FOR_COMPILING = ("canon_backend", "gp")
@@ -159,11 +160,17 @@ class Solver:
         return outcome._replace(seconds=seconds)
 
     def solve_roughly(
-        self, problem: cp.Problem, unit: float, accuracy: float, gap: float = 0
+        self, problem: cp.Problem, unit: float, accuracy: float, gap: float = 0, quick: bool = False
     ) -> Outcome:
-        """For an answer that is judged afterwards: any finite one will do, whatever its status."""
+        """For an answer that is judged afterwards: any finite one will do, whatever its status.
+
+        A `quick` first attempt leaves out Clarabel's safeguards, which a well-scaled problem can
+        do without, and which take half of its time.
+        """
         # When the steps grow short, a new round that is scaled anew beats crawling on.
         attempts = self.attempts(accuracy, gap, min_terminate_step_length=5e-3)
+        if quick and self.name == "CLARABEL":
+            attempts.insert(0, attempts[0] | _WITHOUT_SAFEGUARDS)
         outcome = self.solve_until(problem, unit, attempts, lambda found: found.value is not None)
         if outcome.value is None:
             raise self.shortfall(outcome)

@@ -23,8 +23,9 @@ from cvxjko.solvers.line_search import line_search
 from cvxjko.solvers.state import SolverState
 
 _TAYLOR_RANGE = 1e-2  # this near the optimum, F's Taylor model is as good as F, and a QP
-_LOOSEST, _TIGHTEST = 1e-4, 1e-13  # what a solver is asked for; rounding allows no better
-_SPARE_DIGITS = 1e-3  # a solver's error must be this small a part of what is left to gain
+_LOOSEST, _TIGHTEST = 1e-2, 1e-13  # what a solver is asked for; rounding allows no better
+_SPARE_DIGITS = 1e-2  # a solver's error must be this small a part of what is left to gain
+_STALLED_ERROR = 1e-4  # what a solver that does not reach its accuracy may be off by
 _STALLED_GAP = 0.7  # a round has stalled if it leaves this much of the gap ...
 _STALLED_GAIN = 1e-3  # ... and the value gains under this share of it
 _SHORT_STEP = 0.5  # the linearization failed within this share of its step
@@ -36,7 +37,7 @@ _MOST_STALLS_ALONE = 8  # elsewhere: a rule that is not convex learns a kink fro
 
 
 def minimize_sequential(state: SolverState) -> None:
-    objective, tol = state.objective, state.settings.tol
+    objective, tol, count = state.objective, state.settings.tol, state.objective.sites.count
     solver, convex = (
         Solver(state.settings.solver, state.settings.solver_options),
         objective.rule.convex,
@@ -50,6 +51,7 @@ def minimize_sequential(state: SolverState) -> None:
     # What the last round saw left to gain. The plain model of a linearized step is the step itself.
     progress = 0.0 if model == "plain" else 1.0
     stalls = short_steps = 0
+    is_going_well = True
     while not state.finished and not _gives_up(state, has_cones, stalls, short_steps):
         error, scale = state.error, state.scale
 
@@ -65,7 +67,9 @@ def minimize_sequential(state: SolverState) -> None:
         )
         accuracy = float(np.clip(_SPARE_DIGITS * max(progress**1.5, tol), _TIGHTEST, _LOOSEST))
         try:
-            outcome = solver.solve_roughly(program.problem, scale / objective.sites.count, accuracy)
+            outcome = solver.solve_roughly(
+                program.problem, scale / count, accuracy, gap=accuracy * count, quick=is_going_well
+            )
         except SolveError:
             if model != "quadratic":  # a QP is the easiest round to solve
                 model = "quadratic"
@@ -88,7 +92,9 @@ def minimize_sequential(state: SolverState) -> None:
             residual = decrease
         else:
             state.cap_pressures = cap_pressures
-            residual = decrease + scale * (accuracy if outcome.status == cp.OPTIMAL else _LOOSEST)
+            residual = decrease + scale * (
+                accuracy if outcome.status == cp.OPTIMAL else max(accuracy, _STALLED_ERROR)
+            )
         state.record(residual=residual, step_length=search.length, coupling=coupling, model=model)
 
         # The answer may have stopped improving, while its multipliers are too rough to prove it.
@@ -102,6 +108,7 @@ def minimize_sequential(state: SolverState) -> None:
 
         # Prepare the next round.
         stalls = stalls + 1 if has_stalled else 0
+        is_going_well &= outcome.status == cp.OPTIMAL and search.length == 1 and not has_stalled
         short_steps += search.length < _SHORT_STEP
         progress = min(decrease / scale, state.error, 1)
         model = "quadratic" if progress < _TAYLOR_RANGE else default_model(objective)

@@ -13,7 +13,6 @@ from scipy.sparse.linalg import splu
 from cvxjko._validate import Floats
 
 LinearSolver = Callable[[Floats], Floats]
-_WIDEST_BAND = 330  # past this, a general sparse factorization is quicker
 _SHIFTS = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3)  # of the diagonal, for what rounding made indefinite
 
 
@@ -32,12 +31,21 @@ def factorize(matrix: sparse.csr_array) -> LinearSolver:
     place = np.empty(size, dtype=np.intp)
     place[order] = np.arange(size)
     row, column = place[row], place[column]  # neighbours in memory too, which both ways gain by
-    if (row - column).max() <= _WIDEST_BAND:
+    if _band_is_quicker(int((row - column).max()), size, matrix.nnz):
         lower = np.flatnonzero(row >= column)
         solve = _banded(row[lower] - column[lower], column[lower], values[lower], size)
     else:
         solve = _general(sparse.csc_array((values, (row, column)), matrix.shape))
     return lambda right: solve((right * scaling)[order])[place] * scaling
+
+
+def _band_is_quicker(width: int, size: int, entries: int) -> bool:
+    """A band takes size × width² operations, at the full speed of dense arithmetic.
+
+    A general factorization of a planar mesh takes (size × the entries in a row)^1.5, but each is
+    about 25 times as slow.
+    """
+    return size * width**2 <= 25 * entries**1.5
 
 
 def _banded(depth: Floats, column: Floats, values: Floats, size: int) -> LinearSolver:
