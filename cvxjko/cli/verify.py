@@ -140,8 +140,7 @@ def _optimality(
     first: FirstStep, saved: Saved, answer: Answer, arguments: argparse.Namespace
 ) -> dict[str, Any]:
     from cvxjko.checks.answers.certificate import certify
-    from cvxjko.checks.answers.saved import before_rounding
-    from cvxjko.checks.answers.slips import passing_reading
+    from cvxjko.checks.answers.saved import before_rounding, passing_reading
 
     found = certify(first.step, saved.phi, answer.gradient, tol=arguments.tol)
     names = ("feasible", "value", "lower_bound", "gap", "residual", "tol", "distance", "rigorous")

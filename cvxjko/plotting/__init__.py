@@ -1,7 +1,6 @@
 """Pictures, in matplotlib. Each draws on the axes that it is given, or else on a new figure."""
 
-from cvxjko.plotting.clouds import displacements, particles
-from cvxjko.plotting.diagrams import cells, dual_triangulation
+from cvxjko.plotting.diagrams import cells, displacements, dual_triangulation, particles
 from cvxjko.plotting.fields import density
 from cvxjko.plotting.histories import energy_history, evacuation, gap_history
 from cvxjko.plotting.series import animate, snapshots

@@ -1,13 +1,15 @@
-"""Densities, on cells or on pixels."""
+"""Densities on cells or on pixels, and their colour scale."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Colormap
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
@@ -22,11 +24,51 @@ from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.vacuum import light_ring
 from cvxjko.plotting import canvas
-from cvxjko.plotting.scale import Scale
 from cvxjko.solvers.solution import Solution, density_of
 
+_LOG_RANGE = 1e-4  # an emptied pixel keeps dust, which must not stretch the scale
 if TYPE_CHECKING:
     from cvxjko.programs.modelling import Answer
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How densities become colours. `extend` names the ends that cut values off."""
+
+    norm: Normalize
+    cmap: Colormap
+    extend: str
+
+    @classmethod
+    def spanning(
+        cls,
+        extremes: Floats,
+        log: bool = False,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        cmap: str | Colormap = "viridis",
+    ) -> Scale:
+        """`extremes` has a row for each panel: its least positive, top and greatest density."""
+        least, (top, greatest) = extremes[:, 0].min(), extremes[:, 1:].max(axis=0)
+        top = top or 1  # of a room that is empty
+        high = top if vmax is None else check.positive(vmax, "vmax")
+        if vmin is None:
+            # Below the least density, so that it is not taken for a vacuum.
+            low = max(min(least, high) / 2, _LOG_RANGE * high) if log else 0.0
+        else:
+            low = (check.positive if log else check.number)(vmin, "vmin")
+        if low >= high:
+            raise InputError(f"vmin must be below vmax, but they are {low:g} and {high:g}")
+        if not isinstance(cmap, Colormap):
+            cmap = matplotlib.colormaps[check.choice(cmap, "cmap", matplotlib.colormaps)]
+        # A log scale masks zero, which is a vacuum and not a missing value.
+        cmap = cmap.with_extremes(bad=cmap.get_under().tolist())
+        extend = ("neither", "min", "max", "both")[int(least < low) + 2 * int(greatest > high)]
+        return cls((LogNorm if log else Normalize)(low, high), cmap, extend)
+
+    def add_bar(self, axes: list[Any], **style: Any) -> None:
+        colors = ScalarMappable(self.norm, self.cmap)
+        axes[0].figure.colorbar(colors, ax=axes, label="density", extend=self.extend, **style)
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,7 @@ from cvxjko.flows.problem import Run
 from cvxjko.geometry.rooms.room import Room
 from cvxjko.geometry.spaces import space_of
 from cvxjko.plotting import canvas, series
-from cvxjko.plotting.clouds import displacements
-from cvxjko.plotting.diagrams import cells, dual_triangulation
+from cvxjko.plotting.diagrams import cells, displacements, dual_triangulation
 from cvxjko.plotting.histories import energy_history, evacuation, gap_history
 from cvxjko.solvers.solution import Solution
 

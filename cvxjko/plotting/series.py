@@ -22,9 +22,8 @@ from cvxjko.flows.meeting import rows_in_step
 from cvxjko.flows.problem import Run
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.plotting import canvas
-from cvxjko.plotting.clouds import dot_areas
-from cvxjko.plotting.fields import Field
-from cvxjko.plotting.scale import Scale
+from cvxjko.plotting.diagrams import dot_areas
+from cvxjko.plotting.fields import Field, Scale
 
 STYLES = ("density", "particles")
 _MOST_PANELS = 400

@@ -14,9 +14,7 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats, Ints
 from cvxjko.checks.answers.entries import Entries, aligned, as_entries, user_entries
 from cvxjko.checks.answers.junctions import Junctions
-from cvxjko.checks.answers.rounding import Rounding, few_digits
-from cvxjko.checks.answers.saved import Saved
-from cvxjko.checks.answers.slips import misreadings
+from cvxjko.checks.answers.saved import Rounding, Saved, few_digits, misreadings
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
 from cvxjko.geometry.domain import Domain

@@ -18,10 +18,16 @@ from cvxjko.checks.convexity.segments import (
     random_segments,
     swollen,
 )
-from cvxjko.checks.convexity.spread import SpreadPotential
 from cvxjko.errors import InputError
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.numerics.arrays import cross, rows
+from cvxjko.model.energies.base import cost_of
+from cvxjko.model.energies.smooth import QuadraticPotential
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step, objective_of, require_exact_cells
+
+# Two rules on a triangle, both exact for quadratics. Their difference shows the error otherwise.
+_RULES = (1 - np.eye(3)) / 2, 1 / 6 + np.eye(3) / 2
 
 
 def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityReport:
@@ -61,10 +67,10 @@ def examine(
     inclusion = Tally("inclusion", "each cell holds the Minkowski mean of its two ends")
     log_area = Tally("log_area", "−log MA is convex")
     distance = Tally("distance", "the distance from G to its cell's boundary is concave")
-    energies: list[_Potential | _Internal | SpreadPotential | _Steiner] = [
+    energies: list[_Potential | _Internal | _SpreadPotential | _Steiner] = [
         _Potential(objective, rng),
         _Internal(objective),
-        SpreadPotential(objective),
+        _SpreadPotential(objective),
     ]
     if objective.gradient == "steiner":
         energies.append(_Steiner(objective))
@@ -239,3 +245,44 @@ def _segments(
         if len(reachable := faults[faults >= density]):
             first, last = np.sqrt(density / reachable[[0, min(len(reachable) - 1, 60)]])
             yield dilation(start, (first, max(last, first / 2)), rng)
+
+
+class _SpreadPotential:
+    """The discretization that the paper rejects: ∫ V dρ, with each mass spread over its cell.
+
+    With no V, it is the second moment.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.terms = [term for term in objective.position_cost.terms if not term.pairwise]
+        self.quantity = "potential energy" if self.terms else "second moment"
+        self.terms = self.terms or [cost_of(QuadraticPotential())]
+        self.with_transport = sum(term.weight * term.convexity for term in self.terms) < 0
+        self.quantity += " + transport cost" * self.with_transport + " of the density"
+        claim = f"the {self.quantity} is convex on these segments"
+        self.tally = Tally("spread_potential", claim, "it is infinite at the ends", required=False)
+
+    def visit(self, segment: Segment) -> None:
+        both = np.array([[self._value(d, rule) for d in segment.diagrams] for rule in _RULES])
+        finite = both[:, np.isfinite(both).all(axis=0)]
+        domain, masses = self.objective.space.region, self.objective.masses
+        blur = segment.area_rounding.max(axis=0) @ masses / masses.sum()
+        blur += 64 * EPSILON * np.abs(domain.vertices).max() / self.objective.sites.walls.radius
+        error = 4 * np.abs(finite[0] - finite[1]) + blur * np.abs(finite[1])
+        self.tally.convex(segment, self.quantity, both[1], error.max(initial=0))
+
+    def findings(self) -> list[Finding]:
+        return [self.tally.finding()]
+
+    def _value(self, cells: Diagram, rule: Floats) -> float:
+        (owner, triangles), cost = cells.simplices(), self.objective.position_cost
+        nodes, (a, b, c) = rule @ triangles, triangles.transpose(1, 0, 2)
+        density = (cost.masses / np.maximum(cells.volumes, 1e-300))[owner]
+        weights = np.maximum(cross(b - a, c - a), 0) * density / 6
+        flat = nodes.reshape(-1, 2), weights.repeat(3)
+        value = sum(term.weight * term.value(*flat) for term in self.terms)
+        if self.with_transport:
+            moves = nodes - rows(cost.targets, owner)[:, None]
+            value += weights @ (moves**2).sum(axis=(1, 2)) / (2 * cost.tau)
+        return float(value)
