@@ -86,8 +86,8 @@ class _CertifiedAnswer:
             accuracy, gap = max(1e-3 * tol * 0.1 ** max(self._rounds - 3, 0), 1e-12), 0.0
         taylor_volumes = self._base.diagram.volumes if self._forms[0].taylor else None
         problem = conic_problem(state.objective, held, taylor_volumes, self._least_volume)
-        # Only a large program repays the risk of a rougher answer.
-        is_quick = self._rounds <= 2 and len(held.pairs) > _LARGE
+        # A large program repays the risk of a rougher answer. In a stall, the change itself helps.
+        is_quick = (self._rounds <= 2 and len(held.pairs) > _LARGE) or self._stalls % 2 == 1
         try:
             outcome = self._solver.solve_roughly(
                 problem, state.scale / count, accuracy, gap * count, quick=is_quick
