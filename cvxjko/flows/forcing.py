@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Walls
 from cvxjko.geometry.numerics.arrays import norm
+from cvxjko.geometry.spaces import Space
 from cvxjko.model.energies.base import Energy, InternalEnergy
 from cvxjko.model.energies.explicit import (
     ExplicitTerm,
@@ -26,6 +26,8 @@ from cvxjko.model.formula import Formula
 from cvxjko.model.measure import Measure
 
 Drift = Callable[[Floats, float], ArrayLike] | Sequence[str]
+_DRIFT_ERROR = 1e-5  # of a step's moves
+_MOST_HALVINGS = 8
 
 
 def checked_drift(drift: Any) -> Drift | None:
@@ -54,8 +56,8 @@ def _as_function(drift: Drift) -> Callable[[Floats, float], ArrayLike]:
 class Forcing:
     """`convex` is the rest of the energy, which each step minimizes."""
 
-    def __init__(self, energy: Energy, drift: Drift | None, walls: Walls) -> None:
-        self._walls, terms = walls, energy.terms
+    def __init__(self, energy: Energy, drift: Drift | None, space: Space) -> None:
+        self._space, self._walls, terms = space, space.walls, energy.terms
         explicit = [term for term in terms if isinstance(term, ExplicitTerm)]
         self.convex = Energy(t for t in terms if t not in explicit) if explicit else energy
         self.has_pressure = any(isinstance(term, InternalEnergy) for term in terms)
@@ -77,42 +79,65 @@ class Forcing:
                 raise InputError(f"the energy of {force.term} is not finite at the particles")
         return total
 
-    def velocities(
-        self, points: Floats, masses: Floats, time: float, tau: float
-    ) -> tuple[Floats, float]:
-        """The velocities, and their stiffness: how fast they change from place to place."""
-        outer, inner = self._outer(points, masses, time), np.zeros_like(points)
+    def velocities(self, points: Floats, masses: Floats, tau: float) -> tuple[Floats, float]:
+        """Those of the terms, and their stiffness: how fast they change from place to place."""
+        outer, inner = self._outer(points, masses), np.zeros_like(points)
         # With no pressure to hold them apart particles meet, and must not overshoot as they do.
         settling = 0 if self.has_pressure else tau * len(self._pairs)
         for force in self._pairs:
             inner += _finite(force.velocities(points, masses, tau, settling), force.term, points)
-        rates = self._outer_rates(points, masses, time, outer) + _neighbour_rates(points, inner)
+        rates = self._outer_rates(points, masses, outer) + _neighbour_rates(points, inner)
         # A close pair, or one particle on a kink, does not make a whole flow stiff.
         stiffness = np.quantile(rates, 0.95, weights=masses, method="inverted_cdf")
         walking = sum(force.velocities(points, masses, tau, 0) for force in self._walks)
         return outer + inner + walking, float(stiffness)
 
-    def drift(self, points: Floats, time: float) -> Floats:
-        """The only part of the velocities that need not be a gradient."""
+    def drifted(self, points: Floats, start: float, end: float) -> Floats:
+        """The moves that the drift alone makes between two times, as if there were no walls.
+
+        It is the classical Runge-Kutta method, with its substeps halved until they agree. A drift
+        that is not smooth converges slowly, so less is asked of each halving.
+        """
         if self._drift is None:
             return np.zeros_like(points)
-        found = called(self._drift, "drift(points, time)", points.copy(), time, shape=points.shape)
-        return _finite(found, "the drift", points).copy()
+        moves = self._runge_kutta(points, start, end, 1)
+        for count in 2 ** np.arange(1, _MOST_HALVINGS + 1):
+            coarse, moves = moves, self._runge_kutta(points, start, end, count)
+            if np.linalg.norm(moves - coarse) <= _DRIFT_ERROR * count**2 * np.linalg.norm(moves):
+                break
+        return moves
 
-    def _outer(self, points: Floats, masses: Floats, time: float) -> Floats:
-        total = self.drift(points, time)
+    def _runge_kutta(self, points: Floats, start: float, end: float, count: int) -> Floats:
+        moves, length = np.zeros_like(points), (end - start) / count
+        for time in start + length * np.arange(count):
+            first = self._drift_at(points, moves, time)
+            second = self._drift_at(points, moves + length / 2 * first, time + length / 2)
+            third = self._drift_at(points, moves + length / 2 * second, time + length / 2)
+            fourth = self._drift_at(points, moves + length * third, time + length)
+            moves = moves + length / 6 * (first + 2 * second + 2 * third + fourth)
+        return moves
+
+    def _drift_at(self, points: Floats, moves: Floats, time: float) -> Floats:
+        """The drift need not be defined beyond the walls, so it is asked where the moves stop."""
+        assert self._drift is not None
+        places = self._space.stopped(points, moves) if moves.any() else points
+        name = "drift(points, time)"
+        found = called(self._drift, name, places.copy(), float(time), shape=points.shape)
+        return _finite(found, "the drift", places).copy()
+
+    def _outer(self, points: Floats, masses: Floats) -> Floats:
+        total = np.zeros_like(points)
         for force in self._fields:
             total += _finite(force.velocities(points, masses, 0, 0), force.term, points)
         return total
 
-    def _outer_rates(self, points: Floats, masses: Floats, time: float, here: Floats) -> Floats:
+    def _outer_rates(self, points: Floats, masses: Floats, here: Floats) -> Floats:
         """The norm of the velocity's Jacobian, by differences toward the middle of the domain."""
-        if not (self._fields or self._drift):
+        if not self._fields:
             return np.zeros(len(points))
         steps = np.copysign(1e-6 * self._walls.radius, self._walls.origin - points)
         columns = [
-            self._outer(points + steps * axis, masses, time) - here
-            for axis in np.eye(points.shape[1])
+            self._outer(points + steps * axis, masses) - here for axis in np.eye(points.shape[1])
         ]
         return np.linalg.norm(np.stack(columns, axis=2) / steps[:, None], 2, axis=(1, 2))
 

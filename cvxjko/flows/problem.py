@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from cvxjko._validate import Floats
 from cvxjko.errors import FlowError, InputError, SolveError, notify
 from cvxjko.flows.forcing import Drift, Forcing, checked_drift
 from cvxjko.flows.notices import Watch, require_no_blow_up
-from cvxjko.flows.scheme import Scheme, State, measure_of, solve_from_past
+from cvxjko.flows.scheme import Scheme, State, measure_of
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.energies.base import Energy
@@ -25,7 +25,6 @@ from cvxjko.model.step import Step
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.solve import checked_settings
 
-_SMOOTHING = 0.05  # less lets chequers through, and more slows an uneven cloud
 # Particles have met when they are closer than this share of the starting cloud's size. Under a
 # pressure they part again, so they are joined only where φ could not tell them apart.
 _MEETING, _MEETING_UNDER_PRESSURE = 1e-4, 1e-13
@@ -55,6 +54,8 @@ class Problem:
     order: int = 1
     drift: Drift | None = None
     scheme: int | None = None
+    resample: bool = False
+    times: Floats | None = None
 
     def __post_init__(self) -> None:
         space = space_of(self.domain)
@@ -90,7 +91,7 @@ class Problem:
             )
         if self.scheme is not None and check.integer(self.scheme, "scheme") > 2:
             raise InputError(f"scheme must be 1 or 2, not {self.scheme}")
-        convex = Forcing(self.energy, self.drift, space.walls).convex
+        convex = Forcing(self.energy, self.drift, space).convex
         Step(measure_of(self.initial), convex, self.domain, self.tau, self.gradient)
 
     def step(self, state: State | None = None) -> Step:
@@ -210,6 +211,7 @@ def flow(
     progress: bool = False,
     order: int = 1,
     drift: Drift | None = None,
+    resample: bool = False,
 ) -> Run:
     """Take `steps` JKO steps of length `tau`, moving the particles to G after each.
 
@@ -242,6 +244,7 @@ def flow(
         max_rounds=max_rounds,
         order=order,
         drift=drift,
+        resample=resample,
     )
     return problem.run(progress)
 
@@ -287,7 +290,7 @@ def grid_flow(
 
 def scheme_of(problem: Problem) -> Scheme:
     space = space_of(problem.domain)
-    forcing, radius = Forcing(problem.energy, problem.drift, space.walls), space.walls.radius
+    forcing, radius = Forcing(problem.energy, problem.drift, space), space.walls.radius
     particles, stencil = isinstance(problem.initial, Measure), problem.gradient == "stencil"
     latest = problem.scheme != 1 or space.is_linearized  # scheme 1 had no linearized steps
     size = min(radius, np.ptp(measure_of(problem.initial).points, axis=0).max() or radius)
@@ -296,11 +299,12 @@ def scheme_of(problem: Problem) -> Scheme:
         forcing=forcing,
         space=space,
         tau=problem.tau,
+        times=problem.times,
         gradient=problem.gradient,
         order=problem.order,
         vacuum=particles and (stencil if problem.vacuum is None else problem.vacuum),
         latest=latest,
-        smoothing=_SMOOTHING if particles and stencil and latest else 0,
+        resample=problem.resample,
         # Particles that have met need the free rule. Without it, the space keeps them apart.
         meeting=meeting if "free" in space.rules else 0,
         solver=str(problem.solver).upper(),
@@ -325,11 +329,7 @@ def remaining_steps(
                 require_no_blow_up(scheme, problem.initial, past[-1] if past else None, number - 1)
                 departure = scheme.departure(states, number - 1)
                 watch.before(departure)
-                solution = solve_from_past(departure.step, settings, past)
-                state = departure.arrival(solution)
-                if scheme.forcing:
-                    energy = solution.energy + scheme.forcing.energy(measure_of(state))
-                    solution = replace(solution, energy=energy, caveat=scheme.caveat)
+                solution, state = scheme.advanced(departure, settings, past)
             except (SolveError, InputError) as error:
                 if number == 1 and isinstance(error, InputError):
                     raise

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -12,16 +13,18 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import SolveError
+from cvxjko.flows.evenness import evened, is_uneven, resampled
 from cvxjko.flows.forcing import Forcing
 from cvxjko.flows.meeting import Groups, parted
 from cvxjko.geometry.numerics.arrays import dot
 from cvxjko.geometry.spaces import Space
+from cvxjko.model.energies.base import InternalEnergy
 from cvxjko.model.feasible import Guess
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure, part_of
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step, objective_of
-from cvxjko.model.vacuum import light_ring
+from cvxjko.model.vacuum import EDITION, light_ring
 from cvxjko.solvers.solution import Solution, answer_of
 from cvxjko.solvers.solve import solve_step
 from cvxjko.solvers.state import LINEARIZED, Settings
@@ -36,7 +39,10 @@ _DUST = 1e-7  # of the heaviest pixel
 
 @dataclass(frozen=True, eq=False)
 class Departure:
-    """A `step` that leaves a `state`, and the `stiffness` of the explicit forces there."""
+    """A `step` that leaves a `state`, and the `stiffness` of the explicit forces there.
+
+    `groups` are the particles that have met, if any have.
+    """
 
     step: Step
     state: State
@@ -63,17 +69,19 @@ class Departure:
 class Scheme:
     """How a flow's steps are built. Particles closer than `meeting` are one point of a step.
 
-    `latest` is False for scheme 1, that of stored runs of version 1.
+    The steps are `tau` long, unless there are `times`. `latest` is False for scheme 1, that of
+    stored runs of version 1.
     """
 
     forcing: Forcing
     space: Space
     tau: float
+    times: Floats | None
     gradient: str
     order: int
     vacuum: bool
     latest: bool
-    smoothing: float
+    resample: bool
     meeting: float
     solver: str
 
@@ -86,71 +94,108 @@ class Scheme:
             return None
         return _EXPLICIT
 
+    def time(self, done: int) -> float:
+        """The time after `done` steps."""
+        return done * self.tau if self.times is None else float(self.times[done])
+
+    def length(self, done: int) -> float:
+        """The length of the step after `done` steps."""
+        return self.tau if self.times is None else self.time(done + 1) - self.time(done)
+
     def departure(self, states: Sequence[State], done: int) -> Departure:
         """The step after `done` steps, from the last one or two `states`."""
         *before, state = states
         if isinstance(state, GridDensity):
             return self._from_pixels(state, done)
-        points, masses, walls = state.points, state.masses, self.space.walls
-        tau, moves, stiffness = self.tau, np.zeros_like(points), 0.0
-        places, time = points, done * tau
-        if before and isinstance(earlier := before[-1], Measure) and self._extrapolates(earlier):
-            # The second-order backward difference, as a step of 2τ/3 from (4 Xⁿ − Xⁿ⁻¹)/3.
-            tau, moves = 2 * tau / 3, (points - earlier.points) / 3
-            places, time = self.space.advected(points, 3 * moves), time + self.tau
-        if self.forcing:
-            places = parted(places, walls)
-            velocities, stiffness = self.forcing.velocities(places, masses, time, self.tau)
-            moves += tau * velocities
+        space, forcing, length = self.space, self.forcing, self.length(done)
+        points, masses, end = state.points, state.masses, self.time(done + 1)
+        drifted = forcing.drifted(points, self.time(done), end)
+        tau, moves, places = length, drifted, points
+        if before and self._extrapolates(earlier := measure_of(before[-1]), state, done):
+            # The second-order backward difference of the paths, seen from the frame that drifts.
+            # With equal steps and no drift, it is a step of 2τ/3 from (4 Xⁿ − Xⁿ⁻¹)/3.
+            ratio = length / self.length(done - 1)
+            last = points - earlier.points
+            last += drifted - forcing.drifted(earlier.points, self.time(done - 1), end)
+            tau = length * (1 + ratio) / (1 + 2 * ratio)
+            moves = drifted + ratio**2 * last / (1 + 2 * ratio)
+            places = space.advected(points, drifted + ratio * last)
+        velocities, stiffness = np.zeros_like(points), 0.0
+        if forcing:
+            velocities, stiffness = forcing.velocities(parted(places, space.walls), masses, length)
+            moves = moves + tau * velocities
 
         # The points themselves move, so that a cloud can turn. The part of a move that a wall
         # clips stays in the transport target. Linearized volumes are nearly true only while the
         # cells hardly change, as in a jam, so there the points move by the drift alone.
-        carried = tau * self.forcing.drift(points, time) if self.space.is_linearized else moves
+        carried = drifted if space.is_linearized else moves
         targets = points + moves
-        points = self.space.advected(points, carried) if carried.any() else points
+        points = space.advected(points, carried) if carried.any() else points
         has_targets = not np.array_equal(points, targets)
-        has_targets |= self.space.is_linearized and bool(self.forcing)
+        has_targets |= space.is_linearized and bool(forcing)
 
         groups = Groups(masses, points, self.meeting)
         step = self._step(state, points, groups, tau, targets if has_targets else None)
         if (ahead := self._destinations(step)) is not None:
             groups = Groups(masses, ahead[groups.of], self.meeting)
             step = self._step(state, points, groups, tau, targets if has_targets else None)
+        if step.gradient == "stencil" and self.latest:
+            pushes = groups.means(drifted + length * velocities)
+            step = evened(step, length, pushes, is_inside=self._holds(step.measure))
         if self.vacuum and step.gradient == self.gradient:
             step = self._with_light_points(step)
         return Departure(step, state, stiffness, groups if groups.count < len(points) else None)
 
-    def _extrapolates(self, earlier: Measure) -> bool:
-        """A particle's jump into the domain is no velocity, so the step after it is plain too."""
-        walls = self.space.walls
-        if self.order != 2:
+    def advanced(
+        self, departure: Departure, settings: Settings, past: Sequence[Solution]
+    ) -> tuple[Solution, State]:
+        """Solve the step, and find the state after it."""
+        solution = solve_from_past(departure.step, settings, past)
+        state = departure.arrival(solution)
+        if self.forcing:
+            energy = solution.energy + self.forcing.energy(measure_of(state))
+            solution = replace(solution, energy=energy, caveat=self.caveat)
+        if self.resample and departure.groups is None and is_uneven(solution):
+            state = resampled(solution)
+        return solution, state
+
+    def _extrapolates(self, earlier: Measure, state: Measure, done: int) -> bool:
+        """Whether the last move tells the particles' velocities, as order 2 needs.
+
+        It does not if they have been drawn anew, nor if it was a jump into the domain or under a cap.
+        """
+        if self.order != 2 or not np.array_equal(earlier.masses, state.masses):
             return False
-        return bool(walls.facing(earlier.points - walls.origin)[1].max() <= 1e-3 * walls.radius)
+        internal = [term for term in self.forcing.terms if isinstance(term, InternalEnergy)]
+        is_capped = any(math.isfinite(term.max_density) for term in internal)
+        return self._holds(earlier) and not (is_capped and done == 1)
+
+    def _holds(self, measure: Measure) -> bool:
+        walls = self.space.walls
+        return bool(walls.facing(measure.points - walls.origin)[1].max() <= 1e-3 * walls.radius)
 
     def _step(
         self, state: Measure, points: Floats, groups: Groups, tau: float, targets: Floats | None
     ) -> Step:
-        """The step without its light points."""
+        """The step without its evening and its light points."""
         measure = state
         if groups.count < len(points):
             measure = Measure(groups.means(points), groups.masses)
             targets = None if targets is None else groups.means(targets)
         elif not np.array_equal(points, state.points):
             measure = Measure(points, state.masses)
-        rule, smoothing = self.gradient, self.smoothing
+        rule = self.gradient
         # Without pressure only an atom or a few points are left of a cloud, with no density for a
         # cell to hold. The middle of such a cell is no place to go, and the free rule is exact.
-        few = smoothing and groups.count < _FEW and self.meeting
+        few = rule == "stencil" and self.latest and groups.count < _FEW and self.meeting
         if not self.forcing.has_pressure and (few or groups.count < len(points)):
-            rule, smoothing = "free", 0
+            rule = "free"
         return Step(
             measure,
             self.forcing.convex,
             self.space.region,
             tau,
             gradient=rule,
-            smoothing=smoothing,
             targets=targets,
         )
 
@@ -172,14 +217,15 @@ class Scheme:
             space.voronoi(measure.points) if space.is_linearized else objective_of(step).voronoi
         )
         is_pushed = bool(self.forcing)
-        light = light_ring(space, voronoi, measure.masses, step.energy, is_pushed, self.latest)
+        edition = EDITION if self.latest else 1
+        light = light_ring(space, voronoi, measure.masses, step.energy, is_pushed, edition)
         return step if light is None else replace(step, light_points=light)
 
     def _from_pixels(self, state: GridDensity, done: int) -> Departure:
         """Where walls cut pixels, only their centres have them as Voronoi cells. Any other points
         would push a density at rest away from the walls, a little in every step.
         """
-        grid, targets, stiffness = state.grid, None, 0.0
+        grid, tau, targets, stiffness = state.grid, self.length(done), None, 0.0
         centered = self.latest and grid._has_cuts
         occupied, measure, light = _occupied_pixels(
             state, grid.centers if centered else grid._points
@@ -187,15 +233,17 @@ class Scheme:
         if centered:
             targets = grid._steiner_points[occupied]
         if self.forcing:  # pixels stay where they are, so the whole move goes into the targets
-            velocities, stiffness = self.forcing.velocities(
-                grid._points[occupied], measure.masses, done * self.tau, self.tau
+            places = grid._points[occupied]
+            velocities, stiffness = self.forcing.velocities(places, measure.masses, tau)
+            drifted = self.forcing.drifted(places, self.time(done), self.time(done + 1))
+            targets = (measure.points if targets is None else targets) + (
+                tau * velocities + drifted
             )
-            targets = (measure.points if targets is None else targets) + self.tau * velocities
         step = Step(
             measure,
             self.forcing.convex,
             self.space.region,
-            self.tau,
+            tau,
             gradient=self.gradient,
             light_points=light,
             pixels=True,

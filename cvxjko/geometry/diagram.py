@@ -17,8 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.numerics.arrays import sum_by
-from cvxjko.geometry.numerics.matrices import Gram, by_cell
+from cvxjko.geometry.numerics.arrays import rows, sum_by
+from cvxjko.geometry.numerics.matrices import Gram, by_cell, stack_rows
 from cvxjko.geometry.sites import ROUNDING, HalfSpaces, Sites
 
 
@@ -87,6 +87,11 @@ class Diagram(ABC):
     def centroids(self) -> Floats:
         """Shape (N, d). An empty cell's is its own point."""
 
+    @property
+    @abstractmethod
+    def covariances(self) -> Floats:
+        """The (N, d, d) covariance of the uniform law on each cell."""
+
     @abstractmethod
     def frames(self, least: float = 0) -> Floats:
         """(N, d, d) maps from a round cell onto each, none under `least` of an average cell's."""
@@ -95,12 +100,25 @@ class Diagram(ABC):
     def spreads(self, half_spaces: HalfSpaces) -> Floats:
         """The standard deviation of each half-space's cell along its normal."""
 
+    @property
     @abstractmethod
-    def stencil(self) -> tuple[HalfSpaces, sparse.csr_array]:
+    def facet_centroids(self) -> Floats:
+        """Shape (F, d)."""
+
+    def centroid_stencil(self) -> tuple[HalfSpaces, sparse.csr_array]:
         """Half-spaces, and the matrix that makes flattened positions of their support numbers.
 
-        Those positions follow the middles of the cells, and are affine in φ.
+        The positions are the centroids, linearized at this φ: a facet that moves out by δc adds
+        A δc / V of the way to its own centroid. The divergence theorem leaves no constant term.
         """
+        facets = self.facets
+        arms = self.facet_centroids - rows(self.centroids, facets.owner)
+        shares = self.facet_measures / self.volumes[facets.owner]
+        return facets, to_positions(facets, shares[:, None] * arms)
+
+    def stencil(self) -> tuple[HalfSpaces, sparse.csr_array]:
+        """The same for a plain step. In the plane it linearizes the Steiner points instead."""
+        return self.centroid_stencil()
 
     @abstractmethod
     def locate(self, positions: Floats) -> Ints:
@@ -169,3 +187,10 @@ class Diagram(ABC):
     def steiner_hinges(self, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
         """The convex kinks of ⟨forces, Steiner points⟩, with those that nearby `probes` show."""
         raise NotImplementedError
+
+
+def to_positions(facets: HalfSpaces, weights: Floats) -> sparse.csr_array:
+    """The map that sums each cell's supports, times their (F, d) weights, to (x₀, y₀, x₁, …)."""
+    count, dimension = facets.sites.count, weights.shape[1]
+    stacked = stack_rows([by_cell(facets.owner, column, count) for column in weights.T])
+    return stacked[np.arange(dimension * count).reshape(dimension, count).T.ravel()]

@@ -18,7 +18,7 @@ from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain, Walls, walls_of
 from cvxjko.geometry.polygons.diagram import PolygonDiagram
-from cvxjko.geometry.polygons.ring import ring_around, thinned
+from cvxjko.geometry.polygons.ring import RingSearch, ring_around, thinned
 from cvxjko.geometry.rooms.diagram import RoomCells, RoomDiagram, RoomSites
 from cvxjko.geometry.rooms.moves import walked
 from cvxjko.geometry.rooms.ring import ring_in_room
@@ -63,16 +63,18 @@ class Space(ABC):
         """The first `count` cells, as users see them."""
 
     @abstractmethod
-    def vacuum_ring(
-        self, voronoi: Diagram, finds_gaps: bool, finest: float, coarsest: Floats | float
-    ) -> tuple[Ints, Floats]:
+    def vacuum_ring(self, voronoi: Diagram, search: RingSearch) -> tuple[Ints, Floats]:
         """Points one spacing beyond the particles that border empty space, and the row of each
-        one's particle. The spacing is held between `finest` and `coarsest`.
+        one's particle.
         """
 
     @abstractmethod
     def advected(self, points: Floats, moves: Floats) -> Floats:
         """Where explicit moves take the points. None of them reaches a wall or an exit."""
+
+    def stopped(self, points: Floats, moves: Floats) -> Floats:
+        """The same, but a move that ends inside the space is left whole, however near a wall."""
+        return self.advected(points, moves)
 
     def walked(self, starts: Floats, goals: Floats, exits: bool = True) -> tuple[Floats, Bools]:
         """Where straight moves between local points of the space end, and which end at an exit."""
@@ -109,17 +111,18 @@ class PolygonSpace(Space):
     def public_cells(self, diagram: Diagram, count: int) -> Cells:
         return Cells(diagram, count)
 
-    def vacuum_ring(
-        self, voronoi: Diagram, finds_gaps: bool, finest: float, coarsest: Floats | float
-    ) -> tuple[Ints, Floats]:
+    def vacuum_ring(self, voronoi: Diagram, search: RingSearch) -> tuple[Ints, Floats]:
         assert isinstance(voronoi, PolygonDiagram)
-        ring, sites = ring_around(voronoi, finds_gaps, finest, coarsest), voronoi.sites
+        ring, sites = ring_around(voronoi, search), voronoi.sites
         points = sites.centered[ring.owner] + ring.offsets
         kept = thinned(points, ring.spacing)
         return ring.owner[kept], points[kept] + sites.middle
 
     def advected(self, points: Floats, moves: Floats) -> Floats:
         return points + self.walls.confined(points, moves)
+
+    def stopped(self, points: Floats, moves: Floats) -> Floats:
+        return self.walls.nearest(points + moves - self.walls.origin) + self.walls.origin
 
 
 class RoomSpace(Space):
@@ -153,11 +156,9 @@ class RoomSpace(Space):
         assert isinstance(diagram, RoomDiagram)
         return RoomCells(self._room, diagram, count)
 
-    def vacuum_ring(
-        self, voronoi: Diagram, finds_gaps: bool, finest: float, coarsest: Floats | float
-    ) -> tuple[Ints, Floats]:
+    def vacuum_ring(self, voronoi: Diagram, search: RingSearch) -> tuple[Ints, Floats]:
         assert isinstance(voronoi, RoomDiagram)
-        ring = ring_in_room(voronoi, finest, coarsest)
+        ring = ring_in_room(voronoi, search)
         return ring.owner, voronoi.sites.points[ring.owner] + ring.offsets
 
     def advected(self, points: Floats, moves: Floats) -> Floats:

@@ -27,6 +27,17 @@ class CellDensity:
         rises = dot(self._slopes[cells], local - self.diagram.centroids[cells])
         return np.clip(self._means[cells] + rises, 0, self._cap)
 
+    def bounds(self) -> Floats:
+        """The lowest and the highest corner of a box around the mass, as users' points."""
+        owner, corners = self.diagram.vertices()
+        held = corners[self._means[owner] > 0] + self.diagram.sites.walls.origin
+        return np.stack([held.min(axis=0), held.max(axis=0)])
+
+    def __call__(self, points: Floats) -> Floats:
+        """The density at users' points, (K, d). Beyond a wall, the nearest cell's goes on."""
+        local = points - self.diagram.sites.walls.origin
+        return self.at(self.diagram.locate(local), local)
+
 
 def _limited_slopes(diagram: Diagram, means: Floats, cap: float) -> Floats:
     """The (N, d) slopes of planes through each cell's centroid and mean, which keep its mass.

@@ -62,9 +62,11 @@ class Objective:
         pixels: bool,
         smoothing: float,
         targets: Floats | None,
+        evening: Floats | None,
     ) -> None:
         self.space, self.tau, self.gradient, self.pixels = space, tau, gradient, pixels
         self.shown, self.smoothing, self._targets = len(measure), smoothing, targets
+        self._evening, self.follows_centroids = evening, evening is not None
         if (light := light_points) is not None:
             points, masses = (
                 np.r_[measure.points, light.points],
@@ -117,7 +119,19 @@ class Objective:
         targets = self.sites.local
         if self._targets is not None:
             targets = np.r_[self._targets - self.space.walls.origin, targets[self.shown :]]
+        if self.follows_centroids:
+            targets = targets + self.offsets
         return PositionCost(self._particle_costs, targets, self.masses, self.tau)
+
+    @cached_property
+    def offsets(self) -> Floats:
+        """From each particle to its G: the part of the way to its centroid that is not evened."""
+        offsets, shown = np.zeros_like(self.sites.local), self.shown
+        if self._evening is not None:
+            ways = self.rule.place(self.reference, offsets) - self.sites.local
+            offsets[:shown] = (1 - self._evening[:, None]) * ways[:shown]
+        return offsets
+
 
     def require_mccann(self) -> None:
         """Refuse an internal energy that no certificate may rest on."""
@@ -148,6 +162,8 @@ class Objective:
 
     @cached_property
     def rule(self) -> Rule:
+        if self.follows_centroids:
+            return StencilRule(self.reference, centroids=True)
         return RULES[self.gradient](self.reference)
 
     @property

@@ -92,8 +92,9 @@ class FreeRule(Rule):
 class StencilRule(Rule):
     """G_p is the middle of its cell, linearized at the reference: affine in φ."""
 
-    def __init__(self, reference: Diagram) -> None:
-        self._coupling = Coupling(*reference.stencil())
+    def __init__(self, reference: Diagram, centroids: bool = False) -> None:
+        stencil = reference.centroid_stencil() if centroids else reference.stencil()
+        self._coupling = Coupling(*stencil)
 
     def coupling(self, diagram: Diagram, pairs: Ints | None = None) -> Coupling:
         return self._coupling

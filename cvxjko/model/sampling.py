@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -24,6 +24,7 @@ from cvxjko.geometry.polygons.edges import PlanarDiagram
 from cvxjko.geometry.rooms.room import listed_shapes
 from cvxjko.geometry.spaces import Region, Space, space_of
 from cvxjko.legacy.starts import with_first_form
+from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import DensityFunction, GridDensity, as_function, evaluate_density
 from cvxjko.model.measure import Measure
 
@@ -52,24 +53,12 @@ def sample_density(
     space = space_of(domain)
     count = checked_count(count)
     check.choice(spacing, "spacing", SPACINGS)
+    if spacing == "even":
+        return evenly_sampled(density, space, count, mass)
     function, whole = _function_of(density, space)
     mass = whole if mass is None else mass
-    low, high = np.reshape(domain.bounds, (2, 2))
-    resolution = int(np.clip(8 * np.sqrt(count), 512, 1500))
-    for _ in range(2):  # the second pass spends all its samples where the first found mass
-        pitch = (high - low) / resolution
-        centers = low + (np.indices((resolution, resolution)).reshape(2, -1).T + 0.5) * pitch
-        inside, weights = domain.contains(centers), np.zeros(resolution**2)
-        weights[inside] = evaluate_density(function, centers[inside])
-        if not weights.any():
-            raise InputError("density is zero wherever it was sampled in the domain")
-        held = centers[weights > 1e-12 * weights.max()]
-        low = np.maximum(held.min(axis=0) - 2 * pitch, low)
-        high = np.minimum(held.max(axis=0) + 2 * pitch, high)
+    centers, weights, pitch = _surveyed(function, domain, count)
     total = weights.sum() * pitch.prod() if mass is None else check.positive(mass, "mass")
-    if spacing == "even":
-        points, shares = _evenly_spaced(function, space, centers, weights, pitch, count)
-        return Measure(points, total * shares)
     masses = np.full(count, total / count)
     if not space.is_convex:
         return Measure(_on_support(centers, weights, pitch, count, space), masses)
@@ -79,6 +68,56 @@ def sample_density(
         mended = Measure(_on_support(centers, weights, pitch, count, space), measure.masses)
         return with_first_form(mended, measure)
     return measure
+
+
+def evenly_sampled(
+    density: Any, space: Space, count: int, mass: float | None, tail: float = TAIL
+) -> Measure:
+    """`sample_density` with `spacing="even"`, where the thinnest `tail` of the mass gets no points.
+
+    The `density` may also be a `CellDensity`, which is known to lie within its own cells.
+    """
+    if isinstance(density, CellDensity):
+        function, resolution = density, int(np.clip(8 * math.sqrt(count), 128, 1500))
+        centers, weights, pitch = _tabulated(density, space.region, density.bounds(), resolution)
+    else:
+        function, whole = _function_of(density, space)
+        mass = whole if mass is None else mass
+        centers, weights, pitch = _surveyed(function, space.region, count)
+    total = weights.sum() * pitch.prod() if mass is None else check.positive(mass, "mass")
+    points, shares = _evenly_spaced(function, space, centers, weights, pitch, count, tail)
+    return Measure(points, total * shares)
+
+
+class _Samples(NamedTuple):
+    """A density's `weights` at the `centers` of a square array of pixels, each `pitch` in size."""
+
+    centers: Floats
+    weights: Floats
+    pitch: Floats
+
+
+def _surveyed(function: DensityFunction, region: Region, count: int) -> _Samples:
+    """A second pass spends all its samples where the first found mass."""
+    bounds = np.reshape(region.bounds, (2, 2))
+    resolution = int(np.clip(8 * np.sqrt(count), 512, 1500))
+    centers, weights, pitch = _tabulated(function, region, bounds, resolution)
+    held = centers[weights > 1e-12 * weights.max()]
+    around = np.stack([held.min(axis=0) - 2 * pitch, held.max(axis=0) + 2 * pitch])
+    return _tabulated(function, region, np.clip(around, *bounds), resolution)
+
+
+def _tabulated(
+    function: DensityFunction, region: Region, bounds: Floats, resolution: int
+) -> _Samples:
+    low, high = bounds
+    pitch = (high - low) / resolution
+    centers = low + (np.indices((resolution, resolution)).reshape(2, -1).T + 0.5) * pitch
+    inside, weights = region.contains(centers), np.zeros(resolution**2)
+    weights[inside] = evaluate_density(function, centers[inside])
+    if not weights.any():
+        raise InputError("density is zero wherever it was sampled in the domain")
+    return _Samples(centers, weights, pitch)
 
 
 def _function_of(density: Any, space: Space) -> tuple[DensityFunction, float | None]:
@@ -122,10 +161,11 @@ def _evenly_spaced(
     weights: Floats,
     pitch: Floats,
     count: int,
+    tail: float,
 ) -> tuple[Floats, Floats]:
     """The points, and their shares of the mass, given the density on a square array of samples."""
     ordered = np.sort(weights)
-    support = weights >= ordered[np.searchsorted(np.cumsum(ordered), TAIL * weights.sum())]
+    support = weights >= ordered[np.searchsorted(np.cumsum(ordered), tail * weights.sum())]
     points = _on_support(centers, 1.0 * support, pitch, count, space)
     spacing = math.sqrt(support.sum() * pitch.prod() / count)
     masses = _cell_masses(function, space.voronoi(points), _REACH * spacing)

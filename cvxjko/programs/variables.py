@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
@@ -21,7 +22,7 @@ from cvxjko.geometry.cells import diagram_of, laguerre_cells
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.transport import nonempty_cells
 from cvxjko.model.energies.particle_cost import named, scaled_by, second_moment
-from cvxjko.model.rules import RULES
+from cvxjko.model.rules import RULES, StencilRule
 from cvxjko.model.step import Step, solvable_objective
 from cvxjko.programs import diagnosis
 from cvxjko.programs.constraints import Affine, CellConstraints, Unknowns
@@ -204,6 +205,8 @@ def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
         raise InputError(f"a cvxpy problem cannot hold {obstacle}. solve(step) takes it")
     sites, masses = objective.sites, objective.masses
     cells = CellVariables(sites.points, sites.domain, step.gradient)
+    if objective.follows_centroids:
+        cells._unknowns = replace(cells._unknowns, rule=StencilRule(cells._cells, centroids=True))
 
     targets = named(objective.position_cost.targets + sites.walls.origin, "p")
     cost = second_moment(cells.gradient - targets, masses) / (2 * named(step.tau, "tau"))

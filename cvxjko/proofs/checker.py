@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 from flint import acb, arb, ctx, fmpq, fmpz
 
 FORMAT = "cvxjko-proof"
-VERSION = 1
+VERSION = 2  # which adds the key "centroids" to a problem of version 1
 BITS = 128
 
 MAX_BYTES = 10**8
@@ -201,11 +201,12 @@ class StretchSquare(NamedTuple):
 class Problem:
     """A step whose premises hold. An edge's label is q < N for a point, and N + k for wall k."""
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Any, version: int) -> None:
         require_keys(
             source,
             *("domain", "points", "masses", "targets", "tau"),
             *("energy", "rule", "stencil", "stretch"),
+            *(["centroids"] if version == 2 else []),
         )
         self._read_particles(source)
         self._read_domain(source["domain"])
@@ -215,9 +216,13 @@ class Problem:
         self.free = source["rule"] == "free"
         # For each point, the weights w_e of G_p = Σ w_e c_e, by label.
         self.stencil: list[dict[int, acb]] = []
-        if not self.free or source["stretch"] is not None or source["stencil"] is not None:
+        if version == 2:
+            reference = Phi(self, source["centroids"])
             for p, labels in enumerate(self.read_labels(source["stencil"])):
-                self.stencil.append(self._stencil_weights(p, labels))
+                self.stencil.append(self._centroid_weights(p, labels, reference))
+        elif not self.free or source["stretch"] is not None or source["stencil"] is not None:
+            for p, labels in enumerate(self.read_labels(source["stencil"])):
+                self.stencil.append(self._steiner_weights(p, labels))
 
         self.stretch: list[StretchSquare] = []
         if source["stretch"] is not None:
@@ -249,6 +254,8 @@ class Problem:
         bottom, top = min(ys), max(ys)
         box_corners = [(left, bottom), (right, bottom), (right, top), (left, top)]
         self.box = polygon_of(scaled_to_integers(sides_of(box_corners)))
+        wide_corners = [(3 * x - left - right, 3 * y - bottom - top) for x, y in box_corners]
+        self.wide_box = polygon_of(scaled_to_integers(sides_of(wide_corners)))
         # The disk round that box.
         self.middle = acb(left + right, bottom + top) / 2
         self.radius = abs(acb(right - left, top - bottom)) / 2
@@ -281,7 +288,26 @@ class Problem:
             self.modulus -= term["weight"] / term["width"] ** 2
         require(self.modulus >= 0, "tau is more than 1/Lambda, so the step need not be convex")
 
-    def _stencil_weights(self, p: int, labels: list[int]) -> dict[int, acb]:
+    def _centroid_weights(self, p: int, labels: list[int], reference: "Phi") -> dict[int, acb]:
+        """w with Σ w_e c_e = the centroid of the cell of p, linearized at the `reference`.
+
+        An edge of length ℓ_e |d_e| has w_e = ℓ_e (its middle − the centroid) / the area.
+        """
+        x0, y0 = reference.origin  # measuring from it keeps the digits of a far domain
+        polygon = reference.polygon(p, labels, margin=True)
+        is_closed = area(polygon) > 0 and all(edge.label != NO_LABEL for edge in polygon)
+        require(is_closed, f"the stencil of point {p} does not enclose a cell")
+        corners = [acb(fmpq(x, w) - x0, fmpq(y, w) - y0) for (x, y, w), _, _ in polygon]
+        sides = cyclic_pairs(corners)
+        cell_area = arb(area(polygon))
+        centroid = sum((start + end) * cross(start, end) for start, end in sides) / (6 * cell_area)
+        weights = dict.fromkeys(labels, acb(0))
+        for edge, (start, end) in zip(polygon, sides, strict=True):
+            relative_length = ((end - start) / self.normal(p, edge.label)).imag
+            weights[edge.label] += relative_length * ((start + end) / 2 - centroid) / cell_area
+        return weights
+
+    def _steiner_weights(self, p: int, labels: list[int]) -> dict[int, acb]:
         """w with Σ w_e c_e = Σ (θ/2π) · vertex, where consecutive lines turn by θ at a vertex.
 
         The lines of e and f meet at i (c_f d_e − c_e d_f) / (|d_e| |d_f| sin θ).
@@ -384,9 +410,12 @@ class Phi:
         qx, qy, phi_q = self._lifted[e]
         return qx - px, qy - py, phi_q - phi_p
 
-    def polygon(self, p: int, labels: list[int]) -> Polygon:
-        """A box round the domain, cut by some half-planes of the cell of p. It holds that cell."""
-        polygon = self.problem.box
+    def polygon(self, p: int, labels: list[int], margin: bool = False) -> Polygon:
+        """A box round the domain, cut by some half-planes of the cell of p. It holds that cell.
+
+        With a `margin`, no side of the box lies on a wall.
+        """
+        polygon = self.problem.wide_box if margin else self.problem.box
         for e in labels:
             polygon = clip(polygon, e, self.half_plane(p, e))
         return polygon
@@ -738,16 +767,16 @@ def check(path: str) -> Any:
     is_this_format = (
         isinstance(proof, dict)
         and proof.get("format") == FORMAT
-        and proof.get("version") == VERSION
+        and proof.get("version") in (1, VERSION)
     )
-    require(is_this_format, f"it is not a {FORMAT} of version {VERSION}", BadFile)
+    require(is_this_format, f"it is not a {FORMAT} of version 1 or {VERSION}", BadFile)
     require_keys(proof, "format", "version", "problem", "witness", "claim")
     require_keys(proof["claim"], "lower", "upper")
     claimed_lower = number(proof["claim"]["lower"])
     claimed_upper = number(proof["claim"]["upper"])
 
     with ctx.workprec(BITS):
-        lower, upper = bracket(Problem(proof["problem"]), proof["witness"])
+        lower, upper = bracket(Problem(proof["problem"], proof["version"]), proof["witness"])
     shown = ", ".join(end.str(17, radius=False) for end in (lower, upper))
     require(claimed_lower <= lower and upper <= claimed_upper, f"the witness gives only [{shown}]")
     return proof

@@ -91,8 +91,9 @@ def prove_answer(reference: Solution, answer: GivenAnswer) -> Proof:
     step = reference.step
     require_provable(step)
     problem = statement(step)
+    version = 2 if "centroids" in problem else 1
     with _as_our_errors("this step"), ctx.workprec(checker.BITS):
-        exact = checker.Problem(problem)
+        exact = checker.Problem(problem, version)
         witness = {
             "answer": answer_witness(exact, answer),
             "dual": dual_witness(objective_of(step), _bound_again(reference)),
@@ -104,7 +105,7 @@ def prove_answer(reference: Solution, answer: GivenAnswer) -> Proof:
         "lower": math.nextafter(float(lower), -math.inf),
         "upper": math.nextafter(float(upper), math.inf),
     }
-    stamp = {"format": checker.FORMAT, "version": checker.VERSION}
+    stamp = {"format": checker.FORMAT, "version": version}
     return Proof(stamp | {"claim": claim, "problem": problem, "witness": witness})
 
 

@@ -46,13 +46,14 @@ def require_provable(step: Step) -> None:
 def statement(step: Step) -> dict[str, Any]:
     objective = objective_of(step)
     sites, targets, stencil, stretch = objective.sites, None, None, None
-    if step.targets is not None:
-        targets = np.r_[step.targets, sites.points[objective.shown :]].tolist()
+    if step.targets is not None or objective.follows_centroids:
+        own = step.measure.points if step.targets is None else step.targets
+        targets = (np.r_[own, sites.points[objective.shown :]] + objective.offsets).tolist()
+    rest = _potential(sites.walls.origin, objective.reference.phi)
     if step.gradient == "stencil" or objective.is_stretched:
         edges = objective.stencil.half_spaces
         stencil = _by_point(edges.owner, edges.label, sites.count)
     if objective.is_stretched:
-        rest = _potential(sites.walls.origin, objective.reference.phi)
         stretch = {"pixels": step.pixels, "smoothing": step.smoothing, "rest": rest}
     return {
         "domain": step.domain.vertices.tolist(),
@@ -64,6 +65,7 @@ def statement(step: Step) -> dict[str, Any]:
         "rule": step.gradient,
         "stencil": stencil,
         "stretch": stretch,
+        **({"centroids": rest} if objective.follows_centroids else {}),
     }
 
 

@@ -22,7 +22,7 @@ from cvxjko.geometry.sites import Sites
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step, objective_of
-from cvxjko.model.vacuum import light_ring
+from cvxjko.model.vacuum import EDITION, light_ring
 
 _HAIR = 1e-5  # of a cell
 
@@ -135,7 +135,8 @@ class Solution:
     def pushforward(self) -> Measure:
         """The discrete push-forward: each mass at its G, which is where a flow goes next.
 
-        A stencil's G is projected into its cell. Particles that would meet are kept a hair apart.
+        A stencil's G is projected into its cell, less the offset that a step's `evening` leaves.
+        Particles that would meet are kept a hair apart.
         In a room, a move that meets a wall slides along it, and one that meets an exit ends there.
         """
         return Measure(self._answer.arrival[0], self.step.measure.masses)
@@ -146,9 +147,7 @@ class Solution:
         If `sloped`, it is a plane on each cell: of the same mass, and between zero and any cap.
         """
         points = check.array(points, "points", (None, 2))
-        local = points - self._answer.origin
-        values = density_of(self, sloped).at(self._answer.diagram.locate(local), local)
-        return np.where(self.step.domain.contains(points), values, 0)
+        return np.where(self.step.domain.contains(points), density_of(self, sloped)(points), 0)
 
     def pixel_density(self, grid: Grid) -> Floats:
         """The same push-forward, shared exactly among the pixels of a grid: shape (ny, nx)."""
@@ -235,12 +234,13 @@ class LocalAnswer:
         if not self.space.is_linearized:
             return self._arrival_in(self.diagram)
         starts = self.step.measure.points - self.origin
-        ends, exited = self.space.walked(starts, self.positions[: self._shown])
+        goals = self.positions - objective_of(self.step).offsets
+        ends, exited = self.space.walked(starts, goals[: self._shown])
         return ends + self.origin, exited
 
     def _arrival_in(self, cells: Diagram) -> tuple[Floats, Bools]:
-        """Each G, in its exact cell. Those that meet on a shared facet are drawn a hair inwards."""
-        positions = cells.project(self.positions)
+        """Each in its exact cell. Those that meet on a shared facet are drawn a hair inwards."""
+        positions = cells.project(self.positions - objective_of(self.step).offsets)
         inwards = cells.centroids - positions
         distances = np.maximum(norm(inwards), 1e-300)
         hairs = _HAIR * np.minimum(distances, np.sqrt(np.median(cells.volumes)))
@@ -267,7 +267,9 @@ class LocalAnswer:
         present = ~exited
         if step.light_points is not None and present.any():
             voronoi, masses = space.voronoi(points[present]), step.measure.masses[present]
-            light = light_ring(space, voronoi, masses, step.energy, step.targets is not None)
+            edition = 2 if step.evening is None else EDITION
+            is_pushed = step.targets is not None
+            light = light_ring(space, voronoi, masses, step.energy, is_pushed, edition)
             if light is not None:
                 points = np.r_[points, light.points]
                 present = np.r_[present, np.ones(len(light), dtype=bool)]

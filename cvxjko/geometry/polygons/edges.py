@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Bools, Floats, Ints
-from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.diagram import Diagram, to_positions
 from cvxjko.geometry.numerics.arrays import (
     cross,
     cyclic_next,
@@ -20,7 +20,6 @@ from cvxjko.geometry.numerics.arrays import (
     sum_by,
     turn_left,
 )
-from cvxjko.geometry.numerics.matrices import by_cell
 from cvxjko.geometry.polygons.clipping import Pieces
 from cvxjko.geometry.sites import HalfSpaces
 
@@ -97,8 +96,11 @@ class PlanarDiagram(Diagram):
         return self.moments.centroids
 
     @property
+    def facet_centroids(self) -> Floats:
+        return self.start + self.side / 2
+
+    @property
     def covariances(self) -> Floats:
-        """The (N, 2, 2) covariance of the uniform law on each cell."""
         return self.moments.covariances
 
     def frames(self, least: float = 0) -> Floats:
@@ -161,10 +163,3 @@ def steiner_matrix(edges: HalfSpaces) -> sparse.csr_array:
     weights, of_next = corner_weights(edges.normal, rows(edges.normal, following))
     weights[following] += of_next
     return to_positions(edges, weights)
-
-
-def to_positions(edges: HalfSpaces, weights: Floats) -> sparse.csr_array:
-    """The map that sums each cell's supports, times their (E, 2) weights, to (x₀, y₀, x₁, …)."""
-    count = edges.sites.count
-    stacked = sparse.vstack([by_cell(edges.owner, w, count) for w in weights.T], format="csr")
-    return stacked[np.arange(2 * count).reshape(2, count).T.ravel()]

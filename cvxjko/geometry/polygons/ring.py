@@ -16,6 +16,20 @@ from cvxjko.geometry.polygons.edges import PlanarDiagram
 FAR = 1.7  # spacings: a cell that reaches further borders a vacuum
 _GAP = 1.4  # true spacings: so does one that reaches this far ...
 _LOPSIDED = 2.5  # ... and so many times as far as it does the other way
+# The median distance to the closest neighbour, over its 10 % quantile, is 2.6 for random points.
+_REGULAR = 0.8  # under the inverse of this, a cloud counts as regular
+_SCATTERED = 2.5  # the most leeway that scatter earns
+
+
+class RingSearch(NamedTuple):
+    """Spacings are held between `finest` and `coarsest`. With `finds_gaps`, narrow gaps count as
+    a vacuum too. With the particles' `masses`, holes that belong to the cloud do not.
+    """
+
+    finest: float = 0
+    coarsest: Floats | float = math.inf
+    finds_gaps: bool = True
+    masses: Floats | None = None
 
 
 class Ring(NamedTuple):
@@ -29,33 +43,56 @@ class Ring(NamedTuple):
         return Ring(*(field[chosen] for field in self))
 
 
-def ring_around(
-    voronoi: PlanarDiagram,
-    finds_gaps: bool = True,
-    finest: float = 0,
-    coarsest: Floats | float = math.inf,
-) -> Ring:
-    """One for each way in which a cell reaches far, furthest first. Spacings are held in bounds."""
+def ring_around(voronoi: PlanarDiagram, search: RingSearch) -> Ring:
+    """One for each way in which a cell reaches far, furthest first."""
     sites = voronoi.sites
     nearest = min(6, max(sites.count - 1, 1))
     distances, near = sites.tree.query(sites.centered, k=nearest + 1)
     near = np.minimum(near, sites.count - 1)  # a lone point has no neighbour
     # Half the neighbours are missing at a front, so there this is too large.
-    rough = (distances[:, -1] * np.sqrt(np.pi / nearest))[near].mean(axis=1)
-    rough = np.clip(rough, finest, coarsest)
+    own = distances[:, -1] * np.sqrt(np.pi / nearest)
+    rough = np.clip(own[near].mean(axis=1), search.finest, search.coarsest)
+    leeway = np.ones(sites.count)
+    if search.masses is not None and sites.count > nearest:
+        leeway = _leeway(voronoi, search.masses, own, distances[:, 1], near)
+        leeway = np.clip(search.coarsest / rough, 1, leeway)
     owner = np.tile(voronoi.owner, 2)
-    reach = np.r_[voronoi.start, voronoi.start + voronoi.side / 2] - rows(sites.local, owner)
-    spacing, far = rough[owner], norm(reach) > FAR * rough[owner]
-    if finds_gaps and sites.count > 1:
-        spacing, far = _closer_look(voronoi, owner, reach, rough, near, far)
+    reach = np.r_[voronoi.start, voronoi.facet_centroids] - rows(sites.local, owner)
+    excess = norm(reach) / leeway[owner]
+    spacing, far = rough[owner], excess > FAR * rough[owner]
+    if search.finds_gaps and sites.count > 1:
+        spacing, far = _closer_look(voronoi, owner, reach, excess, rough, near, far)
     far = np.flatnonzero(far)
     far = far[np.argsort(-np.round(norm(reach[far]) / spacing[far], 6), kind="stable")]
     reach, spacing = reach[far], spacing[far]
     return Ring(owner[far], reach * (spacing / norm(reach))[:, None], spacing)
 
 
+def _leeway(
+    voronoi: PlanarDiagram, masses: Floats, spacing: Floats, closest: Floats, near: Ints
+) -> Floats:
+    """How many times further than in a regular cloud each cell may reach, and border no vacuum.
+
+    A scattered cloud has holes by chance, and a heavy particle fills a large one by right.
+    """
+    low, middle = np.quantile(closest / spacing, [0.1, 0.5])
+    scatter = np.clip(_REGULAR * middle / low, 1, _SCATTERED)
+    p, q = voronoi.facets.owner, voronoi.facets.other
+    wider = spacing[q] / spacing[near].mean(axis=1)[p]
+    heavier = np.sqrt(masses[q] / np.median(masses[near], axis=1)[p])
+    by_weight = np.ones(len(masses))
+    np.maximum.at(by_weight, np.r_[p, q], np.tile(np.minimum(wider, heavier), 2))
+    return scatter * by_weight
+
+
 def _closer_look(
-    voronoi: PlanarDiagram, owner: Ints, reach: Floats, rough: Floats, near: Ints, far: Bools
+    voronoi: PlanarDiagram,
+    owner: Ints,
+    reach: Floats,
+    excess: Floats,
+    rough: Floats,
+    near: Ints,
+    far: Bools,
 ) -> tuple[Floats, Bools]:
     """A convex cell that reaches much further on one side than on the other borders a narrow gap.
 
@@ -64,7 +101,7 @@ def _closer_look(
     inner = np.where(np.bincount(owner, far, len(rough)) > 0, np.inf, np.sqrt(voronoi.volumes))
     typical = np.sort(inner[near], axis=1)[:, min(2, near.shape[1] - 1)]
     spacing = np.clip(typical, 0.3 * rough, rough)[owner]
-    rays = np.flatnonzero((far | (norm(reach) > _GAP * spacing)) & voronoi.is_convex[owner])
+    rays = np.flatnonzero((far | (excess > _GAP * spacing)) & voronoi.is_convex[owner])
     depths = _depths(voronoi, owner[rays], -reach[rays] / norm(reach[rays])[:, None])
     far = far.copy()
     far[rays] |= norm(reach[rays]) > _LOPSIDED * depths

@@ -19,10 +19,11 @@ from scipy.sparse.csgraph import dijkstra
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.diagram import to_positions
 from cvxjko.geometry.numerics.arrays import cross, cyclic_next, dot, norm, rows, sum_by, turn_left
 from cvxjko.geometry.numerics.matrices import Gram, graph, scale_rows
 from cvxjko.geometry.polygons.clipping import Pieces
-from cvxjko.geometry.polygons.edges import Moments, PlanarDiagram, steiner_matrix, to_positions
+from cvxjko.geometry.polygons.edges import Moments, PlanarDiagram, steiner_matrix
 from cvxjko.geometry.rooms.plan import Plan
 from cvxjko.geometry.rooms.room import Room
 from cvxjko.geometry.rooms.tiling import Tiling
@@ -154,17 +155,26 @@ class RoomDiagram(PlanarDiagram):
         return self._pieces.locate(positions)
 
     def stencil(self) -> tuple[HalfSpaces, sparse.csr_array]:
-        """Steiner's formula in a convex cell, as in a domain.
+        """Steiner's formula in a convex cell, as in a domain."""
+        kept = self.stencil_edges()
+        return self._round_corners(kept, steiner_matrix(self.facets.take(kept)))
+
+    def centroid_stencil(self) -> tuple[HalfSpaces, sparse.csr_array]:
+        return self._round_corners(np.arange(len(self.owner)), super().centroid_stencil()[1])
+
+    def _round_corners(
+        self, kept: Ints, in_convex_cells: sparse.csr_array
+    ) -> tuple[HalfSpaces, sparse.csr_array]:
+        """A stencil on the `kept` edges, completed for the cells that are not convex.
 
         Round a corner, or at an exit, G leaves its point as the cell's centre of mass would: each
         edge that moves sweeps mass to where that edge is.
         """
-        kept = self.stencil_edges()
         edges, convex = self.facets.take(kept), np.repeat(self.is_convex, 2)
         swept = self.facet_measures[kept] / self.volumes[edges.owner] * (edges.rate > 0)
         weights = swept[:, None] * rows(self._arms(), kept)
         sweeping = scale_rows(to_positions(edges, weights), 1.0 * ~convex)
-        matrix = scale_rows(steiner_matrix(edges), 1.0 * convex) + sweeping
+        matrix = scale_rows(in_convex_cells, 1.0 * convex) + sweeping
         offsets = ~convex * self.sites.local.ravel() - sweeping @ edges.constant
         identity = sparse.eye_array(len(offsets))
         return _with_fixed(edges, offsets), sparse.hstack([matrix, identity], format="csr")

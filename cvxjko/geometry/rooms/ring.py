@@ -6,12 +6,12 @@ import numpy as np
 
 from cvxjko._validate import Bools, Floats
 from cvxjko.geometry.numerics.arrays import dot, least_by, norm, rows
-from cvxjko.geometry.polygons.ring import FAR, Ring, ring_around, thinned
+from cvxjko.geometry.polygons.ring import FAR, Ring, RingSearch, ring_around, thinned
 from cvxjko.geometry.rooms.diagram import RoomDiagram
 
 
-def ring_in_room(voronoi: RoomDiagram, finest: float, coarsest: Floats | float) -> Ring:
-    ring, plan = ring_around(voronoi, True, finest, coarsest), voronoi.plan
+def ring_in_room(voronoi: RoomDiagram, search: RingSearch) -> Ring:
+    ring, plan = ring_around(voronoi, search), voronoi.plan
     if not len(ring.owner):
         return ring
     points = plan.off_walls(voronoi.sites.local)
