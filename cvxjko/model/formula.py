@@ -1,7 +1,7 @@
 """Formulas in text, such as "(x^2 - 1)^2 + y^2". They are parsed, and never run as code.
 
-A formula is kept in postfix order, and differentiated in forward mode. The parser is not Python's,
-whose grammar differs (x², 007) and whose errors point at other places than a user's mistake.
+A formula is kept in postfix order, for `evaluation.py`. The parser is not Python's, whose grammar
+differs (x², 007) and whose errors point at other places than a user's mistake.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from scipy import special
 from cvxjko._limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.model.evaluation import Operation, Postfix, evaluate, is_tiny
 
 
 class Formula:
@@ -30,65 +31,25 @@ class Formula:
         self._postfix = _Parser(text, variables, comparisons).parse()
 
     def value(self, *arguments: Any) -> Floats:
-        return self._evaluate(arguments, along=None).value
+        return evaluate(self._postfix, self._named(arguments), along=None)
 
     def slope(self, variable: str, *arguments: Any) -> Floats:
-        """The partial derivative in `variable`."""
-        return self._evaluate(arguments, along=variable).slope
+        """The partial derivative in `variable`. A jump adds nothing to it."""
+        return evaluate(self._postfix, self._named(arguments), along=variable)
 
-    def _evaluate(self, arguments: Sequence[Any], along: str | None) -> _Dual:
-        variables = dict(zip(self._variables, arguments, strict=True))
-        stack: list[_Dual] = []
-        with np.errstate(all="ignore"):
-            for item in self._postfix:
-                if not isinstance(item, str):
-                    stack.append(_Dual(np.float64(item), None))
-                elif item in variables:
-                    stack.append(_Dual(variables[item], 1.0 if item == along else None))
-                else:
-                    operation = OPERATIONS[item]
-                    arity = len(operation.slopes)
-                    stack[-arity:] = [_chain_rule(operation, stack[-arity:])]
-        (result,) = stack
-        shape = np.shape(arguments[0])
-        slope = 0.0 if result.slope is None else result.slope
-        return _Dual(np.broadcast_to(result.value, shape), np.broadcast_to(slope, shape))
-
-
-class _Dual(NamedTuple):
-    """A dual number. A slope of None is zero everywhere, which spares most of the work."""
-
-    value: Any
-    slope: Any
-
-
-def _chain_rule(operation: Operation, operands: list[_Dual]) -> _Dual:
-    values = [operand.value for operand in operands]
-    value = operation.value(*values)
-    slope = None
-    for partial, operand in zip(operation.slopes, operands, strict=True):
-        if operand.slope is None:
-            continue
-        part = partial(value, *values) * operand.slope
-        if np.isnan(part).any():  # ∞ × 0, as at the tip of sqrt(x^2 + y^2), is no slope
-            part = np.where((operand.slope == 0) & np.isfinite(value), 0.0, part)
-        slope = part if slope is None else slope + part
-    return _Dual(value, slope)
+    def _named(self, arguments: Sequence[Any]) -> dict[str, Any]:
+        return dict(zip(self._variables, arguments, strict=True))
 
 
 # All that a formula can do
 
 
-class Operation(NamedTuple):
-    """`slopes` has the derivative in each argument. It takes the value, then the arguments."""
-
-    value: Callable[..., Any]
-    slopes: tuple[Callable[..., Any], ...]
-
-
 def _comparison(holds: Callable[..., Any]) -> Operation:
-    # Of a NaN nothing is known, so it must not pass for false.
-    return Operation(lambda a, b: np.where(np.isnan(a + b), np.nan, holds(a, b)), (_zero, _zero))
+    def value(a: Any, b: Any) -> Any:
+        # Of a NaN nothing is known, so it must not pass for false.
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, holds(a, b))
+
+    return Operation(value, (_zero, _zero), piece=value)
 
 
 def _zero(*_: Any) -> float:
@@ -96,11 +57,12 @@ def _zero(*_: Any) -> float:
 
 
 CONSTANTS = {"pi": np.pi, "e": np.e}
+# NumPy's functions here must be among those that `wide.py` knows.
 FUNCTIONS = {
-    "sqrt": Operation(np.sqrt, (lambda v, a: 0.5 / v,)),
+    "sqrt": Operation(np.sqrt, (lambda v, a: 0.5 / v,), magnifies=is_tiny),
     "exp": Operation(np.exp, (lambda v, a: v,)),
-    "log": Operation(np.log, (lambda v, a: 1 / a,)),
-    "abs": Operation(np.abs, (lambda v, a: np.sign(a),)),
+    "log": Operation(np.log, (lambda v, a: 1 / a,), magnifies=is_tiny),
+    "abs": Operation(np.abs, (lambda v, a: np.sign(a),), has_kink=True),
     "sin": Operation(np.sin, (lambda v, a: np.cos(a),)),
     "cos": Operation(np.cos, (lambda v, a: -np.sin(a),)),
     "tan": Operation(np.tan, (lambda v, a: 1 + v * v,)),
@@ -110,13 +72,19 @@ FUNCTIONS = {
     "atan": Operation(np.arctan, (lambda v, a: 1 / (1 + a * a),)),
     "erf": Operation(special.erf, (lambda v, a: 2 / np.sqrt(np.pi) * np.exp(-a * a),)),
     "atan2": Operation(
-        np.arctan2, (lambda v, a, b: b / (a * a + b * b), lambda v, a, b: -a / (a * a + b * b))
+        np.arctan2,
+        (lambda v, a, b: b / (a * a + b * b), lambda v, a, b: -a / (a * a + b * b)),
+        magnifies=lambda a, b: is_tiny(a * a + b * b),
     ),
     "hypot": Operation(
         np.hypot, (lambda v, a, b: a / (v + (v == 0)), lambda v, a, b: b / (v + (v == 0)))
     ),
-    "min": Operation(np.minimum, (lambda v, a, b: 1.0 * (a <= b), lambda v, a, b: 1.0 * (a > b))),
-    "max": Operation(np.maximum, (lambda v, a, b: 1.0 * (a >= b), lambda v, a, b: 1.0 * (a < b))),
+    "min": Operation(
+        np.minimum, (lambda v, a, b: 1.0 * (a <= b), lambda v, a, b: 1.0 * (a > b)), has_kink=True
+    ),
+    "max": Operation(
+        np.maximum, (lambda v, a, b: 1.0 * (a >= b), lambda v, a, b: 1.0 * (a < b)), has_kink=True
+    ),
 }
 COMPARISONS = {
     "<": _comparison(np.less),
@@ -128,20 +96,21 @@ OPERATORS = {
     "+": Operation(np.add, (lambda v, a, b: 1.0, lambda v, a, b: 1.0)),
     "-": Operation(np.subtract, (lambda v, a, b: 1.0, lambda v, a, b: -1.0)),
     "*": Operation(np.multiply, (lambda v, a, b: b, lambda v, a, b: a)),
-    "/": Operation(np.divide, (lambda v, a, b: 1 / b, lambda v, a, b: -v / b)),
+    "/": Operation(
+        np.divide,
+        (lambda v, a, b: 1 / b, lambda v, a, b: -v / b),
+        magnifies=lambda a, b: is_tiny(b),
+    ),
     "^": Operation(
         lambda a, b: a**b,
         (lambda v, a, b: b * a ** (b - 1 + (b == 0)), lambda v, a, b: special.xlogy(v, a)),
+        magnifies=lambda a, b: is_tiny(a) & (b < 1),
     ),
     "negative": Operation(np.negative, (lambda v, a: -1.0,)),
 }
-OPERATIONS = FUNCTIONS | COMPARISONS | OPERATORS
 
 
 # Parsing
-
-# Each item is a number, a variable, or an operation on the latest results.
-Postfix = list[float | str]
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
@@ -180,7 +149,7 @@ class _Parser:
             for found in _TOKEN.finditer(text)
         ]
         self._pending = [_Token("end", "", len(text)), *reversed(tokens)]
-        self._postfix: Postfix = []
+        self._postfix: list[float | str | Operation] = []
         self._depth = 0
 
     def parse(self) -> Postfix:
@@ -198,7 +167,7 @@ class _Parser:
             if not self._allows_comparisons:
                 self._refuse(token, "a comparison jumps, and so has no derivative: use min or max")
             self._sum()
-            self._postfix.append(sign)
+            self._postfix.append(COMPARISONS[sign])
             if self._pending[-1].text in COMPARISONS:
                 self._refuse(self._pending[-1], "write a < x < b as (a < x) * (x < b)")
 
@@ -206,13 +175,13 @@ class _Parser:
         self._product()
         while sign := self._accept("+", "-"):
             self._product()
-            self._postfix.append(sign)
+            self._postfix.append(OPERATORS[sign])
 
     def _product(self) -> None:
         self._signed()
         while sign := self._accept("*", "/"):
             self._signed()
-            self._postfix.append(sign)
+            self._postfix.append(OPERATORS[sign])
 
     def _signed(self) -> None:
         self._depth += 1
@@ -221,14 +190,14 @@ class _Parser:
         if sign := self._accept("+", "-"):
             self._signed()
             if sign == "-":
-                self._postfix.append("negative")
+                self._postfix.append(OPERATORS["negative"])
         else:
             self._atom()
             if superscript := self._accept(*_SUPERSCRIPTS):
-                self._postfix += [_SUPERSCRIPTS[superscript], "^"]
+                self._postfix += [_SUPERSCRIPTS[superscript], OPERATORS["^"]]
             elif self._accept("^"):
                 self._signed()
-                self._postfix.append("^")
+                self._postfix.append(OPERATORS["^"])
         self._depth -= 1
 
     def _atom(self) -> None:
@@ -259,7 +228,7 @@ class _Parser:
                     self._expect(",")
                 self._comparison()
             self._expect(")")
-            self._postfix.append(name)
+            self._postfix.append(FUNCTIONS[name])
         elif self._pending[-1].text == ".":
             self._refuse(token, f"write the function without {name + '.'!r}")
         else:
