@@ -18,7 +18,7 @@ from scipy import special
 from cvxjko._limits import MAX_FORMULA_DEPTH, MAX_FORMULA_LENGTH, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.model.evaluation import Operation, Postfix, evaluate, is_tiny
+from cvxjko.model.evaluation import Operation, Postfix, evaluate, is_tiny, pieces
 
 
 class Formula:
@@ -27,8 +27,9 @@ class Formula:
     def __init__(self, text: str, variables: Sequence[str], comparisons: bool = False) -> None:
         require_at_most(len(text), MAX_FORMULA_LENGTH, "characters in a formula")
         self.text = text
-        self._variables = tuple(variables)
+        self.variables = tuple(variables)
         self._postfix = _Parser(text, variables, comparisons).parse()
+        self.may_jump = any(isinstance(item, Operation) and item.piece for item in self._postfix)
 
     def value(self, *arguments: Any) -> Floats:
         return evaluate(self._postfix, self._named(arguments), along=None)
@@ -37,8 +38,12 @@ class Formula:
         """The partial derivative in `variable`. A jump adds nothing to it."""
         return evaluate(self._postfix, self._named(arguments), along=variable)
 
+    def pieces(self, *arguments: Any) -> Floats:
+        """A label for each point. The value does not jump between neighbours that share one."""
+        return pieces(self._postfix, self._named(arguments))
+
     def _named(self, arguments: Sequence[Any]) -> dict[str, Any]:
-        return dict(zip(self._variables, arguments, strict=True))
+        return dict(zip(self.variables, arguments, strict=True))
 
 
 # All that a formula can do
@@ -54,6 +59,15 @@ def _comparison(holds: Callable[..., Any]) -> Operation:
 
 def _zero(*_: Any) -> float:
     return 0.0
+
+
+def _slope_of_step(value: Any, a: Any, *_: Any) -> Any:
+    # On the step only limits can tell: sign(x) * abs(x) has the slope 1 there.
+    return np.where(a == 0, np.nan, 0.0)
+
+
+def _where(condition: Any, a: Any, b: Any) -> Any:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
 
 
 CONSTANTS = {"pi": np.pi, "e": np.e}
@@ -85,12 +99,26 @@ FUNCTIONS = {
     "max": Operation(
         np.maximum, (lambda v, a, b: 1.0 * (a >= b), lambda v, a, b: 1.0 * (a < b)), has_kink=True
     ),
+    "sign": Operation(np.sign, (_slope_of_step,), piece=np.sign),
+    "heaviside": Operation(
+        np.heaviside,
+        (_slope_of_step, lambda v, a, b: 1.0 * (a == 0)),
+        piece=lambda a, b: np.sign(a),
+    ),
+    "where": Operation(
+        _where,
+        (_zero, lambda v, c, a, b: 1.0 * (c != 0), lambda v, c, a, b: 1.0 * (c == 0)),
+        piece=lambda c, a, b: 1.0 * (c != 0),
+    ),
 }
+_LAST_ARGUMENTS = {"heaviside": 0.5}  # which may be left out
 COMPARISONS = {
     "<": _comparison(np.less),
     "<=": _comparison(np.less_equal),
     ">": _comparison(np.greater),
     ">=": _comparison(np.greater_equal),
+    "==": _comparison(np.equal),
+    "!=": _comparison(np.not_equal),
 }
 OPERATORS = {
     "+": Operation(np.add, (lambda v, a, b: 1.0, lambda v, a, b: 1.0)),
@@ -114,7 +142,7 @@ OPERATORS = {
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[A-Za-z_][A-Za-z_0-9]*|π)|(?P<sign>\*\*|<=|>=|\S)"
+    r"|(?P<name>[A-Za-z_][A-Za-z_0-9]*|π)|(?P<sign>\*\*|[<>=!]=|\S)"
 )
 # As people paste them from papers, and as NumPy names them.
 _SPELLINGS = {
@@ -124,7 +152,7 @@ _SPELLINGS = {
 _SUPERSCRIPTS = {"²": 2.0, "³": 3.0, "⁴": 4.0}
 _HINTS = {
     "|": "write abs(x) for |x|",
-    "=": "give only the right side",
+    "=": "give only the right side, or compare with ==",
     "&": "multiply conditions to join them",
     **dict.fromkeys("[]{}", "use round brackets"),
     ",": "write numbers with a decimal point",
@@ -165,7 +193,11 @@ class _Parser:
         token = self._pending[-1]
         if sign := self._accept(*COMPARISONS):
             if not self._allows_comparisons:
-                self._refuse(token, "a comparison jumps, and so has no derivative: use min or max")
+                self._refuse(
+                    token,
+                    "a comparison jumps, and so has no derivative: use min or max, or make it the "
+                    "condition of where(condition, a, b)",
+                )
             self._sum()
             self._postfix.append(COMPARISONS[sign])
             if self._pending[-1].text in COMPARISONS:
@@ -222,12 +254,7 @@ class _Parser:
         elif name in CONSTANTS:
             self._postfix.append(CONSTANTS[name])
         elif name in FUNCTIONS:
-            self._expect("(")
-            for index in range(len(FUNCTIONS[name].slopes)):
-                if index:
-                    self._expect(",")
-                self._comparison()
-            self._expect(")")
+            self._arguments(name)
             self._postfix.append(FUNCTIONS[name])
         elif self._pending[-1].text == ".":
             self._refuse(token, f"write the function without {name + '.'!r}")
@@ -236,6 +263,20 @@ class _Parser:
             nearest = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.6)
             hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
             self._refuse(token, f"{name!r} is not known. {hint}The names are {', '.join(known)}")
+
+    def _arguments(self, name: str) -> None:
+        self._expect("(")
+        allowed = self._allows_comparisons
+        self._allows_comparisons = allowed or name == "where"
+        self._comparison()
+        self._allows_comparisons = allowed
+        for _ in FUNCTIONS[name].slopes[1:]:
+            if name in _LAST_ARGUMENTS and self._pending[-1].text == ")":
+                self._postfix.append(_LAST_ARGUMENTS[name])
+            else:
+                self._expect(",")
+                self._comparison()
+        self._expect(")")
 
     def _expect(self, text: str) -> None:
         if self._accept(text) is None:

@@ -13,10 +13,12 @@ from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
 from cvxjko.model.energies.base import Energy, Term, scaled
 from cvxjko.model.formula import Formula
+from cvxjko.model.jumps import JumpWatch
 
 Field = Callable[[Floats], ArrayLike]
 Function = Callable[[Floats], Floats]
 _BLOCK = 2**15  # pairs at a time: few enough to stay in the cache, so that memory is O(N)
+_WATCHED = 500  # of them, between which jumps are looked for
 
 
 class ExplicitTerm(Term):
@@ -126,11 +128,13 @@ class NonconvexPotential(_GivenTerm):
         if not isinstance(self.value, str):
             return FieldForce(self, *self._functions(length))
         formula = Formula(self.value, self._variables)
-        return FieldForce(
-            self,
-            lambda points: formula.value(*points.T),
-            lambda points: np.stack([formula.slope(axis, *points.T) for axis in "xy"], axis=1),
-        )
+        watch = JumpWatch(formula)
+
+        def gradient(points: Floats) -> Floats:
+            watch.look_between(points)
+            return np.stack([formula.slope(axis, *points.T) for axis in "xy"], axis=1)
+
+        return FieldForce(self, lambda points: formula.value(*points.T), gradient)
 
 
 class NonconvexInteraction(_GivenTerm):
@@ -145,10 +149,14 @@ class NonconvexInteraction(_GivenTerm):
         if not isinstance(self.value, str):
             return PairForce(self, VectorKernel(*self._functions(length)))
         formula = Formula(self.value, self._variables)
-        kernel = RadialKernel(
-            lambda squares: formula.value(np.sqrt(squares)),
-            lambda squares: formula.slope("r", r := np.sqrt(squares)) / r,
-        )
+        watch = JumpWatch(formula)
+
+        def rate(squares: Floats) -> Floats:
+            r = np.sqrt(squares)
+            watch.look_between(r.reshape(-1, 1)[:: r.size // _WATCHED + 1])
+            return formula.slope("r", r) / r
+
+        kernel = RadialKernel(lambda squares: formula.value(np.sqrt(squares)), rate)
         return PairForce(self, kernel)
 
 
