@@ -107,9 +107,8 @@ def _limit_of_slope(postfix: Postfix, variables: Variables, along: str, value: F
         values[row], slopes[row] = nearer.value, nearer.slope * np.where(grows, np.inf, 1)
     is_joined = np.isclose(values, value, rtol=1e-6, atol=1e-12)
     counts = np.where(is_joined.any(axis=0), is_joined, ~np.isnan(values))
-    mean = np.where(counts, slopes, 0).sum(axis=0) / counts.sum(axis=0)
-    is_tip = counts.all(axis=0) & (slopes[0] == -slopes[1])  # even of a cusp
-    return np.where(is_tip, 0.0, mean)
+    # At a cusp this is NaN, so the slope that floats gave to its tip stands.
+    return np.where(counts, slopes, 0).sum(axis=0) / counts.sum(axis=0)
 
 
 class _Pass:

@@ -84,6 +84,7 @@ def test_range_is_left_only_on_the_way(text, x, value, slope):
         ("1 / (1 + 1 / z)", 1),
         ("exp(log(z))", 1),
         ("atan(1 / z)", -1),
+        ("3 * z + (z^2 + y^2)^0.25", 3),
         ("3 * z + exp(-1 / z^2)", 3),
         ("3 * z + hypot(z, y) + sqrt(z^2)", 3),
     ],
