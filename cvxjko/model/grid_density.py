@@ -15,6 +15,7 @@ from cvxjko.geometry.grid import Grid
 from cvxjko.legacy.starts import with_first_form
 from cvxjko.model.formula import Formula
 from cvxjko.model.measure import Measure
+from cvxjko.model.pointwise import Pointwise
 
 DensityFunction = Callable[[Floats], ArrayLike]
 _SAMPLES_ACROSS = 1000
@@ -109,22 +110,21 @@ def _pixel_means(function: DensityFunction, grid: Grid, at_centers: Floats) -> F
 def as_function(density: object) -> DensityFunction | None:
     """A density that is a function or a formula, as a function."""
     if not isinstance(density, str):
-        return density if callable(density) else None
+        return _pointwise(density) if callable(density) else None
     formula = Formula(density, ("x", "y"), comparisons=True)
-    return lambda points: formula.value(*points.T)
+    return _pointwise(lambda points: formula.value(*points.T))
+
+
+def _pointwise(density: DensityFunction) -> Pointwise:
+    """One that is kept between calls is not tested in each."""
+    return density if isinstance(density, Pointwise) else Pointwise(density, "density(points)")
 
 
 def evaluate_density(density: DensityFunction, points: Floats) -> Floats:
     """A user's density at (K, 2) points, checked."""
-    try:
-        found = density(points)
-    except TypeError as error:
-        raise InputError(f"density must be a function of one (K, 2) array: {error}") from error
-    found = np.full(len(points), found) if np.ndim(found) == 0 else found
-    usual = isinstance(found, np.ndarray) and (found.dtype, found.shape) == (float, (len(points),))
-    if usual and len(bad := np.flatnonzero(~np.isfinite(found))):
+    values = check.frozen(_pointwise(density)(points).copy())
+    if len(bad := np.flatnonzero(~np.isfinite(values))):
         raise InputError(f"density must be finite, but is not at {tuple(points[bad[0]].tolist())}")
-    values = check.array(found, "what density(points) returns", (len(points),))
     if (values < 0).any():
         raise InputError(f"density is negative at {tuple(points[values.argmin()].tolist())}")
     return values

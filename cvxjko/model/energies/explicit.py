@@ -14,6 +14,7 @@ from cvxjko.errors import InputError
 from cvxjko.model.energies.base import Energy, Term, scaled
 from cvxjko.model.formula import Formula
 from cvxjko.model.jumps import JumpWatch
+from cvxjko.model.pointwise import Pointwise
 
 Field = Callable[[Floats], ArrayLike]
 Function = Callable[[Floats], Floats]
@@ -76,13 +77,12 @@ class _GivenTerm(ExplicitTerm):
 
     def _functions(self, length: float) -> tuple[Callable[[Floats], Floats], ...]:
         """The user's code, checked; with central differences for a gradient that is not given."""
-
-        def value(points: Floats) -> Floats:
-            return called(self.value, f"the value of {self}", points, shape=(len(points),))
+        assert callable(self.value)
+        value = Pointwise(self.value, f"the value of {self}")
+        if self.gradient is not None:
+            return value, Pointwise(self.gradient, f"the gradient of {self}", (2,))
 
         def gradient(points: Floats) -> Floats:
-            if self.gradient is not None:
-                return called(self.gradient, f"the gradient of {self}", points, shape=points.shape)
             step = 3e-6 * length
             ahead = [value(points + move) for move in step * np.eye(2)]
             if check.is_single_precision(ahead[0][:1000]):
@@ -97,20 +97,8 @@ class _GivenTerm(ExplicitTerm):
 
 
 def called(function: Any, name: str, *arguments: Any, shape: tuple[int, ...]) -> Floats:
-    """What a user's function returns, as an array that may still hold NaN."""
-    try:
-        with np.errstate(all="ignore"):
-            found = np.asarray(function(*arguments))
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{name} failed on {shape[0]} points: {error!r}") from error
-    if found.dtype.kind not in "biuf" or found.shape not in (shape, shape[1:]):
-        raise InputError(
-            f"{name} must give real numbers of shape {shape} for {shape[0]} points, not "
-            f"{found.dtype} of shape {found.shape}"
-        )
-    return np.broadcast_to(found.astype(float, copy=False), shape)
+    """What a user's function returns on the points that come first. It may still hold NaN."""
+    return Pointwise(function, name, shape[1:])(*arguments)
 
 
 class NonconvexPotential(_GivenTerm):

@@ -14,6 +14,7 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.model.energies.base import InternalEnergy
 from cvxjko.model.energies.particle_cost import named
+from cvxjko.model.pointwise import OfDensities
 
 _METHODS = ("value", "derivative", "second_derivative")
 
@@ -146,19 +147,16 @@ class MaxDensity(InternalEnergy):
 def require_mccann(term: InternalEnergy, densities: Floats) -> None:
     """Test the term's derivatives, and McCann's condition, on a range of densities."""
     name, step = type(term).__name__, 1e-6
-    with np.errstate(all="ignore"):
-        table = [
-            [np.asarray(method(densities * (1 + shift)), dtype=float) for shift in (-step, 0, step)]
-            for method in (getattr(term, each) for each in _METHODS)
-        ]
-        if any(column.shape != densities.shape for row in table for column in row):
-            raise InputError(f"{name} must return one value for each density in its argument")
-        pressure = term.pressure(densities)
+    table = [
+        [method(densities * (1 + shift)) for shift in (-step, 0, step)]
+        for method in (OfDensities(getattr(term, each), f"{name}.{each}") for each in _METHODS)
+    ]
+    pressure = OfDensities(term.pressure, f"{name}.pressure")(densities)
     if np.isnan(table[0][1][0]):
         raise InputError(f"{name}.value is NaN at density {densities[0]:.6g}")
     sizes = np.abs(table).max(axis=(0, 1))
     usable = (sizes < 1e200) & (np.abs(table[0][1]) > 1e-200)  # clear of overflow and underflow
-    samples = np.array(table)[:, :, usable]
+    samples: Floats = np.array(table)[:, :, usable]
     densities = densities[usable]
     pressure = pressure[usable]
     for order, (lower, method) in enumerate(pairwise(_METHODS)):

@@ -15,6 +15,7 @@ from cvxjko.errors import InputError
 from cvxjko.geometry.numerics.arrays import dot
 from cvxjko.model.energies.base import ParticleEnergy
 from cvxjko.model.energies.particle_cost import ParticleCost, named, scaled_by, second_moment
+from cvxjko.model.pointwise import Pointwise
 
 Field = Callable[[Floats], ArrayLike]
 _ORDERS = ("value", "gradient", "hessian")
@@ -128,11 +129,14 @@ class _SmoothCost(ParticleCost):
     def __init__(self, term: SmoothPotential, origin: Floats) -> None:
         super().__init__(term)
         self.origin, self.convexity = origin, -term.semiconvexity
+        self._functions = {
+            name: Pointwise(getattr(term, name), f"the potential's {name}", (2,) * order)
+            for order, name in enumerate(_ORDERS)
+        }
 
     def _call(self, name: str, positions: Floats) -> Floats:
-        shape = (len(positions), 2, 2)[: 1 + _ORDERS.index(name)]
-        found = getattr(self.term, name)(positions + self.origin)
-        return check.array(found, f"the potential's {name}", shape)
+        found = self._functions[name](positions + self.origin)
+        return check.array(found, f"the potential's {name}", found.shape)
 
     def value(self, positions: Floats, masses: Floats) -> float:
         return float(masses @ self._call("value", positions))
