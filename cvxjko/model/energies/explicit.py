@@ -13,10 +13,13 @@ from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
 from cvxjko.model.energies.base import Energy, Term, scaled
 from cvxjko.model.formula import Formula
+from cvxjko.model.jumps import JumpWatch
+from cvxjko.model.pointwise import Pointwise
 
 Field = Callable[[Floats], ArrayLike]
 Function = Callable[[Floats], Floats]
 _BLOCK = 2**15  # pairs at a time: few enough to stay in the cache, so that memory is O(N)
+_WATCHED = 500  # of them, between which jumps are looked for
 
 
 class ExplicitTerm(Term):
@@ -74,13 +77,12 @@ class _GivenTerm(ExplicitTerm):
 
     def _functions(self, length: float) -> tuple[Callable[[Floats], Floats], ...]:
         """The user's code, checked; with central differences for a gradient that is not given."""
-
-        def value(points: Floats) -> Floats:
-            return called(self.value, f"the value of {self}", points, shape=(len(points),))
+        assert callable(self.value)
+        value = Pointwise(self.value, f"the value of {self}")
+        if self.gradient is not None:
+            return value, Pointwise(self.gradient, f"the gradient of {self}", (2,))
 
         def gradient(points: Floats) -> Floats:
-            if self.gradient is not None:
-                return called(self.gradient, f"the gradient of {self}", points, shape=points.shape)
             step = 3e-6 * length
             ahead = [value(points + move) for move in step * np.eye(2)]
             if check.is_single_precision(ahead[0][:1000]):
@@ -95,20 +97,8 @@ class _GivenTerm(ExplicitTerm):
 
 
 def called(function: Any, name: str, *arguments: Any, shape: tuple[int, ...]) -> Floats:
-    """What a user's function returns, as an array that may still hold NaN."""
-    try:
-        with np.errstate(all="ignore"):
-            found = np.asarray(function(*arguments))
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{name} failed on {shape[0]} points: {error!r}") from error
-    if found.dtype.kind not in "biuf" or found.shape not in (shape, shape[1:]):
-        raise InputError(
-            f"{name} must give real numbers of shape {shape} for {shape[0]} points, not "
-            f"{found.dtype} of shape {found.shape}"
-        )
-    return np.broadcast_to(found.astype(float, copy=False), shape)
+    """What a user's function returns on the points that come first. It may still hold NaN."""
+    return Pointwise(function, name, shape[1:])(*arguments)
 
 
 class NonconvexPotential(_GivenTerm):
@@ -126,11 +116,13 @@ class NonconvexPotential(_GivenTerm):
         if not isinstance(self.value, str):
             return FieldForce(self, *self._functions(length))
         formula = Formula(self.value, self._variables)
-        return FieldForce(
-            self,
-            lambda points: formula.value(*points.T),
-            lambda points: np.stack([formula.slope(axis, *points.T) for axis in "xy"], axis=1),
-        )
+        watch = JumpWatch(formula)
+
+        def gradient(points: Floats) -> Floats:
+            watch.look_between(points)
+            return np.stack([formula.slope(axis, *points.T) for axis in "xy"], axis=1)
+
+        return FieldForce(self, lambda points: formula.value(*points.T), gradient)
 
 
 class NonconvexInteraction(_GivenTerm):
@@ -145,10 +137,14 @@ class NonconvexInteraction(_GivenTerm):
         if not isinstance(self.value, str):
             return PairForce(self, VectorKernel(*self._functions(length)))
         formula = Formula(self.value, self._variables)
-        kernel = RadialKernel(
-            lambda squares: formula.value(np.sqrt(squares)),
-            lambda squares: formula.slope("r", r := np.sqrt(squares)) / r,
-        )
+        watch = JumpWatch(formula)
+
+        def rate(squares: Floats) -> Floats:
+            r = np.sqrt(squares)
+            watch.look_between(r.reshape(-1, 1)[:: r.size // _WATCHED + 1])
+            return formula.slope("r", r) / r
+
+        kernel = RadialKernel(lambda squares: formula.value(np.sqrt(squares)), rate)
         return PairForce(self, kernel)
 
 
