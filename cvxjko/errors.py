@@ -31,6 +31,10 @@ class FlowError(SolveError):
         self.run = run
 
 
+class BudgetError(FlowError):
+    """`simulate` used up its budget before it met its error. `run` is the finest that it made."""
+
+
 class RefutedBoundError(SolveError):
     """A feasible answer lies below what was taken for a lower bound."""
 

@@ -31,9 +31,9 @@ class FirstStep:
         from cvxjko.flows.scheme import measure_of
         from cvxjko.geometry.rooms.room import Room
         from cvxjko.model.step import Step
-        from cvxjko.problems.problem_file import read_problem_with_rows
+        from cvxjko.problems.problem_file import read_single_step
 
-        problem, rows = read_problem_with_rows(source)
+        problem, rows = read_single_step(source)
         if isinstance(problem.domain, Room):
             raise InputError(
                 "this is for the convex cells of a [domain]. In a [room] each step is linearized, "

@@ -65,14 +65,14 @@ def bracket_text(row: dict[str, Any]) -> str:
 
 def _prove_problem(arguments: argparse.Namespace) -> Report:
     from cvxjko.flows.problem import scheme_of
-    from cvxjko.problems.problem_file import problem_name, read_problem
+    from cvxjko.problems.problem_file import problem_name, read_single_step
     from cvxjko.proofs.proof import prove
     from cvxjko.proofs.witness import require_provable
     from cvxjko.solvers.solve import solve
 
     if arguments.step not in (None, 1):
         raise InputError("--step needs a stored run: make one with `cvxjko run`")
-    problem = read_problem(arguments.source)
+    problem, _ = read_single_step(arguments.source)
     step = problem.step()
     require_provable(step)
     path = Path(arguments.out or f"out/{problem_name(arguments.source)}.proof.json")

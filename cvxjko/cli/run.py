@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cvxjko.cli.report import Report
-from cvxjko.errors import FlowError, InputError
+from cvxjko.errors import BudgetError, FlowError, InputError
 
 if TYPE_CHECKING:
     from cvxjko.flows.problem import Run
@@ -22,16 +22,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=int, metavar="N", help="the number of steps in all, in place of the file's")
     add("--method", metavar="M", help="scp, conic or newton, in place of the file's")
     add("--tol", type=float, metavar="T", help="the tolerance, in place of the file's")
+    add("--estimate", action="store_true", help="estimate the flow's error, by finer runs")
     add("--quiet", action="store_true", help="draw no progress bar")
 
 
 def execute(arguments: argparse.Namespace) -> Report:
+    from cvxjko.flows.simulation import Simulation
     from cvxjko.problems.problem_file import problem_name, read_problem
     from cvxjko.storage.run_folder import record
 
     given = {name: getattr(arguments, name) for name in ("steps", "method", "tol")}
     overrides = {name: value for name, value in given.items() if value is not None}
-    problem = dataclasses.replace(read_problem(arguments.problem), **overrides)
+    problem = read_problem(arguments.problem)
+    if isinstance(problem, Simulation) and "steps" in overrides:
+        raise InputError("--steps cannot go with time and error, which choose the steps themselves")
+    problem = dataclasses.replace(problem, **overrides)
     if arguments.out == "":
         raise InputError("--out must name a folder")
     folder = Path(arguments.out or Path("out", problem_name(arguments.problem)))
@@ -40,10 +45,17 @@ def execute(arguments: argparse.Namespace) -> Report:
         try:
             run = record(problem, folder, resume=arguments.resume, progress=not arguments.quiet)
         except FlowError as error:
+            if error.run is None:
+                return Report.failure(str(error), 1)
             report = _finish(error.run, folder)
             message = f"{error}. Other settings need another folder (--out)"
+            if isinstance(error, BudgetError):
+                message = f"{error}. Change that in the file, and repeat the command with --resume"
             return Report(report.text, report.data | {"error": message}, 1)
-        return _finish(run, folder)
+        report = _finish(run, folder)
+        if arguments.estimate and run.error is None:
+            return _with_estimate(report, run, progress=not arguments.quiet)
+        return report
     except KeyboardInterrupt:
         return Report.failure(f"interrupted. {go_on}", 130)
     except OSError as error:
@@ -60,8 +72,24 @@ def _finish(run: Run, folder: Path) -> Report:
     if run.solutions:
         save_overview(run, folder / PICTURE)
         places["picture"] = str(folder / PICTURE)
-    lines = _results(totals) | places
-    return Report("\n".join(f"{name:<15}{text}" for name, text in lines.items()), totals | places)
+    return _report(totals | places)
+
+
+def _with_estimate(report: Report, run: Run, progress: bool) -> Report:
+    from cvxjko.flows.estimate import estimate_error
+
+    try:
+        estimate = estimate_error(run, progress=progress)
+    except (FlowError, InputError) as error:
+        return Report(report.text, report.data | {"error": str(error)}, 1)
+    return _report(report.data | {"estimate": dataclasses.asdict(estimate)})
+
+
+def _report(data: dict[str, Any]) -> Report:
+    lines = _results(data) | {
+        key: data[key] for key in ("folder", "summary", "picture") if key in data
+    }
+    return Report("\n".join(f"{name:<15}{text}" for name, text in lines.items()), data)
 
 
 def _results(totals: dict[str, Any]) -> dict[str, str]:
@@ -74,6 +102,20 @@ def _results(totals: dict[str, Any]) -> dict[str, str]:
         )
     if totals["max_residual"] is not None:
         lines["residual"] = "{max_residual:.2e} at most in any step (not convex, so no bound)"
+    if "estimate" in totals:
+        lines["flow's error"] = (
+            "{estimate[total]:.2g} estimated ({estimate[distance]}): {estimate[space]:.2g} from "
+            "the points, {estimate[time]:.2g} from tau"
+        )
+        lines["advice"] = "{estimate[advice]}"
+    elif "estimated_error" in totals:
+        lines["flow's error"] = (
+            "{estimated_error:.2g} estimated ({distance}), with {points:,} points"
+        )
+    elif totals["steps_done"] and "points" not in totals:
+        lines["flow's error"] = (
+            "unknown: the gap is not the flow's error, which tau and the points set; see --estimate"
+        )
     if "evacuated" in totals:
         end = "; the room is empty" if totals["is_empty"] else ""
         lines["evacuated"] = "{evacuated:.6g} of {total_mass:.6g}" + end

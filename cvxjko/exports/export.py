@@ -27,7 +27,7 @@ from cvxjko import _validate as check
 from cvxjko._durable import staging
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.flows.meeting import rows_in_step
+from cvxjko.flows.meeting import are_drawn_anew, as_arrived, rows_in_step
 from cvxjko.flows.problem import Run
 from cvxjko.flows.scheme import State
 from cvxjko.geometry.grid import Grid
@@ -97,7 +97,8 @@ def _earlier_export(folder: Path, patterns: list[str], overwrite: bool) -> list[
 class Frame:
     """The state after `step`, and the solution that led to it, which the start lacks.
 
-    `particles` has each particle's row in the start. `evacuated` is None where there are no exits.
+    `particles` has each particle's row in the start; those that resampling draws are numbered on.
+    `evacuated` is None where there are no exits.
     """
 
     step: int
@@ -159,13 +160,16 @@ def _frames(run: Run, with_shapes: bool) -> Iterator[Frame]:
     start = run.problem.initial
     pixels = _pixel_shapes(start.grid) if with_shapes and isinstance(start, GridDensity) else None
     particles = np.arange(len(start) if isinstance(start, Measure) else 0)
-    exits = space_of(run.problem.domain).has_exits
+    numbered, exits = len(particles), space_of(run.problem.domain).has_exits
     for step, time in enumerate(run.times.tolist()):
         state = run.states[step]
         solution = run.solutions[step - 1] if step else None
         if exits and solution is not None:
             particles = particles[~solution.leaving]
         evacuated = start.total_mass - state.total_mass if exits else None
+        is_redrawn = False
+        if solution is not None and isinstance(state, Measure):
+            is_redrawn, state = are_drawn_anew(state, solution), as_arrived(state, solution)
         yield Frame(
             step=step,
             time=time,
@@ -176,6 +180,8 @@ def _frames(run: Run, with_shapes: bool) -> Iterator[Frame]:
             evacuated=evacuated,
             region=run.problem.domain,
         )
+        if is_redrawn:
+            particles, numbered = numbered + np.arange(len(particles)), numbered + len(particles)
 
 
 def _pixel_shapes(grid: Grid) -> NDArray[np.object_]:

@@ -8,6 +8,18 @@ were it fixed, many short steps would spoil a flow that a few long ones get righ
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from cvxjko._validate import Floats
+from cvxjko.geometry.numerics.arrays import norm
+from cvxjko.model.measure import Measure
+from cvxjko.model.sampling import evenly_sampled, tail_for
+from cvxjko.model.step import Step, objective_of
+from cvxjko.solvers.solution import Solution, answer_of, density_of
+
 # A step evens its cells in full once it reaches any of these shares:
 _DIFFUSED = 0.1  # of the time that diffusion takes to cross a cell
 _PUSHED = 0.25  # of the spacing, by which forces push a jam
@@ -31,7 +43,9 @@ def evened(step: Step, length: float, pushes: Floats, is_inside: bool) -> Step:
     count, dimension = points.shape
     if not is_inside or count == 1:
         return replace(step, evening=1, smoothing=_SMOOTHING)
-    distances, near = KDTree(points).query(points, k=range(2, min(count, max(2 * dimension, 3)) + 1))
+    distances, near = KDTree(points).query(
+        points, k=range(2, min(count, max(2 * dimension, 3)) + 1)
+    )
     spacings, cost, moving = distances.mean(axis=1), objective.volume_cost, objective.position_cost
     densities = np.minimum(masses / spacings**dimension, 0.9 * cost.max_density)
     crossing_rate = np.average(cost.diffusivity_at(densities) / spacings**2, weights=masses)
@@ -65,4 +79,4 @@ def resampled(solution: Solution) -> Measure:
     """As many particles, evenly spaced, with the masses that the step's sloped density gives."""
     masses = solution.step.measure.masses[~solution.leaving]
     density, space = density_of(solution, sloped=True), answer_of(solution).space
-    return evenly_sampled(density, space, len(masses), float(masses.sum()))
+    return evenly_sampled(density, space, len(masses), float(masses.sum()), tail_for(len(masses)))

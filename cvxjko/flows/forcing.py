@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,11 +20,11 @@ from cvxjko.model.energies.explicit import (
     FieldForce,
     PairForce,
     WalkingForce,
-    called,
     force_of,
 )
 from cvxjko.model.formula import Formula
 from cvxjko.model.measure import Measure
+from cvxjko.model.pointwise import Pointwise
 
 Drift = Callable[[Floats, float], ArrayLike] | Sequence[str]
 _DRIFT_ERROR = 1e-5  # of a step's moves
@@ -60,13 +61,17 @@ class Forcing:
         self._space, self._walls, terms = space, space.walls, energy.terms
         explicit = [term for term in terms if isinstance(term, ExplicitTerm)]
         self.convex = Energy(t for t in terms if t not in explicit) if explicit else energy
-        self.has_pressure = any(isinstance(term, InternalEnergy) for term in terms)
+        self.internal_terms = [term for term in terms if isinstance(term, InternalEnergy)]
+        self.has_pressure = bool(self.internal_terms)
+        self.cap = min((term.max_density for term in self.internal_terms), default=math.inf)
         forces = [force_of(term, self._walls.radius) for term in explicit]
         self._pairs = [force for force in forces if isinstance(force, PairForce)]
         self._fields = [force for force in forces if isinstance(force, FieldForce)]
         self._walks = [force for force in forces if isinstance(force, WalkingForce)]
         self.terms, self.has_drift = terms, drift is not None
-        self._drift = None if drift is None else _as_function(drift)
+        self._drift = None
+        if drift is not None:
+            self._drift = Pointwise(_as_function(drift), "drift(points, time)", (2,))
 
     def __bool__(self) -> bool:
         return bool(self._pairs or self._fields or self._walks or self._drift)
@@ -101,7 +106,7 @@ class Forcing:
         if self._drift is None:
             return np.zeros_like(points)
         moves = self._runge_kutta(points, start, end, 1)
-        for count in 2 ** np.arange(1, _MOST_HALVINGS + 1):
+        for count in (2**halvings for halvings in range(1, _MOST_HALVINGS + 1)):
             coarse, moves = moves, self._runge_kutta(points, start, end, count)
             if np.linalg.norm(moves - coarse) <= _DRIFT_ERROR * count**2 * np.linalg.norm(moves):
                 break
@@ -121,9 +126,7 @@ class Forcing:
         """The drift need not be defined beyond the walls, so it is asked where the moves stop."""
         assert self._drift is not None
         places = self._space.stopped(points, moves) if moves.any() else points
-        name = "drift(points, time)"
-        found = called(self._drift, name, places.copy(), float(time), shape=points.shape)
-        return _finite(found, "the drift", places).copy()
+        return _finite(self._drift(places.copy(), float(time)), "the drift", places).copy()
 
     def _outer(self, points: Floats, masses: Floats) -> Floats:
         total = np.zeros_like(points)

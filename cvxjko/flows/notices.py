@@ -7,18 +7,19 @@ import math
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.errors import SolveError, notify
+from cvxjko.errors import InputError, SolveError, notify
 from cvxjko.flows.scheme import Departure, Scheme, State, measure_of
 from cvxjko.geometry.numerics.arrays import norm
-from cvxjko.model.energies.base import InternalEnergy
 from cvxjko.model.energies.explicit import LogInteraction
 from cvxjko.model.energies.internal import Power
 from cvxjko.model.energies.walking import WalkingDistance
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.model.step import objective_of
+from cvxjko.model.step import Step, objective_of
 from cvxjko.solvers.solution import Solution
 
+_FLAT = 1e-2  # of the spacing: a cloud that is thinner is a line
+_NARROW = 4  # cells that are fewer times as long as they are wide fill their domain well enough
 _UNRESOLVED = 0.5  # the share by which the attraction shrinks the densest cells' sides in a step
 
 
@@ -34,6 +35,7 @@ class Watch:
         self._scheme, self._start, self._steps, self._told = scheme, start, steps, set[str]()
         self._first: tuple[float, float] | None = None  # the first step's energy and scale
         self._lowest = math.inf  # of the energies
+        self._advises = scheme.times is None  # `simulate` chooses its own, and measures its error
         self._watch_walking()
 
     def _watch_walking(self) -> None:
@@ -50,7 +52,11 @@ class Watch:
         self._told.add(kind)
         notify(message)
 
-    def before(self, departure: Departure) -> None:
+    def before(self, departure: Departure, done: int) -> None:
+        if not done:
+            _watch_start(self._scheme, departure.step)
+        if not self._advises:
+            return
         tau, stiffness = self._scheme.tau, departure.stiffness
         if "stiff" not in self._told and tau * stiffness > self.STIFF:
             self._tell(
@@ -61,6 +67,8 @@ class Watch:
             )
 
     def after(self, solution: Solution, state: State, done: int) -> None:
+        if not self._advises:
+            return
         start = self._start
         if isinstance(state, GridDensity):
             if "blur" not in self._told:
@@ -122,22 +130,50 @@ class Watch:
             )
 
 
+def _watch_start(scheme: Scheme, step: Step) -> None:
+    """Particles at one point, or on one line, stay so by symmetry, however the mass spreads."""
+    objective, measure = objective_of(step), step.measure
+    count, dimension = measure.points.shape
+    cost = objective.volume_cost
+    if step.pixels or not scheme.forcing.has_pressure:
+        return
+    if not cost.pressure_at(np.array([min(cost.mean_density, cost.max_density / 2)])).any():
+        return  # a cap alone spreads nothing
+    extents = np.linalg.svd(measure.points - measure.mean, compute_uv=False)
+    if count > dimension and extents[-1] > _FLAT * extents[0] / count:
+        return
+    if count > 1 and step.light_points is None:
+        variances = np.linalg.eigvalsh(objective.reference.covariances)
+        if np.median(variances[:, -1] / variances[:, 0]) < _NARROW**2:
+            return  # they fill a narrow domain
+    fault = (
+        f"the start is {'one point' if count == 1 else 'a line of points'}, which cannot spread "
+        "over an area"
+    )
+    remedy = "Start from a narrow density that has some width, with simulate or sample_density"
+    if scheme.vacuum and step.gradient == "stencil" and scheme.latest:
+        raise InputError(f"{fault}. {remedy}")
+    notify(f"{fault}: the mass is taken to fill the cells from wall to wall. {remedy}")
+
+
 def _median(values: Floats, weights: Floats) -> float:
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
-def require_no_blow_up(scheme: Scheme, initial: State, last: Solution | None, done: int) -> None:
-    """End Keller-Segel's flow where its mass gathers at a point.
+def require_no_blow_up(
+    scheme: Scheme, initial: State, last: Solution, time: float, tau: float
+) -> None:
+    """End Keller-Segel's flow where its mass gathers at a point, before a step `tau` from `time`.
 
     With a diffusion D and an attraction w log |z|, it does so past the critical mass 2D/w.
     """
     terms = scheme.forcing.terms
     logarithms = [term for term in terms if isinstance(term, LogInteraction)]
-    internal = [term for term in terms if isinstance(term, InternalEnergy)]
+    internal = scheme.forcing.internal_terms
     soft = [term for term in internal if isinstance(term, Power) and term.m <= 1]
     attraction = sum(term.weight for term in logarithms)
     # A stiffer pressure holds any mass. With none, particles meet and go on together.
-    if last is None or attraction <= 0 or not internal or len(soft) < len(internal):
+    if attraction <= 0 or not internal or len(soft) < len(internal):
         return
     start = measure_of(initial)
     entropies, mass = [term.weight for term in soft if term.m == 1], start.total_mass
@@ -146,10 +182,10 @@ def require_no_blow_up(scheme: Scheme, initial: State, last: Solution | None, do
         return
     weights = last.step.measure.masses
     peak = np.quantile(last.densities, 0.9, weights=weights, method="inverted_cdf")
-    unresolved = 2 * np.pi * attraction * peak * scheme.tau > _UNRESOLVED
+    unresolved = 2 * np.pi * attraction * peak * tau > _UNRESOLVED
     # With no other force, the variance falls at least this fast, and cannot pass zero.
     alone = not scheme.forcing.has_drift and len(entropies) + len(logarithms) == len(terms)
-    fall = 2 * attraction * mass * (mass - critical) * scheme.tau * (done + 1)
+    fall = 2 * attraction * mass * (mass - critical) * (time + tau)
     if unresolved or (alone and fall > start.second_moment(start.mean)):
         raise SolveError(
             f"the flow is at blow-up, as nearly as tau resolves it. Its mass, {mass:.6g}, is past "

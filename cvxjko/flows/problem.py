@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ from cvxjko.errors import FlowError, InputError, SolveError, notify
 from cvxjko.flows.forcing import Drift, Forcing, checked_drift
 from cvxjko.flows.notices import Watch, require_no_blow_up
 from cvxjko.flows.scheme import Scheme, State, measure_of
+from cvxjko.flows.snapshot import Snapshot
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.energies.base import Energy
@@ -37,7 +39,8 @@ class Problem:
     From a `Measure` the particles move. From a `GridDensity` the flow stays on its grid.
     The "auto" gradient is "free" for particles and "stencil" on a grid or in a room. `scheme=1`
     builds the steps as runs of format version 1 did: with no smoothing, no light points in narrow
-    gaps, and cut pixels at their centroids.
+    gaps, and cut pixels at their centroids. With `times`, which rise from 0 and have an entry for
+    each state, the steps are uneven, and `tau` is the longest of them.
     """
 
     initial: Measure | GridDensity
@@ -91,8 +94,25 @@ class Problem:
             )
         if self.scheme is not None and check.integer(self.scheme, "scheme") > 2:
             raise InputError(f"scheme must be 1 or 2, not {self.scheme}")
+        if check.flag(self.resample, "resample") and not self._can_resample():
+            raise InputError(
+                'resample needs particles and gradient="stencil", whose cells tell their density'
+            )
+        if self.times is not None:
+            object.__setattr__(self, "times", self._checked_times())
         convex = Forcing(self.energy, self.drift, space).convex
         Step(measure_of(self.initial), convex, self.domain, self.tau, self.gradient)
+
+    def _can_resample(self) -> bool:
+        return isinstance(self.initial, Measure) and self.gradient == "stencil"
+
+    def _checked_times(self) -> Floats:
+        times = check.array(self.times, "times", (None,))
+        if len(times) < max(self.steps, 1) + 1 or times[0] != 0 or np.diff(times).min() <= 0:
+            raise InputError(f"times must rise from 0, and hold all {self.steps + 1} states")
+        if not math.isclose(longest := np.diff(times).max(), check.positive(self.tau, "tau")):
+            raise InputError(f"with times, tau must be the longest step, {longest!r}")
+        return times
 
     def step(self, state: State | None = None) -> Step:
         """The step that leaves a state, as a flow's first one does; by default, that first step."""
@@ -118,7 +138,18 @@ class Run:
     """The steps of a flow that are done. `solutions[k]` leads from `states[k]` to `states[k + 1]`.
 
     A state is a `Measure`, or a `GridDensity` in a flow on a grid.
+
+    Attributes
+    ----------
+    error : float or None
+        From `simulate`, the estimated distance from the equation's true solution, as a share of
+        the mass. It is None in any other run: see `estimate_error`.
+    distance : str or None
+        The name of the distance in which `error` is measured.
     """
+
+    error: float | None = None
+    distance: str | None = None
 
     def __init__(
         self, problem: Problem, states: Sequence[State], solutions: Sequence[Solution]
@@ -127,7 +158,9 @@ class Run:
 
     @property
     def times(self) -> Floats:
-        """0, τ, 2τ, …: one for each state."""
+        """One for each state: 0, τ, 2τ, …, unless the problem has `times` of its own."""
+        if self.problem.times is not None:
+            return self.problem.times[: len(self.states)]
         return self.problem.tau * np.arange(len(self.states))
 
     @cached_property
@@ -170,6 +203,33 @@ class Run:
         """The time that each step took to solve."""
         return np.array([solution.seconds for solution in self.solutions])
 
+    def density(self, points: ArrayLike, time: float | None = None) -> Floats:
+        """The density at any points and any time.
+
+        On each cell it is a plane that has the cell's mass. Between steps it is interpolated
+        linearly in time, which blurs a cloud that moves far in one step.
+
+        Parameters
+        ----------
+        points : array_like, shape (K, 2)
+        time : float, optional
+            From 0 to the end of the run, which is the default.
+
+        Returns
+        -------
+        ndarray, shape (K,)
+            It is zero outside the domain, and in a room that everybody has left.
+        """
+        points, times = check.array(points, "points", (None, 2)), self.times
+        time = times[-1] if time is None else check.number(time, "time")
+        if time < 0 or (time > times[-1] * (1 + 1e-9) and not self.is_empty):
+            raise InputError(f"time must be from 0 to {times[-1]:g}, the run's end, not {time:g}")
+        done, share = divmod(round(np.interp(time, times, np.arange(len(times))), 9), 1)
+        values = snapshot_of(self, int(done)).at(points)
+        if share:
+            values += share * (snapshot_of(self, int(done) + 1).at(points) - values)
+        return values
+
     def __repr__(self) -> str:
         problem, done = self.problem, len(self.solutions)
         lines = [
@@ -191,8 +251,16 @@ class Run:
             if space_of(problem.domain).has_exits:
                 left = problem.initial.total_mass - self.states[-1].total_mass
                 lines.append(f"  evacuated {left:.6g}" + ", which is everybody" * self.is_empty)
+            if self.error is not None:
+                lines.append(f"  estimated error {self.error:.2g} ({self.distance})")
             lines += [f"  {caveat}" for caveat in [self.solutions[-1].caveat] if caveat]
         return "\n".join(lines)
+
+
+def snapshot_of(run: Run, done: int) -> Snapshot:
+    """The run after `done` steps."""
+    solution = run.solutions[done - 1] if done else None
+    return Snapshot(scheme_of(run.problem), run.states[done], solution)
 
 
 def flow(
@@ -222,6 +290,9 @@ def flow(
 
     `order=2` is of second order in `tau`. `drift(points, time)` gives (K, 2) velocities, or is two
     formulas in `x`, `y` and `t`. It is taken explicitly, as are the terms that are not convex.
+    With `resample`, a stencil flow draws its particles anew whenever their cells grow uneven.
+
+    The gap of a step is not the error of the flow: see `estimate_error`, and `simulate`.
 
     In a `Room`, the rule is "stencil", also by default. Each step is linearized, whoever reaches an
     exit leaves, and the flow ends early once the room is empty.
@@ -321,14 +392,19 @@ def remaining_steps(
     settings = checked_settings(problem.method, problem.tol, problem.max_rounds, problem.solver)
     scheme = scheme_of(problem)
     watch = Watch(scheme, problem.initial, problem.steps)
-    with tqdm(total=problem.steps, initial=done, unit="step", disable=not progress) as bar:
+    label = None if problem.times is None else f"{len(measure_of(problem.initial)):,} points"
+    with tqdm(
+        desc=label, total=problem.steps, initial=done, unit="step", disable=not progress
+    ) as bar:
         for number in range(done + 1, problem.steps + 1):
             if isinstance(states[-1], Measure) and not len(states[-1]):
                 return  # everybody has left the room
             try:
-                require_no_blow_up(scheme, problem.initial, past[-1] if past else None, number - 1)
+                if past:
+                    time, tau = scheme.time(number - 1), scheme.length(number - 1)
+                    require_no_blow_up(scheme, problem.initial, past[-1], time, tau)
                 departure = scheme.departure(states, number - 1)
-                watch.before(departure)
+                watch.before(departure, number - 1)
                 solution, state = scheme.advanced(departure, settings, past)
             except (SolveError, InputError) as error:
                 if number == 1 and isinstance(error, InputError):

@@ -18,7 +18,6 @@ from cvxjko.flows.forcing import Forcing
 from cvxjko.flows.meeting import Groups, parted
 from cvxjko.geometry.numerics.arrays import dot
 from cvxjko.geometry.spaces import Space
-from cvxjko.model.energies.base import InternalEnergy
 from cvxjko.model.feasible import Guess
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure, part_of
@@ -34,6 +33,7 @@ _EXPLICIT = (
     "the certificate is for the convex step that is left once the explicit forces have acted"
 )
 _FEW = 8  # particles: too few to tell a spacing by
+_MOST_GROWTH = 4  # from one step's length to the next
 _DUST = 1e-7  # of the heaviest pixel
 
 
@@ -41,13 +41,16 @@ _DUST = 1e-7  # of the heaviest pixel
 class Departure:
     """A `step` that leaves a `state`, and the `stiffness` of the explicit forces there.
 
-    `groups` are the particles that have met, if any have.
+    `groups` are the particles that have met, if any have. `drifted` and `pushed` are the moves that
+    the drift and the explicit forces would each make alone.
     """
 
     step: Step
     state: State
     stiffness: float
     groups: Groups | None = None
+    drifted: Floats | float = 0.0
+    pushed: Floats | float = 0.0
 
     def arrival(self, solution: Solution) -> State:
         state, space = self.state, objective_of(self.step).space
@@ -144,7 +147,8 @@ class Scheme:
             step = evened(step, length, pushes, is_inside=self._holds(step.measure))
         if self.vacuum and step.gradient == self.gradient:
             step = self._with_light_points(step)
-        return Departure(step, state, stiffness, groups if groups.count < len(points) else None)
+        met = groups if groups.count < len(points) else None
+        return Departure(step, state, stiffness, met, drifted=drifted, pushed=length * velocities)
 
     def advanced(
         self, departure: Departure, settings: Settings, past: Sequence[Solution]
@@ -162,13 +166,14 @@ class Scheme:
     def _extrapolates(self, earlier: Measure, state: Measure, done: int) -> bool:
         """Whether the last move tells the particles' velocities, as order 2 needs.
 
-        It does not if they have been drawn anew, nor if it was a jump into the domain or under a cap.
+        It does not if they have been drawn anew, or if it was far shorter than the next one. Nor
+        does a first move that may have been a jump: into the domain, or to get under a cap.
         """
         if self.order != 2 or not np.array_equal(earlier.masses, state.masses):
             return False
-        internal = [term for term in self.forcing.terms if isinstance(term, InternalEnergy)]
-        is_capped = any(math.isfinite(term.max_density) for term in internal)
-        return self._holds(earlier) and not (is_capped and done == 1)
+        if self.length(done) > _MOST_GROWTH * self.length(done - 1):
+            return False
+        return self._holds(earlier) and not (done == 1 and math.isfinite(self.forcing.cap))
 
     def _holds(self, measure: Measure) -> bool:
         walls = self.space.walls

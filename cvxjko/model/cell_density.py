@@ -27,6 +27,20 @@ class CellDensity:
         rises = dot(self._slopes[cells], local - self.diagram.centroids[cells])
         return np.clip(self._means[cells] + rises, 0, self._cap)
 
+    def quadrature(self) -> tuple[Floats, Floats, Floats]:
+        """A rule of degree 2 on the cells with mass: users' points, weights, and the density."""
+        cells, corners = self.diagram.simplices()
+        held = self._means[cells] > 0
+        cells, corners, dimension = cells[held], corners[held], corners.shape[-1]
+        middles = corners.mean(axis=1, keepdims=True)
+        nodes = middles + (corners - middles) / math.sqrt(dimension + 2)
+        volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(dimension)
+        return (
+            nodes.reshape(-1, dimension) + self.diagram.sites.walls.origin,
+            np.repeat(volumes / (dimension + 1), dimension + 1),
+            self.at(cells[:, None], nodes).ravel(),
+        )
+
     def bounds(self) -> Floats:
         """The lowest and the highest corner of a box around the mass, as users' points."""
         owner, corners = self.diagram.vertices()

@@ -132,7 +132,6 @@ class Objective:
             offsets[:shown] = (1 - self._evening[:, None]) * ways[:shown]
         return offsets
 
-
     def require_mccann(self) -> None:
         """Refuse an internal energy that no certificate may rest on."""
         cost = self.volume_cost

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError
+from cvxjko.errors import InputError, notify
 
 _UNAMBIGUOUS = 3  # with fewer points, their axis can pass for that of the coordinates
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples keep out of step with any grid
@@ -36,12 +36,12 @@ class Pointwise:
 
     def __init__(self, function: Callable[..., Any], name: str, each: tuple[int, ...] = ()) -> None:
         self._function, self._name, self._each = function, name, each
-        self._tested_count = 0
+        self._tested_count, self._is_known_to_mix = 0, False
 
     def __call__(self, points: Floats, *rest: Any) -> Floats:
         count = len(points)
         # A test needs the points as they were, and the function may write to them.
-        is_due = count > self._tested_count
+        is_due = count > self._tested_count and not self._is_known_to_mix
         found = self._result(points.copy("K") if is_due else points, rest)
         if is_due:
             found = found.copy("K")  # it may also reuse the array that it returned
@@ -74,12 +74,18 @@ class Pointwise:
         return found.astype(float, copy=False)
 
     def _test(self, points: Floats, rest: tuple[Any, ...], found: Floats) -> None:
-        find = self._variation if found.shape == self._each else self._mixing
+        is_broadcast = found.shape == self._each
+        find = self._variation if is_broadcast else self._mixing
         if (fault := find(points, rest, found)) is None:
             return
         # A function that draws random numbers differs from call to call in any case.
-        if np.array_equal(self._result(points.copy("K"), rest), found, equal_nan=True):
+        if not np.array_equal(self._result(points.copy("K"), rest), found, equal_nan=True):
+            return
+        if is_broadcast:
             raise InputError(f"{self._name} {fault}. {self.advice}")
+        # Mixing may be meant, as in a drift toward the mean of the particles.
+        notify(f"{self._name} {fault}. Unless you mean that, mend it. {self.advice}")
+        self._is_known_to_mix = True
 
     def _variation(self, points: Floats, rest: tuple[Any, ...], found: Floats) -> str | None:
         """What shows that one result for all the points is no constant."""

@@ -77,6 +77,7 @@ def evenly_sampled(
 
     The `density` may also be a `CellDensity`, which is known to lie within its own cells.
     """
+    function: DensityFunction
     if isinstance(density, CellDensity):
         function, resolution = density, int(np.clip(8 * math.sqrt(count), 128, 1500))
         centers, weights, pitch = _tabulated(density, space.region, density.bounds(), resolution)
@@ -118,6 +119,26 @@ def _tabulated(
     if not weights.any():
         raise InputError("density is zero wherever it was sampled in the domain")
     return _Samples(centers, weights, pitch)
+
+
+def summed(parts: list[tuple[Any, float | None]], space: Space) -> tuple[DensityFunction, float]:
+    """The sum of densities, each scaled to its mass if it has one, and the mass of that sum."""
+    scaled, total = [], 0.0
+    for density, mass in parts:
+        function, integral = _function_of(density, space)
+        if integral is None:
+            _, weights, pitch = _surveyed(function, space.region, 1)
+            integral = float(weights.sum() * pitch.prod())
+        scaled.append((function, 1 if mass is None else mass / integral))
+        total += integral if mass is None else mass
+    return lambda points: sum(
+        factor * evaluate_density(each, points) for each, factor in scaled
+    ), total
+
+
+def tail_for(count: int) -> float:
+    """A tail that shrinks with the other errors, so that comparing two counts shows it too."""
+    return min(0.1 / count, 1e-3)
 
 
 def _function_of(density: Any, space: Space) -> tuple[DensityFunction, float | None]:

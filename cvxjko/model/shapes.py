@@ -12,6 +12,7 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.model.measure import Measure
 from cvxjko.model.sampling import SPACINGS, TAIL, checked_count
 
@@ -42,6 +43,27 @@ def sample_shape(
         )
     points = make(checked_count(count), **given)
     return Measure(points, np.full(count, check.positive(mass, "mass") / count))
+
+
+def shape_density(shape: str, **parameters: Any) -> Callable[[Floats], Floats] | Domain:
+    """The density that `sample_shape` follows, up to a factor."""
+    make, defaults = SHAPES[shape]
+    given = defaults | parameters
+    make(1, **given)  # which checks them
+    if shape == "box":
+        return Domain.box(*given["bounds"])
+
+    def density(points: Floats) -> Floats:
+        radii = norm(points - given["center"])
+        if shape == "gaussian":
+            return np.exp(-((radii / given["sigma"]) ** 2) / 2)
+        return (
+            1.0
+            * (radii >= given.get("inner", 0))
+            * (radii <= given.get("outer", given.get("radius")))
+        )
+
+    return density
 
 
 def sunflower(count: int, center: ArrayLike, radius_of: Callable[[Floats], Floats]) -> Floats:

@@ -22,7 +22,7 @@ from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.rooms.room import Room
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import GridDensity
-from cvxjko.model.vacuum import light_ring
+from cvxjko.model.vacuum import cells_of_cloud
 from cvxjko.plotting import canvas
 from cvxjko.solvers.solution import Solution, density_of
 
@@ -109,10 +109,7 @@ class Field:
             return None
         scheme = scheme_of(run.problem)
         space, forcing = scheme.space, scheme.forcing
-        voronoi = space.voronoi(start.points)
-        light = light_ring(space, voronoi, start.masses, forcing.convex, is_pushed=bool(forcing))
-        if light is not None:
-            voronoi = space.voronoi(np.r_[start.points, light.points])
+        voronoi = cells_of_cloud(space, start, forcing.convex, is_pushed=bool(forcing))
         cells = space.public_cells(voronoi, len(start))
         return replace(cls.weighed(cells, start.masses, sloped), estimated=True)
 

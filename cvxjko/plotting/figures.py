@@ -49,9 +49,9 @@ PICTURES = ("overview", *series.STYLES, *_HISTORIES, *_OF_ONE_STEP)
 
 def save_overview(run: Run, path: str | os.PathLike[str]) -> Path:
     """One picture of a run: snapshots of its density, above its energy and its gaps."""
-    done = len(check.instance(run, "run", Run).solutions)
+    shown = series.chosen_steps(None, check.instance(run, "run", Run), 5)
     sloped = run.problem.order == 2  # flat cells would hide what the second order gains
-    return _save(_overview(run, series.chosen_steps(None, done, 5), sloped=sloped), Path(path))
+    return _save(_overview(run, shown, sloped=sloped), Path(path))
 
 
 def save_pictures(
@@ -68,7 +68,7 @@ def save_pictures(
     room that ends empty, for the middle one.
     """
     done = len(run.solutions)
-    shown = series.chosen_steps(steps, done, 5)
+    shown = series.chosen_steps(steps, run, 5)
     typical = (done + 1) // 2 if run.is_empty else done
     solved = [step for step in ([typical] if steps is None else dict.fromkeys(shown)) if step]
     if pictures is None:

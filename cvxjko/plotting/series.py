@@ -18,7 +18,7 @@ from cvxjko import _validate as check
 from cvxjko._durable import replacing
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.flows.meeting import rows_in_step
+from cvxjko.flows.meeting import as_arrived, rows_in_step
 from cvxjko.flows.problem import Run
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.plotting import canvas
@@ -55,11 +55,11 @@ def snapshots(
     rows = list(runs) if isinstance(runs, Iterable) else [runs]
     if not rows:
         raise InputError("runs is empty: at least one run is needed")
-    done = min(len(check.instance(run, "each of runs", Run).solutions) for run in rows)
+    shortest = min(rows, key=lambda run: len(check.instance(run, "each of runs", Run).solutions))
     if labels is not None and (isinstance(labels, str) or len(labels) != len(rows)):
         raise InputError(f"labels must be a list with one label for each of the {len(rows)} runs")
     check.choice(style, "style", STYLES)
-    columns = chosen_steps(steps, done, 5)
+    columns = chosen_steps(steps, shortest, 5)
     check.require_at_most(len(rows) * len(columns), _MOST_PANELS, "panels")
     fields = [[Field.at(run, step, sloped) for step in columns] for run in rows]
     scale = _common_scale((field for row in fields for field in row), log, vmin, vmax, cmap)
@@ -68,7 +68,7 @@ def snapshots(
     panels = [canvas.axes_or_new(ax) for ax in np.ravel(axes)]
     if len(panels) != len(rows) * len(columns):
         raise InputError(f"axes must hold {len(rows)} × {len(columns)} Axes, not {len(panels)}")
-    same_times = len({run.problem.tau for run in rows}) == 1
+    same_times = len({tuple(run.times[columns]) for run in rows}) == 1
     for row, run in enumerate(rows):
         for column, step in enumerate(columns):
             ax = panels[row * len(columns) + column]
@@ -104,7 +104,7 @@ def animate(
     By default every step is a frame, or 200 of them, evenly spread, in a longer run. Given an
     `ax`, the frames show its whole figure, with whatever else is drawn there.
     """
-    shown = chosen_steps(steps, len(check.instance(run, "run", Run).solutions), 200)
+    shown = chosen_steps(steps, check.instance(run, "run", Run), 200)
     check.choice(style, "style", STYLES)
     if not 0.01 <= check.number(fps, "fps") <= 50:
         raise InputError(f"fps must be between 0.01 and 50, which a GIF can play, not {fps}")
@@ -142,8 +142,12 @@ def animate(
     return Path(path)
 
 
-def chosen_steps(steps: Iterable[int] | None, done: int, most: int) -> list[int]:
-    """The steps that were asked for, or at most `most` from the start to the last one done."""
+def chosen_steps(steps: Iterable[int] | None, run: Run, most: int) -> list[int]:
+    """The steps that were asked for, or at most `most` from the start to the last one done.
+
+    Uneven steps are spread by their numbers too, which puts more where the flow is quick.
+    """
+    done = len(run.solutions)
     if steps is None:
         return np.linspace(0, done, min(most, done + 1)).round().astype(int).tolist()
     if not isinstance(steps, Iterable) or not (asked := list(steps)):
@@ -161,7 +165,7 @@ def sheet_size(runs: Sequence[Run], columns: int) -> tuple[float, float]:
 
 
 def caption(run: Run, step: int) -> str:
-    return f"step {step}, t = {step * run.problem.tau:.4g}"
+    return f"step {step}, t = {run.times[step]:.4g}"
 
 
 def _view(run: Run, steps: list[int]) -> Floats:
@@ -181,6 +185,8 @@ def _paint(
 ) -> None:
     colors: dict[str, Any] = {"color": canvas.INK}
     state = run.states[step]
+    if step and not isinstance(state, GridDensity):
+        state = as_arrived(state, run.solutions[step - 1])
     if field is not None and scale is not None:
         if style == "density":
             field.paint(ax, scale)

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import re
+from functools import partial
+from typing import Any
 
 import numpy as np
+import shapely
 
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_POINTS, require_at_most
-from cvxjko._validate import Ints
+from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError, notify
 from cvxjko.flows.scheme import State
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.rooms.room import Room
-from cvxjko.geometry.spaces import Region
+from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.legacy.starts import first_form, with_first_form
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.model.sampling import sample_density
-from cvxjko.model.shapes import SHAPES, sample_shape
+from cvxjko.model.sampling import sample_density, summed
+from cvxjko.model.shapes import SHAPES, sample_shape, shape_density
 from cvxjko.problems.toml_tables import Section
 from cvxjko.readers.densities import read_placed_density
 from cvxjko.readers.points import read_point_rows
@@ -62,6 +65,45 @@ def read_initial(parts: dict[str, Section], domain: Region) -> Start:
     if len(shapes) > 1:
         raise InputError(f"the [[initial]] parts must be on one grid, not on {sorted(shapes)}")
     return GridDensity(np.sum(grids, axis=0), _grid_domain(domain)), None
+
+
+def read_initial_density(parts: dict[str, Section], domain: Region) -> tuple[Any, float | None]:
+    """The sum of the parts as `simulate` takes it, and its mass if that is given."""
+    found = []
+    for name, part in parts.items():
+        with error_context(name):
+            found.append(_density_part(part, domain))
+    return found[0] if len(found) == 1 else summed(found, space_of(domain))
+
+
+def _density_part(part: Section, domain: Region) -> tuple[Any, float | None]:
+    if not any(source in part for source in _SOURCE_KEYS):
+        part.allow(_ALL_KEYS)
+    source = part.one_of(_SOURCE_KEYS)
+    chosen = [key for key in ("file", "points", "count", "spacing", "grid") if key in part]
+    if chosen:
+        raise InputError(
+            f"{chosen[0]} cannot go with time and error, which choose the particles themselves. "
+            "Give a formula, a density, a shape or a block alone; or use tau and steps"
+        )
+    mass = _mass(part) if "mass" in part else None
+    if source == "shape":
+        shape = check.choice(part.word("shape"), "shape", _SHAPE_KEYS)
+        part.allow(("shape", "mass", *_SHAPE_KEYS[shape]))
+        if shape != "barenblatt":
+            return shape_density(shape, **part.numerics(_SHAPE_KEYS[shape])), _mass(part)
+        from cvxjko.checks.exact import Barenblatt
+
+        profile, time = Barenblatt(part.numeric("m"), _mass(part)), part.numeric("time")
+        return partial(profile.density, time=check.positive(time, "time")), _mass(part)
+    part.allow((source, *_SOURCE_KEYS[source]))
+    if source == "formula":
+        return part.text("formula"), mass
+    if source == "block":
+        block = shapely.box(*_corners(part).ravel())
+        return block, check.positive(part["value"], "value") * (block & domain.polygon()).area
+    values, factor = _pixel_values(part, domain)
+    return values * factor, mass
 
 
 def _part(part: Section, domain: Region) -> Start:
@@ -144,7 +186,8 @@ def _shape(part: Section) -> Measure:
     return Barenblatt(part.numeric("m"), mass).measure(count, part.numeric("time"), _spacing(part))
 
 
-def _density(part: Section, domain: Region) -> State:
+def _pixel_values(part: Section, domain: Region) -> tuple[Floats, float]:
+    """The pixels of a `density`, and their `scale`."""
     if "mass" in part and "scale" in part:
         raise InputError("give mass or scale, not both")
     if isinstance(part["density"], str):
@@ -163,7 +206,11 @@ def _density(part: Section, domain: Region) -> State:
         raise InputError("invert is for images, but this density is written out in rows")
     else:
         values = check.array(part.numeric("density"), "density", (None, None))
-    factor = check.positive(part.entries.get("scale", 1), "scale")
+    return values, check.positive(part.entries.get("scale", 1), "scale")
+
+
+def _density(part: Section, domain: Region) -> State:
+    values, factor = _pixel_values(part, domain)
     if "count" in part and isinstance(domain, Room):
         mass = _mass(part) if "mass" in part else None
         count = part.integer("count")
@@ -186,12 +233,17 @@ def _notice_other_place(shape: tuple[int, ...], bounds: Bounds, domain: Region) 
         notify(f"the density covers [{own}], but is laid over the domain's bounds, [{box}]")
 
 
-def _block(part: Section, domain: Domain) -> GridDensity:
-    """A rectangle of constant density. A pixel that it covers in part gets that share."""
-    grid = Grid(domain, part.integer("grid"))
+def _corners(part: Section) -> Floats:
     corners = check.array(part.numeric("block"), "block", (4,)).reshape(2, 2)
     if (corners[0] >= corners[1]).any():
         raise InputError(f"block must be [xmin, ymin, xmax, ymax], not {part['block']}")
+    return corners
+
+
+def _block(part: Section, domain: Domain) -> GridDensity:
+    """A rectangle of constant density. A pixel that it covers in part gets that share."""
+    grid = Grid(domain, part.integer("grid"))
+    corners = _corners(part)
     # In pixels. Rounding keeps a side that lies on a grid line from leaving dust beyond it.
     low, high = np.round(grid._coordinates(corners), 9)
     ny, nx = grid.shape
@@ -221,7 +273,7 @@ def _joined(clouds: list[tuple[Measure, Ints | None]]) -> Start:
     )
 
 
-def _merged_rows(points: check.Floats, where: str) -> Ints | None:
+def _merged_rows(points: Floats, where: str) -> Ints | None:
     """Each row's index once equal points are merged, with a notice; None if none are equal."""
     first = check.first_occurrences(points)
     is_new = first == np.arange(len(points))

@@ -15,6 +15,7 @@ from cvxjko import _validate as check
 from cvxjko._validate import Ints
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem
+from cvxjko.flows.simulation import Simulation
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.notations import place
 from cvxjko.geometry.rooms.room import Room, listed_shapes, one_floor
@@ -22,26 +23,27 @@ from cvxjko.geometry.spaces import Region
 from cvxjko.model.energies.base import Energy, Term
 from cvxjko.model.energies.kinds import KINDS, built_term, term_parameters
 from cvxjko.problems.catalogue import bundled_names, bundled_text
-from cvxjko.problems.initial import read_initial
+from cvxjko.problems.initial import read_initial, read_initial_density
 from cvxjko.problems.toml_tables import SETTINGS, Section, parse_toml
 from cvxjko.readers.regions import domain_from_wkt, read_domain, read_room, room_of, wkt_features
 from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
 
+_ACCURACY = ("time", "error", "times", "budget")
 _OUTLINES = ("box", "disk", "vertices", "wkt", "file")
 
 
-def read_problem(source: FilePath) -> Problem:
+def read_problem(source: FilePath) -> Problem | Simulation:
     """The problem in a TOML file, or the bundled problem of that name. A file comes first.
 
-    Paths in the file are relative to it. Nothing in it is evaluated as code.
+    A file with `time` in place of `tau` gives a `Simulation`. Paths in the file are relative to it. Nothing in it is evaluated as code.
 
     >>> read_problem("porous-medium").energy
     Power(m=2.0, weight=1.0)
     """
-    return read_problem_with_rows(source)[0]
+    return _read_with_rows(source)[0]
 
 
-def read_problem_with_rows(source: FilePath) -> tuple[Problem, Ints | None]:
+def _read_with_rows(source: FilePath) -> tuple[Problem | Simulation, Ints | None]:
     """The problem, and for each of the user's rows of points its index in the start, or −1.
 
     Several [[initial]] parts count one after another. The rows are None if there is no file of
@@ -49,7 +51,9 @@ def read_problem_with_rows(source: FilePath) -> tuple[Problem, Ints | None]:
     """
     with _source_text(source) as text, error_context(str(source)):
         top = Section(parse_toml(text), Path(source).parent)
-        top.allow((*SETTINGS, "description", "domain", "room", "initial", "energy"))
+        top.allow((*SETTINGS, *_ACCURACY, "description", "domain", "room", "initial", "energy"))
+        if "description" in top:
+            top.text("description")
         domain = _region(top)
         parts = top.tables("initial")
         terms = []
@@ -57,9 +61,24 @@ def read_problem_with_rows(source: FilePath) -> tuple[Problem, Ints | None]:
             for name, table in top.tables("energy").items():
                 with error_context(name):
                     terms.append(_term(table, domain))
-        initial, rows = read_initial(parts, domain)
         energy = terms[0] if len(terms) == 1 else Energy(tuple(terms))
+        if any(key in top for key in _ACCURACY):
+            settings = _accuracy_settings(top)
+            density, mass = read_initial_density(parts, domain)
+            return Simulation(density, energy, domain, mass=mass, **settings), None
+        initial, rows = read_initial(parts, domain)
         return Problem(initial, energy, domain, **_settings(top)), rows
+
+
+def read_single_step(source: FilePath) -> tuple[Problem, Ints | None]:
+    """The same, for a command that looks at the first step alone."""
+    problem, rows = _read_with_rows(source)
+    if isinstance(problem, Simulation):
+        raise InputError(
+            f"{source} has time and error, so it has no first step of its own. Give tau and "
+            "particles instead; `cvxjko prove` also takes the folder of its run"
+        )
+    return problem, rows
 
 
 def problem_name(source: FilePath) -> str:
@@ -94,9 +113,20 @@ def _settings(top: Section) -> dict[str, Any]:
     settings |= {key: top.word(key) for key in ("gradient", "method") if key in top}
     if "solver" in top:
         settings["solver"] = top.word("solver").upper()
-    if "description" in top:
-        top.text("description")
     return settings
+
+
+def _accuracy_settings(top: Section) -> dict[str, Any]:
+    """Those of a file that leaves the points and the steps to `simulate`."""
+    if chosen := [key for key in SETTINGS if key in top and key not in ("drift", "method", "tol")]:
+        given = next(key for key in _ACCURACY if key in top)
+        raise InputError(
+            f"give {given} or {chosen[0]}, not both: with time and error, the points, the steps and "
+            "the scheme are chosen for you"
+        )
+    settings = {"time": top.numeric("time"), **top.numerics(["error", "times", "budget", "tol"])}
+    settings |= {"method": top.word("method")} if "method" in top else {}
+    return settings | ({"drift": top["drift"]} if "drift" in top else {})
 
 
 def _term(table: Section, region: Region) -> Term:

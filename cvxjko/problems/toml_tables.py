@@ -14,7 +14,8 @@ from cvxjko import _validate as check
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem
 
-SETTINGS = tuple(f.name for f in fields(Problem) if f.name not in ("initial", "energy", "domain"))
+_NO_SETTINGS = ("initial", "energy", "domain", "times")
+SETTINGS = tuple(f.name for f in fields(Problem) if f.name not in _NO_SETTINGS)
 
 # What people type for what TOML wants, tried in order on the line that the parser refused.
 _HINTS = {

@@ -10,17 +10,20 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cvxjko import __version__
 from cvxjko import _validate as check
 from cvxjko._durable import remove_partial_files, replacing, sole_writer
-from cvxjko.errors import FlowError, InputError
+from cvxjko.errors import FlowError, InputError, notify
 from cvxjko.flows.problem import Problem, Run, remaining_steps
+from cvxjko.flows.simulation import Simulation, levels, problem_at, require_runnable, stops_of
 from cvxjko.solvers.solve import require_solvable
 from cvxjko.storage import stored_problem
 from cvxjko.storage.stored_steps import OnDemand, StepFiles, read_arrays, reading, write_arrays
 from cvxjko.tables.decoding import FilePath
 
-FORMAT, VERSION = "cvxjko-run", 3  # the latest; a run is written in the earliest that holds it
+FORMAT, VERSION = "cvxjko-run", 4  # the latest; a run is written in the earliest that holds it
 HEADER, START, STEPS = "run.json", "start.npz", "steps"
 SUMMARY, PICTURE = "summary.json", "density.png"  # left by `cvxjko run`
 _ELSEWHERE = "choose another folder (--out)"
@@ -35,23 +38,34 @@ def load(folder: FilePath) -> Run:
     if not os.path.exists(folder / HEADER):
         cause = f"it has no {HEADER}" if os.path.isdir(folder) else "there is no such folder"
         raise InputError(f"{folder} is not a stored run: {cause}")
-    description = _read_header(folder)["problem"]
+    header = _read_header(folder)
+    description = header["problem"]
     arrays = _read_start(folder, description)
     with reading(folder / HEADER):
         problem = stored_problem.rebuild(description, arrays)
     files = _step_files(folder, problem, description)
-    return _as_run(files, files.count())
+    run = _as_run(files, files.count())
+    if len(run.solutions) == problem.steps or run.is_empty:
+        with reading(folder / HEADER):
+            estimate = header.get("estimate", {})
+            run.error, run.distance = estimate.get("error"), estimate.get("distance")
+    return run
 
 
 def record(
-    problem: Problem, folder: FilePath, *, resume: bool = False, progress: bool = False
+    problem: Problem | Simulation, folder: FilePath, *, resume: bool = False, progress: bool = False
 ) -> Run:
     """Run a problem, writing each step to `folder` as it finishes, and return the stored run.
 
     With `resume`, a run already there goes on, and ends where an unbroken one would. Its problem
     must be the same, except for more steps. A step that fails raises `FlowError`, and a full
     disk `OSError`; the finished steps stay. `progress` draws a bar on standard error.
+
+    Of a `Simulation` the folder holds the finest run so far. It may be resumed with another `error`
+    or `budget`.
     """
+    if isinstance(problem, Simulation):
+        return _record_simulation(problem, _folder(folder), resume, progress)
     check.instance(problem, "problem", Problem)
     folder = _folder(folder)
     # What can be refused is refused before anything is written.
@@ -63,19 +77,102 @@ def record(
             problem = stored_problem.as_begun(problem, stored)
     description = stored_problem.describe(problem)
     with sole_writer(folder):
-        files = _prepare(folder, problem, description, resume)
-        done = files.count()
-        # Reading every step finds any damage now. The last two warm up the next one.
-        past = list(deque((files.solution(number) for number in range(1, done + 1)), maxlen=2))
-        states = [files.state(number) for number in range(max(done - 1, 0), done + 1)]
-        try:
-            for solution, state in remaining_steps(problem, states, past, done, progress):
-                files.write(done + 1, solution, state)
-                done += 1
-        except FlowError as error:
-            error.run = _as_run(files, done)
-            raise
+        return _finished(_prepare(folder, problem, description, resume), progress)
+
+
+def _finished(files: StepFiles, progress: bool) -> Run:
+    """Take the steps that a locked folder lacks."""
+    problem, done = files.problem, files.count()
+    # Reading every step finds any damage now. The last two warm up the next one.
+    past = list(deque((files.solution(number) for number in range(1, done + 1)), maxlen=2))
+    states = [files.state(number) for number in range(max(done - 1, 0), done + 1)]
+    if 0 < done < problem.steps and files.is_corrected_after(done):
+        notify(
+            f"steps 1 to {done} are an earlier release's, and stay as they are. Those that follow "
+            "use the corrected scheme, so they differ from what that release would have given"
+        )
+    try:
+        for solution, state in remaining_steps(problem, states, past, done, progress):
+            files.write(done + 1, solution, state)
+            done += 1
+    except FlowError as error:
+        error.run = _as_run(files, done)
+        raise
     return _as_run(files, done)
+
+
+def _record_simulation(simulation: Simulation, folder: Path, resume: bool, progress: bool) -> Run:
+    """Each level replaces the last. Resuming runs those before the stored one again, in memory."""
+    require_runnable(simulation)
+    _refuse_others_files(folder)
+    asked = stops_of(simulation).tolist()
+    with sole_writer(folder):
+        stored_level, stored = -1, None
+        if (folder / HEADER).exists():
+            stored_level, stored = _stored_level(simulation, folder, resume)
+            done = load(folder)
+            if done.error is not None and done.error <= simulation.error:
+                return done
+
+        def run_level(level: int, problem: Problem) -> Run:
+            if level < stored_level:
+                return problem.run(progress)
+            if level == stored_level and stored is not None:
+                return _finished(stored, progress)
+            description = stored_problem.describe(problem)
+            _clear(folder, problem)
+            _start_header(folder, description, simulation={"times": asked, "level": level})
+            return _finished(_prepare(folder, problem, description, resume=True), progress)
+
+        try:
+            for level, run in levels(simulation, run_level):
+                if level >= stored_level and run.error is not None:
+                    estimate = {"error": run.error, "distance": run.distance}
+                    _write_header(folder, _read_header(folder) | {"estimate": estimate})
+                    if run.error <= simulation.error:
+                        break
+        except FlowError as error:
+            error.run = load(folder) if (folder / HEADER).exists() else None
+            raise
+    return run
+
+
+def _stored_level(simulation: Simulation, folder: Path, resume: bool) -> tuple[int, StepFiles]:
+    """The level that a folder holds, once it is known to be of this simulation."""
+    header = _read_header(folder)
+    if not resume:
+        raise _already_taken(folder)
+    with reading(folder / HEADER):
+        stored = header.get("simulation", {"times": None})
+        is_same = stored["times"] == stops_of(simulation).tolist()
+    if not is_same:
+        raise InputError(
+            f"cannot resume {folder}, because its run was not made for this time and these times: "
+            f"undo the change, or {_ELSEWHERE}"
+        )
+    with reading(folder / HEADER):
+        level, times = int(stored["level"]), np.array(header["problem"]["times"], dtype=float)
+    problem = problem_at(simulation, level, times)
+    return level, _prepare(folder, problem, stored_problem.describe(problem), resume=True)
+
+
+def _clear(folder: Path, problem: Problem) -> None:
+    """Make way for another level. The header that is left lets a kill here be resumed."""
+    StepFiles(folder / STEPS, problem, "").remove()
+    for name in (SUMMARY, PICTURE, START):
+        (folder / name).unlink(missing_ok=True)
+
+
+def _already_taken(folder: Path) -> InputError:
+    return InputError(
+        f"{folder} already holds a run. Go on with it (--resume, or resume=True), or {_ELSEWHERE}"
+    )
+
+
+def _start_header(folder: Path, description: dict[str, Any], **more: Any) -> None:
+    version = stored_problem.version_of(description)
+    stamp = {"format": FORMAT, "version": version, "libraries": _libraries()}
+    _write_header(folder, stamp | more | {"problem": description})
 
 
 def _folder(folder: FilePath) -> Path:
@@ -111,16 +208,11 @@ def _prepare(
 ) -> StepFiles:
     """Start a run in a locked folder, or check that the one in it may go on."""
     if not (folder / HEADER).exists():
-        version = stored_problem.version_of(description)
-        stamp = {"format": FORMAT, "version": version, "libraries": _libraries()}
-        _write_header(folder, stamp | {"problem": description})
+        _start_header(folder, description)
     else:
         header = _read_header(folder)
         if not resume:
-            raise InputError(
-                f"{folder} already holds a run. Go on with it (--resume, or resume=True), or "
-                f"{_ELSEWHERE}"
-            )
+            raise _already_taken(folder)
         with reading(folder / HEADER):
             changes = stored_problem.changes(header["problem"], description)
         if changes:

@@ -35,7 +35,9 @@ from cvxjko.storage.users_code import (
 
 # What format version 2 added, and what each was in version 1.
 _ADDED: Description = {"order": 1, "drift": None, "scheme": 1}
-_FIRST_SETTINGS = [name for name in SETTINGS if name not in _ADDED]
+_ADDED_IN_4: Description = {"resample": False, "times": None}
+_UNSAID = _ADDED | _ADDED_IN_4
+_FIRST_SETTINGS = [name for name in SETTINGS if name not in _UNSAID]
 
 
 def start_arrays(start: State) -> dict[str, Floats]:
@@ -57,6 +59,8 @@ def describe(problem: Problem) -> Description:
     return {
         **{name: np.asarray(getattr(problem, name)).tolist() for name in _FIRST_SETTINGS},
         **_added_settings(problem),
+        **({"resample": True} if problem.resample else {}),
+        **({} if problem.times is None else {"times": problem.times.tolist()}),
         "solver": str(problem.solver).upper(),
         "domain": _describe_region(problem.domain),
         "start": {
@@ -105,6 +109,8 @@ def _depends_on_scheme(problem: Problem) -> bool:
 
 
 def version_of(description: Description) -> int:
+    if _ADDED_IN_4.keys() & description.keys():
+        return 4
     walks = any(term["kind"] == "walking_distance" for term in description["energy"])
     if walks or isinstance(description["domain"], dict):
         return 3
@@ -134,7 +140,9 @@ def rebuild(description: Description, arrays: dict[str, Floats]) -> Problem:
     else:
         start = Measure(arrays["points"], arrays["masses"])
     terms = tuple(_rebuild_term(domain, **term) for term in description["energy"])
-    settings = {name: (_ADDED | description)[name] for name in SETTINGS if name != "solver"}
+    settings = {
+        name: (_UNSAID | description)[name] for name in (*SETTINGS, "times") if name != "solver"
+    }
     if isinstance(settings["drift"], dict):
         settings["drift"] = absent_drift
     problem = Problem(start, terms[0] if len(terms) == 1 else Energy(terms), domain, **settings)
@@ -147,13 +155,15 @@ def rebuild(description: Description, arrays: dict[str, Floats]) -> Problem:
 
 def changes(old: Description, new: Description) -> list[str]:
     """A phrase for each difference that forbids resuming."""
-    old, new = _ADDED | old, _ADDED | new
+    old, new = _UNSAID | old, _UNSAID | new
     found = [
         f"{name} was {old[name]!r} and is now {new[name]!r}"
         for name in SETTINGS
         if name != "drift"
         and (new[name] < old[name] if name == "steps" else new[name] != old[name])
     ]
+    if old["times"] != new["times"]:
+        found.append("the times of the steps differ")
     drifts = old["drift"], new["drift"]
     coded = all(isinstance(drift, dict) for drift in drifts)
     if not (same_values(*drifts) if coded else drifts[0] == drifts[1]):

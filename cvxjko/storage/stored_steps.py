@@ -25,6 +25,7 @@ from cvxjko.model.feasible import Guess
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure, part_of
 from cvxjko.model.step import Step, objective_of
+from cvxjko.model.vacuum import EDITION
 from cvxjko.solvers.solution import LocalAnswer, Round, Solution, answer_of
 from cvxjko.solvers.solve import checked_settings, solve_step
 from cvxjko.storage.users_code import AbsentTerm
@@ -34,6 +35,7 @@ _CERTIFICATE = (
     *("method", "status", "value", "lower_bound", "rigorous"),
     *("residual", "scale", "tol", "seconds", "energy", "transport_cost"),
 )
+_FIXED_SMOOTHING = 0.05  # that of a stored step which does not give its own
 _KEPT = ("phi", "gradient", "linearized_areas", "leaving")
 _REDO = ". To compute it again, delete it and all later steps, then resume"
 # What NumPy, zipfile and json raise on bytes that are not what was written.
@@ -97,11 +99,28 @@ class StepFiles:
                 raise InputError(f"{self.path(number)} is missing{_REDO}")
         return last
 
+    def is_corrected_after(self, number: int) -> bool:
+        """Whether an earlier release wrote this step, and would have taken the next one otherwise."""
+        scheme = self._scheme
+        with self._opened(number) as (record, _):
+            is_old = record.get("edition", 0) < EDITION
+        has_particles = isinstance(self.problem.initial, Measure) and scheme.latest
+        is_evened = has_particles and (scheme.gradient == "stencil" or scheme.vacuum)
+        may_jump = scheme.order == 2 and number == 1 and math.isfinite(scheme.forcing.cap)
+        return is_old and (is_evened or may_jump or scheme.forcing.has_drift)
+
+    def remove(self) -> None:
+        """From the last step back, so that what is left is always a whole run."""
+        for number in range(self.count(), 0, -1):
+            self.path(number).unlink()
+
     def write(self, number: int, solution: Solution, state: State) -> None:
         step = solution.step
         record = {
             "step": number,
-            "time": number * self.problem.tau,
+            "time": self._scheme.time(number),
+            "edition": EDITION,
+            "smoothing": step.smoothing,
             **({} if step.tau == self.problem.tau else {"tau": step.tau}),
             **({} if step.gradient == self.problem.gradient else {"rule": step.gradient}),
             **_scalars(solution, (*_CERTIFICATE, "gap")),
@@ -128,6 +147,8 @@ class StepFiles:
             arrays |= {"linearized_areas": linearized, "leaving": solution.leaving}
         if step.targets is not None:
             arrays["targets"] = step.targets
+        if step.evening is not None:
+            arrays["evening"] = np.asarray(step.evening)
         write_arrays(self.path(number), arrays)
 
     def solution(self, number: int) -> Solution:
@@ -139,6 +160,8 @@ class StepFiles:
                 light = Measure(arrays["light_points"], arrays["light_masses"])
             measure = Measure(arrays["points"], arrays["masses"])
             scheme, rule = self._scheme, record.get("rule", problem.gradient)
+            pixels = isinstance(problem.initial, GridDensity)
+            was_smoothed = rule == "stencil" and scheme.latest and not pixels
             step = Step(
                 measure,
                 scheme.forcing.convex,
@@ -146,9 +169,10 @@ class StepFiles:
                 tau=record.get("tau", problem.tau),
                 gradient=rule,
                 light_points=light,
-                pixels=isinstance(problem.initial, GridDensity),
-                smoothing=scheme.smoothing if rule == "stencil" else 0,
+                pixels=pixels,
+                smoothing=record.get("smoothing", _FIXED_SMOOTHING if was_smoothed else 0),
                 targets=arrays.get("targets"),
+                evening=arrays.get("evening"),
             )
             solution = Solution(
                 step,

@@ -8,6 +8,7 @@ from typing import Any
 
 from cvxjko._durable import replacing
 from cvxjko.flows.problem import Run, scheme_of
+from cvxjko.flows.scheme import measure_of
 from cvxjko.geometry.spaces import space_of
 
 _ROW = ("status", "energy", "transport_cost", "value", "lower_bound", "gap", "residual", "seconds")
@@ -15,7 +16,7 @@ _ROW = ("status", "energy", "transport_cost", "value", "lower_bound", "gap", "re
 
 def write_summary(run: Run, path: Path) -> dict[str, Any]:
     """Write the summary, holding one step at a time, and return all of it but the rows."""
-    problem = run.problem
+    problem, times = run.problem, run.times
     totals: dict[str, Any] = {
         "steps_done": len(run.solutions),
         "steps_planned": problem.steps,
@@ -23,13 +24,17 @@ def write_summary(run: Run, path: Path) -> dict[str, Any]:
         "gradient": problem.gradient,
         "method": problem.method,
         "tol": problem.tol,
-        "final_time": len(run.solutions) * problem.tau,
+        "final_time": float(times[-1]),
         **dict.fromkeys(["final_energy", "max_gap", "max_relative_gap", "max_residual"]),
         "rigorous": bool(run.solutions),
         "seconds": 0.0,
     }
     if problem.order == 2:
         totals["order"] = 2
+    if run.error is not None:
+        totals |= {"estimated_error": run.error, "distance": run.distance}
+    if problem.times is not None:
+        totals["points"] = len(measure_of(problem.initial))
     if exits := space_of(problem.domain).has_exits:
         evacuated = run.evacuated
         totals |= {"total_mass": problem.initial.total_mass, "evacuated": float(evacuated[-1])}
@@ -39,7 +44,7 @@ def write_summary(run: Run, path: Path) -> dict[str, Any]:
     with replacing(path) as partial, open(partial, "w", encoding="utf-8") as file:
         file.write('{\n "steps": [')
         for number, solution in enumerate(run.solutions, 1):
-            row = {"step": number, "time": number * problem.tau}
+            row = {"step": number, "time": float(times[number])}
             row |= {name: getattr(solution, name) for name in _ROW}
             row |= {"evacuated": float(evacuated[number])} if exits else {}
             file.write(f"{',' * (number > 1)}\n  {json.dumps(row)}")

@@ -14,8 +14,9 @@ from cvxjko.flows.problem import Problem
 from cvxjko.geometry.rooms.room import Room, plan_of
 from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.energies.base import InternalEnergy, ParticleEnergy, Term, cost_of
-from cvxjko.model.energies.explicit import ExplicitTerm, Force, called, force_of
+from cvxjko.model.energies.explicit import ExplicitTerm, Force, force_of
 from cvxjko.model.energies.particle_cost import ParticleCost
+from cvxjko.model.pointwise import Pointwise
 
 Description = dict[str, Any]
 
@@ -78,7 +79,8 @@ def absent_drift(points: Floats, time: float) -> NoReturn:
 
 def describe_drift(drift: Any, problem: Problem) -> Description:
     points, times = _samples(problem.domain)[0][:20], problem.tau * np.array([0, 1, 2.5, 17, 301])
-    found = [called(drift, "drift(points, time)", points.copy(), t, shape=(20, 2)) for t in times]
+    function = Pointwise(drift, "drift(points, time)", (2,))
+    found = [function(points.copy(), time) for time in times]
     return {"kind": "python", "fingerprint": _listed(np.ravel(found))}
 
 

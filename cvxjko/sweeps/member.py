@@ -26,6 +26,8 @@ class Outcome:
     def failure(cls, error: BaseException) -> Outcome:
         run = error.run if isinstance(error, FlowError) else None
         results = {} if run is None else {"steps_done": len(run.solutions)}
+        if run is not None and run.error is not None:
+            results["estimated_error"] = run.error
         return cls(results, f"{type(error).__name__}: {error}")
 
 
@@ -72,7 +74,7 @@ def require_sendable(value: Any, name: str) -> None:
 
 
 def _result_columns(result: Any) -> dict[str, Any]:
-    if isinstance(result, cvxjko.Problem):
+    if isinstance(result, cvxjko.Problem | cvxjko.Simulation):
         result = result.run()
     if isinstance(result, cvxjko.Run):
         result = _run_columns(result)
@@ -110,6 +112,8 @@ def _run_columns(run: cvxjko.Run) -> dict[str, Any]:
         "max_gap": gaps.max() if done and gaps is not None else None,
         "seconds": run.seconds.sum(),
     }
+    if run.error is not None:
+        columns["estimated_error"] = run.error
     if isinstance(domain := run.problem.domain, cvxjko.Room) and domain.exits:
         columns["evacuated"] = run.evacuated[-1]
         columns["time_to_empty"] = run.times[-1] if run.is_empty else None

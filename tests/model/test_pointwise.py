@@ -9,11 +9,16 @@ from scipy.stats import multivariate_normal
 
 import cvxjko as jko
 from cvxjko.checks.l1_distance import l1_distance
-from cvxjko.model.energies.explicit import called, force_of
+from cvxjko.model.energies.explicit import force_of
+from cvxjko.model.pointwise import Pointwise
 
 BOX, CLOUD = jko.Domain.box(-2, -2, 2, 2), jko.sample_shape("disk", 12)
 POINTS = np.random.default_rng(0).uniform(-1, 1, (500, 2))
 COUNTS = [1, 2, 3, 4, 500]
+
+
+def called(function, name, *arguments, shape):
+    return Pointwise(function, name, shape[1:])(*arguments)
 
 
 def unpacking(v):
@@ -93,13 +98,13 @@ def test_code_for_one_point_is_refused_with_advice_that_works(name, count):
         lambda v: v[::-1, 0],
     ],
 )
-def test_a_result_that_depends_on_other_points_is_refused(function):
-    with pytest.raises(jko.InputError, match="mixes the points"):
+def test_a_result_that_depends_on_other_points_gets_a_notice(function):
+    with pytest.warns(jko.InputNotice, match="mixes the points"):
         called(function, "f", POINTS, shape=(500,))
 
 
 def test_points_of_one_norm_do_not_hide_a_shared_norm():
-    with pytest.raises(jko.InputError, match="mixes the points"):
+    with pytest.warns(jko.InputNotice, match="mixes the points"):
         called(lambda v: v / norm(v), "f", np.array([[1.0, 0], [-1, 0]]), shape=(2, 2))
 
 
@@ -156,7 +161,7 @@ def bowl(value=lambda v: np.sum(v**2, axis=1), gradient=lambda v: 2 * v):
     ],
 )
 def test_every_use_is_tested(use, message):
-    with pytest.raises(jko.InputError, match=message):
+    with pytest.raises(jko.InputNotice if "mixes" in message else jko.InputError, match=message):
         use()
 
 
@@ -180,7 +185,8 @@ def test_constants_work():
 )
 def test_an_internal_energy_is_tested(method, message):
     own = type("Own", (jko.Power,), {"second_derivative": method})
-    with pytest.raises(jko.InputError, match=f"Own.second_derivative {message}"):
+    kind = jko.InputNotice if "mixes" in message else jko.InputError
+    with pytest.raises(kind, match=f"Own.second_derivative {message}"):
         flow(own(2))
 
 
@@ -196,3 +202,16 @@ def test_pair_forces_do_not_test_every_block():
     sizes.clear()
     force.velocities(POINTS, np.ones(500), 0.1, 0)
     assert min(sizes) > 100
+
+
+def test_a_drift_toward_the_mean_works_with_one_notice():
+    start = jko.sample_shape("disk", 12, center=(0.5, 0))
+    with pytest.warns(jko.InputNotice, match="drift.* mixes") as notices:
+        run = jko.flow(start, jko.Energy(), BOX, 0.1, 3, "free", "newton", drift=pulled_together)
+    expected = start.mean + (start.points - start.mean) * np.exp(-0.3)
+    assert len(notices) == 1
+    assert run.measures[-1].points == pytest.approx(expected, abs=1e-4)
+
+
+def pulled_together(points, time):
+    return points.mean(axis=0) - points

@@ -12,7 +12,7 @@ import cvxjko as jko
 from cvxjko.model.energies.base import cost_of
 from cvxjko.model.energies.kinds import KINDS, term_as_data
 from cvxjko.problems.catalogue import bundled_names
-from cvxjko.problems.problem_file import problem_name, read_problem_with_rows
+from cvxjko.problems.problem_file import problem_name, read_single_step
 
 BOX = "box = [0, 0, 4, 2]"
 POINTS = "points = [[1, 0.5], [2, 1.5], [3, 1]]"
@@ -106,7 +106,7 @@ def test_points_file_is_relative_to_the_problem_and_rows_line_up(write, tmp_path
     initial = f"""file = '{name}'\ncolumns = ["mass", "x", "y"]\nmass = 8
         [[initial]]\npoints = [[0.5, 0.5], [3, 1.5]]\nmasses = [5, 7]"""
     with pytest.warns(jko.InputNotice) as notices:
-        problem, rows = read_problem_with_rows(write(initial=initial))
+        problem, rows = read_single_step(write(initial=initial))
     assert [str(notice.message).count("merged") for notice in notices] == [0, 1]
     assert problem.initial.points.tolist() == [[1, 0.5], [3, 1.5], [0.5, 0.5]]
     assert problem.initial.masses.tolist() == [2, 13, 5]

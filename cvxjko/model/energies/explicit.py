@@ -96,11 +96,6 @@ class _GivenTerm(ExplicitTerm):
         return value, gradient
 
 
-def called(function: Any, name: str, *arguments: Any, shape: tuple[int, ...]) -> Floats:
-    """What a user's function returns on the points that come first. It may still hold NaN."""
-    return Pointwise(function, name, shape[1:])(*arguments)
-
-
 class NonconvexPotential(_GivenTerm):
     """Σ μ_p V(x_p) for any V: a formula in `x` and `y`, or NumPy functions of (K, 2) points.
 
