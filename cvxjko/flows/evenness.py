@@ -8,12 +8,10 @@ were it fixed, many short steps would spoil a flow that a few long ones get righ
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
-from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats
+from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.model.measure import Measure
 from cvxjko.model.sampling import evenly_sampled, tail_for
@@ -25,42 +23,49 @@ _DIFFUSED = 0.1  # of the time that diffusion takes to cross a cell
 _PUSHED = 0.25  # of the spacing, by which forces push a jam
 _STRAINED = 0.5  # of the distance between neighbours, by which the step's own forces change it
 
-_SMOOTHING = 0.05  # where forces act: less lets chequers through, and more slows an uneven cloud
-_UNDER_DIFFUSION = 0.1  # of that is enough, since a pressure damps chequers itself
-_LEAST_SMOOTHING = 1e-3  # of that
+_NEAR_ENOUGH = 0.03  # of the spacing: short steps leave a particle this far from its centroid
+_SMOOTHING = 0.05  # at most: less lets chequers through, and more slows an uneven cloud
+_LEAST_PUSH = 2e-4  # a cloud at rest with no pressure is smoothed as if so pushed
 
 _UNEVEN = 4  # the 90 % quantile of the cells' volumes, over the 10 % quantile
 _ELONGATED = 3  # the median of the cells' lengths over their widths
 _FEWEST = 20  # particles: fewer tell no density to draw from
 
 
-def evened(step: Step, length: float, pushes: Floats, is_inside: bool) -> Step:
-    """The step with its `evening` and `smoothing`, for a time `length` and explicit moves `pushes`.
+def evening_and_smoothing(
+    step: Step, voronoi: Diagram, length: float, pushes: Floats
+) -> tuple[Floats | float, float]:
+    """Those of a step with these Voronoi cells, for a time `length` and explicit moves `pushes`.
 
     Particles that move alike, and are neither pressed nor jammed, are left where they are.
     """
-    objective, points, masses = objective_of(step), step.measure.points, step.measure.masses
-    count, dimension = points.shape
-    if not is_inside or count == 1:
-        return replace(step, evening=1, smoothing=_SMOOTHING)
-    distances, near = KDTree(points).query(
-        points, k=range(2, min(count, max(2 * dimension, 3)) + 1)
-    )
-    spacings, cost, moving = distances.mean(axis=1), objective.volume_cost, objective.position_cost
+    objective, sites, masses = objective_of(step), voronoi.sites, step.measure.masses
+    count, dimension = len(masses), sites.dimension
+    if count == 1 or not voronoi.volumes.all():  # some are outside the domain, and must jump in
+        return 1, _SMOOTHING
+    ranks = range(2, min(count, max(2 * dimension, 3)) + 1)
+    distances, near = sites.tree.query(sites.centered, k=ranks)
+    spacings = distances.mean(axis=1)
+    cost, moving = objective.volume_cost, objective.position_cost
     densities = np.minimum(masses / spacings**dimension, 0.9 * cost.max_density)
-    crossing_rate = np.average(cost.diffusivity_at(densities) / spacings**2, weights=masses)
-    diffused = min(length * crossing_rate / _DIFFUSED, 1)
+    diffused = length * np.average(cost.diffusivity_at(densities) / spacings**2, weights=masses)
 
     # The step's own forces act at the centroids, so a particle off its centroid falls behind.
     pulls = -length * moving.subgradient(moving.targets)[:count] / masses[:, None]
-    strained = norm(pulls[near] - pulls[:, None]).mean(axis=1) / (_STRAINED * spacings)
-    pushed = norm(pushes + pulls) / (_PUSHED * spacings)
+    strained = norm(pulls[near] - pulls[:, None]).mean(axis=1) / spacings
+    pushed = norm(pushes + pulls) / spacings
     crowded = np.clip(4 * densities / cost.max_density - 2, 0, 1)
+    dose = diffused / _DIFFUSED + strained / _STRAINED + crowded * pushed / _PUSHED
 
-    evening = np.minimum(diffused + strained + crowded * pushed, 1)
-    smoothed = _UNDER_DIFFUSION * diffused + float(np.average(pushed, weights=masses))
-    smoothing = _SMOOTHING * float(np.clip(smoothed, _LEAST_SMOOTHING, 1))
-    return replace(step, evening=evening, smoothing=smoothing)
+    # Over many steps, chasing the last bit of the way would turn a square lattice into a hexagonal
+    # one, and stir the mass as it did.
+    ways = np.maximum(norm(voronoi.centroids - sites.local), 1e-300)
+    near_enough = _NEAR_ENOUGH * spacings * np.maximum(1 - dose * _DIFFUSED, 0)
+    evening = np.minimum(dose, 1) * np.maximum(1 - near_enough / ways, 0)
+
+    # A pressure damps chequers itself, so only what forces do beyond diffusion needs smoothing.
+    undamped = max(np.average(pushed, weights=masses), _LEAST_PUSH) - diffused
+    return evening, _SMOOTHING * float(np.clip(undamped / _PUSHED, 0, 1))
 
 
 def is_uneven(solution: Solution) -> bool:

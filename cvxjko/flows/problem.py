@@ -24,7 +24,7 @@ from cvxjko.model.energies.base import Energy
 from cvxjko.model.grid_density import DensityFunction, GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step
-from cvxjko.solvers.solution import Solution
+from cvxjko.solvers.solution import Solution, forget_cells
 from cvxjko.solvers.solve import checked_settings
 
 # Particles have met when they are closer than this share of the starting cloud's size. Under a
@@ -411,6 +411,8 @@ def remaining_steps(
                     raise
                 message = f"step {number} of {problem.steps} failed: {error}"
                 raise FlowError(message, getattr(error, "solution", None)) from error
+            for old in past[:-1]:
+                forget_cells(old)
             states, past = [states[-1], state], [*past[-1:], solution]
             yield solution, state
             watch.after(solution, state, number)

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import SolveError
-from cvxjko.flows.evenness import evened, is_uneven, resampled
+from cvxjko.flows.evenness import evening_and_smoothing, is_uneven, resampled
 from cvxjko.flows.forcing import Forcing
 from cvxjko.flows.meeting import Groups, parted
 from cvxjko.geometry.numerics.arrays import dot
@@ -34,6 +34,7 @@ _EXPLICIT = (
 )
 _FEW = 8  # particles: too few to tell a spacing by
 _MOST_GROWTH = 4  # from one step's length to the next
+_GUESSED_GAP = 1e-3  # of the last step's scale
 _DUST = 1e-7  # of the heaviest pixel
 
 
@@ -142,11 +143,8 @@ class Scheme:
         if (ahead := self._destinations(step)) is not None:
             groups = Groups(masses, ahead[groups.of], self.meeting)
             step = self._step(state, points, groups, tau, targets if has_targets else None)
-        if step.gradient == "stencil" and self.latest:
-            pushes = groups.means(drifted + length * velocities)
-            step = evened(step, length, pushes, is_inside=self._holds(step.measure))
-        if self.vacuum and step.gradient == self.gradient:
-            step = self._with_light_points(step)
+        if step.gradient == self.gradient:
+            step = self._completed(step, length, groups.means(drifted + length * velocities))
         met = groups if groups.count < len(points) else None
         return Departure(step, state, stiffness, met, drifted=drifted, pushed=length * velocities)
 
@@ -215,16 +213,23 @@ class Scheme:
 
         return conic_minimizer(cost, self.space.walls, self.solver)
 
-    def _with_light_points(self, step: Step) -> Step:
-        # If it needs none, a step of exact cells goes on to use these Voronoi cells itself.
-        space, measure = self.space, step.measure
-        voronoi = (
-            space.voronoi(measure.points) if space.is_linearized else objective_of(step).voronoi
-        )
-        is_pushed = bool(self.forcing)
-        edition = EDITION if self.latest else 1
-        light = light_ring(space, voronoi, measure.masses, step.energy, is_pushed, edition)
-        return step if light is None else replace(step, light_points=light)
+    def _completed(self, bare: Step, length: float, pushes: Floats) -> Step:
+        """The step with its light points, its evening and its smoothing, if it has those."""
+        space, measure, objective = self.space, bare.measure, objective_of(bare)
+        is_evened = bare.gradient == "stencil" and self.latest
+        if not (is_evened or self.vacuum):
+            return bare
+        voronoi = space.voronoi(measure.points) if space.is_linearized else objective.voronoi
+        light, evening, smoothing = None, None, 0.0
+        if self.vacuum:
+            edition, is_pushed = EDITION if self.latest else 1, bool(self.forcing)
+            light = light_ring(space, voronoi, measure.masses, bare.energy, is_pushed, edition)
+        if is_evened:
+            evening, smoothing = evening_and_smoothing(bare, voronoi, length, pushes)
+        step = replace(bare, light_points=light, evening=evening, smoothing=smoothing)
+        if light is None:
+            objective_of(step).share_cells(objective)
+        return step
 
     def _from_pixels(self, state: GridDensity, done: int) -> Departure:
         """Where walls cut pixels, only their centres have them as Voronoi cells. Any other points
@@ -314,7 +319,7 @@ def _warm_start(past: Sequence[Solution], objective: Objective) -> Guess | None:
     offsets = new.points - old.points[source] - 0.25 * moves
     phi = new.voronoi_phi() + (potential + dot(moves, offsets)) * (objective.tau / last.step.tau)
     if len(past) < 2 or new.count > count or any(each.step.light_points for each in past):
-        return Guess(phi)
+        return Guess(phi, gap=_GUESSED_GAP * last.scale if objective.follows_centroids else None)
     areas, before = last.cells.areas, past[-2].cells.areas
     growth = np.clip(areas / before, 0.5, 2)
     # What the last change was worth; the guess is usually off by a small part of that.

@@ -144,6 +144,10 @@ class Objective:
         interactions = sum(term.pairwise and not term.smooth for term in self._particle_costs)
         require_memory(method, len(self._measure), interactions)
 
+    def share_cells(self, other: Objective) -> None:
+        """Take the Voronoi cells of an objective that has the same points, to save building them."""
+        self.sites, self.voronoi = other.sites, other.voronoi
+
     def forget_cells(self) -> None:
         """Free what only solving needs. A flow keeps all its steps, but solves each once."""
         for name in ("voronoi", "reference", "rule", "stretch_cost"):

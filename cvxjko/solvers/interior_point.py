@@ -35,6 +35,7 @@ _MOST_STALLS = 10
 _FALLBACK = "bound from Newton"
 _COLD_BARRIER = 0.1  # of the energy at stake in each cell
 _PAIR_FACTOR = 4  # a higher barrier keeps pairs from jamming the first steps
+_BOUND_LAG = 0.1  # of the last step's decrease: about the gap that a bound then leaves
 _FAR = 3  # spreads of its cell: a former neighbour whose slack is larger is dropped
 
 
@@ -62,10 +63,13 @@ def minimize_interior(state: SolverState) -> None:
         left = max((1 - length) ** 2, min(direction.decrement / scale, 1))
         estimate = iterate.complementarity + left * direction.decrement
         is_close = estimate <= settings.tol * scale
+        # The bound is of first order in the pressures of light cells, so there it lags the answer.
+        lag = _BOUND_LAG * direction.decrement if objective.shown < objective.sites.count else 0
 
         # A bound costs about an iteration, so it waits until it may suffice, or for the end.
         is_last = len(state.history) + 1 == settings.max_rounds or stalls >= _MOST_STALLS - 1
-        if is_close or is_last or settings.trace:
+        is_lagging = lag > settings.tol * scale and not state.history
+        if (is_close and not is_lagging) or is_last or settings.trace:
             _certify(state, iterate, candidate, forces, estimate, mend=is_close)
         state.record(
             residual=estimate, step_length=length, coupling=iterate.coupling, model="interior point"

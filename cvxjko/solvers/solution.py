@@ -190,6 +190,12 @@ def answer_of(solution: Solution) -> LocalAnswer:
     return solution._answer
 
 
+def forget_cells(solution: Solution) -> None:
+    """Free a solution's cells, which are most of its memory. They are built again on demand."""
+    vars(solution).pop("cells", None)
+    vars(answer_of(solution)).pop("diagram", None)
+
+
 def density_of(solution: Solution, sloped: bool) -> CellDensity:
     objective = objective_of(solution.step)
     # Only the linearized volumes keep the cap. The true densities may pass it.
