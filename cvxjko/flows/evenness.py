@@ -8,6 +8,8 @@ were it fixed, many short steps would spoil a flow that a few long ones get righ
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxjko._validate import Floats
@@ -32,17 +34,33 @@ _ELONGATED = 3  # the median of the cells' lengths over their widths
 _FEWEST = 20  # particles: fewer tell no density to draw from
 
 
-def evening_and_smoothing(
-    step: Step, voronoi: Diagram, length: float, pushes: Floats
-) -> tuple[Floats | float, float]:
-    """Those of a step with these Voronoi cells, for a time `length` and explicit moves `pushes`.
+def evened(step: Step, voronoi: Diagram, length: float, pushes: Floats) -> Step:
+    """The step with its offsets and its smoothing, for a time `length` and explicit moves `pushes`.
 
-    Particles that move alike, and are neither pressed nor jammed, are left where they are.
+    G starts at each cell's centroid. The part of the way there that a particle is not to go is its
+    offset, which is added to its target and taken off its G. `voronoi` has no light points.
     """
+    objective, points = objective_of(step), step.measure.points
+    local = objective.sites.local
+    ways = (objective.rule.place(objective.reference, local) - local)[: len(points)]
+    shares, smoothing = _shares_and_smoothing(step, voronoi, norm(ways), length, pushes)
+    offsets = (1 - shares[:, None]) * ways
+    targets = step.targets
+    if offsets.any():
+        targets = (points if targets is None else targets) + offsets
+    final = replace(step, targets=targets, offsets=offsets, smoothing=smoothing)
+    objective_of(final).share_cells(objective)
+    return final
+
+
+def _shares_and_smoothing(
+    step: Step, voronoi: Diagram, ways: Floats, length: float, pushes: Floats
+) -> tuple[Floats, float]:
+    """Particles that move alike, and are neither pressed nor jammed, are left where they are."""
     objective, sites, masses = objective_of(step), voronoi.sites, step.measure.masses
     count, dimension = len(masses), sites.dimension
     if count == 1 or not voronoi.volumes.all():  # some are outside the domain, and must jump in
-        return 1, _SMOOTHING
+        return np.ones(count), _SMOOTHING
     ranks = range(2, min(count, max(2 * dimension, 3)) + 1)
     distances, near = sites.tree.query(sites.centered, k=ranks)
     spacings = distances.mean(axis=1)
@@ -59,13 +77,12 @@ def evening_and_smoothing(
 
     # Over many steps, chasing the last bit of the way would turn a square lattice into a hexagonal
     # one, and stir the mass as it did.
-    ways = np.maximum(norm(voronoi.centroids - sites.local), 1e-300)
     near_enough = _NEAR_ENOUGH * spacings * np.maximum(1 - dose * _DIFFUSED, 0)
-    evening = np.minimum(dose, 1) * np.maximum(1 - near_enough / ways, 0)
+    shares = np.minimum(dose, 1) * (1 - near_enough / np.maximum(ways, near_enough + 1e-300))
 
     # A pressure damps chequers itself, so only what forces do beyond diffusion needs smoothing.
     undamped = max(np.average(pushed, weights=masses), _LEAST_PUSH) - diffused
-    return evening, _SMOOTHING * float(np.clip(undamped / _PUSHED, 0, 1))
+    return shares, _SMOOTHING * float(np.clip(undamped / _PUSHED, 0, 1))
 
 
 def is_uneven(solution: Solution) -> bool:

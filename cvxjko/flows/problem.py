@@ -411,8 +411,8 @@ def remaining_steps(
                     raise
                 message = f"step {number} of {problem.steps} failed: {error}"
                 raise FlowError(message, getattr(error, "solution", None)) from error
-            for old in past[:-1]:
-                forget_cells(old)
+            if len(past) > 1:
+                forget_cells(past[0])
             states, past = [states[-1], state], [*past[-1:], solution]
             yield solution, state
             watch.after(solution, state, number)

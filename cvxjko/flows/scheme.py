@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import SolveError
-from cvxjko.flows.evenness import evening_and_smoothing, is_uneven, resampled
+from cvxjko.flows.evenness import evened, is_uneven, resampled
 from cvxjko.flows.forcing import Forcing
 from cvxjko.flows.meeting import Groups, parted
 from cvxjko.geometry.numerics.arrays import dot
@@ -136,7 +136,6 @@ class Scheme:
         targets = points + moves
         points = space.advected(points, carried) if carried.any() else points
         has_targets = not np.array_equal(points, targets)
-        has_targets |= space.is_linearized and bool(forcing)
 
         groups = Groups(masses, points, self.meeting)
         step = self._step(state, points, groups, tau, targets if has_targets else None)
@@ -214,22 +213,22 @@ class Scheme:
         return conic_minimizer(cost, self.space.walls, self.solver)
 
     def _completed(self, bare: Step, length: float, pushes: Floats) -> Step:
-        """The step with its light points, its evening and its smoothing, if it has those."""
+        """The step with its light points and its evening, if it has those."""
         space, measure, objective = self.space, bare.measure, objective_of(bare)
         is_evened = bare.gradient == "stencil" and self.latest
         if not (is_evened or self.vacuum):
             return bare
         voronoi = space.voronoi(measure.points) if space.is_linearized else objective.voronoi
-        light, evening, smoothing = None, None, 0.0
+        light = None
         if self.vacuum:
             edition, is_pushed = EDITION if self.latest else 1, bool(self.forcing)
             light = light_ring(space, voronoi, measure.masses, bare.energy, is_pushed, edition)
-        if is_evened:
-            evening, smoothing = evening_and_smoothing(bare, voronoi, length, pushes)
-        step = replace(bare, light_points=light, evening=evening, smoothing=smoothing)
+        if light is None and not is_evened:
+            return bare
+        step = replace(bare, light_points=light, offsets=0 * measure.points if is_evened else None)
         if light is None:
             objective_of(step).share_cells(objective)
-        return step
+        return evened(step, voronoi, length, pushes) if is_evened else step
 
     def _from_pixels(self, state: GridDensity, done: int) -> Departure:
         """Where walls cut pixels, only their centres have them as Voronoi cells. Any other points

@@ -33,6 +33,8 @@ from cvxjko.model.stretching import (
 )
 from cvxjko.model.vacuum import LIGHTNESS
 
+_OF_CELLS = ("voronoi", "reference", "rule")
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
@@ -62,11 +64,11 @@ class Objective:
         pixels: bool,
         smoothing: float,
         targets: Floats | None,
-        evening: Floats | None,
+        follows_centroids: bool,
     ) -> None:
         self.space, self.tau, self.gradient, self.pixels = space, tau, gradient, pixels
         self.shown, self.smoothing, self._targets = len(measure), smoothing, targets
-        self._evening, self.follows_centroids = evening, evening is not None
+        self.follows_centroids = follows_centroids
         if (light := light_points) is not None:
             points, masses = (
                 np.r_[measure.points, light.points],
@@ -119,18 +121,7 @@ class Objective:
         targets = self.sites.local
         if self._targets is not None:
             targets = np.r_[self._targets - self.space.walls.origin, targets[self.shown :]]
-        if self.follows_centroids:
-            targets = targets + self.offsets
         return PositionCost(self._particle_costs, targets, self.masses, self.tau)
-
-    @cached_property
-    def offsets(self) -> Floats:
-        """From each particle to its G: the part of the way to its centroid that is not evened."""
-        offsets, shown = np.zeros_like(self.sites.local), self.shown
-        if self._evening is not None:
-            ways = self.rule.place(self.reference, offsets) - self.sites.local
-            offsets[:shown] = (1 - self._evening[:, None]) * ways[:shown]
-        return offsets
 
     def require_mccann(self) -> None:
         """Refuse an internal energy that no certificate may rest on."""
@@ -145,12 +136,13 @@ class Objective:
         require_memory(method, len(self._measure), interactions)
 
     def share_cells(self, other: Objective) -> None:
-        """Take the Voronoi cells of an objective that has the same points, to save building them."""
-        self.sites, self.voronoi = other.sites, other.voronoi
+        """Take what an objective with the same points and rule has built of their cells."""
+        built = vars(other)
+        vars(self).update({name: built[name] for name in ("sites", *_OF_CELLS) if name in built})
 
     def forget_cells(self) -> None:
         """Free what only solving needs. A flow keeps all its steps, but solves each once."""
-        for name in ("voronoi", "reference", "rule", "stretch_cost"):
+        for name in (*_OF_CELLS, "stretch_cost"):
             vars(self).pop(name, None)
         self.sites.forget_cells()
 

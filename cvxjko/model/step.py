@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
@@ -39,10 +37,8 @@ class Step:
 
     With (N, 2) `targets`, the transport cost is measured from them in place of the points.
 
-    With `evening`, as in a stencil flow of particles, the stencil linearizes the cells' centroids.
-    It is a number from 0 to 1, or one for each particle: the share of the way to its centroid
-    that the particle goes in this step. The rest of that way is added to its target, and
-    `Solution.pushforward` takes it off again.
+    With (N, 2) `offsets`, as in a stencil flow of particles, the stencil linearizes the cells'
+    centroids in place of their Steiner points, and `Solution.pushforward` is G less the offsets.
 
     If `domain` is a `Room`, the a_p are linearized about its Voronoi cells, and `gradient` must be
     "stencil". That step is convex too, but the paper's theorem does not cover it.
@@ -57,7 +53,7 @@ class Step:
     pixels: bool = False
     smoothing: float = 0
     targets: Floats | None = None
-    evening: Floats | float | None = None
+    offsets: Floats | None = None
 
     def __post_init__(self) -> None:
         if not len(check.instance(self.measure, "measure", Measure)):
@@ -73,11 +69,11 @@ class Step:
         object.__setattr__(self, "smoothing", check.number(self.smoothing, "smoothing"))
         if self.smoothing < 0 or (self.smoothing and self.pixels):
             raise InputError("smoothing must not be negative, and must be 0 for pixels")
-        if self.targets is not None:
-            targets = check.array(self.targets, "targets", self.measure.points.shape)
-            object.__setattr__(self, "targets", targets)
-        if self.evening is not None:
-            object.__setattr__(self, "evening", self._checked_evening(self.evening))
+        for name in ("targets", "offsets"):
+            if (given := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check.array(given, name, self.measure.points.shape))
+        if self.offsets is not None and (self.gradient != "stencil" or self.pixels):
+            raise InputError('offsets need gradient="stencil", and particles in place of pixels')
         for term in self.energy.terms:
             if isinstance(term, ExplicitTerm):
                 raise InputError(
@@ -86,16 +82,6 @@ class Step:
                 )
         self._require_fit(space)
         objective_of(self)  # which refuses a step that is too long, or too full
-
-    def _checked_evening(self, evening: Floats | float) -> Floats:
-        if self.gradient != "stencil" or self.pixels:
-            raise InputError('evening needs gradient="stencil", and particles in place of pixels')
-        count = len(self.measure)
-        shares = [evening] * count if isinstance(evening, int | float) else evening
-        checked = check.array(shares, "evening", (count,))
-        if checked.min() < 0 or checked.max() > 1:
-            raise InputError("evening must be from 0 to 1")
-        return checked
 
     def _require_fit(self, space: Space) -> None:
         if self.gradient not in space.rules:
@@ -122,7 +108,7 @@ class Step:
             pixels=self.pixels,
             smoothing=self.smoothing,
             targets=self.targets,
-            evening=None if self.evening is None else np.asarray(self.evening),
+            follows_centroids=self.offsets is not None,
         )
         return objective, _contents(self.energy)
 

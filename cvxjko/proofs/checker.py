@@ -201,7 +201,7 @@ class StretchSquare(NamedTuple):
 class Problem:
     """A step whose premises hold. An edge's label is q < N for a point, and N + k for wall k."""
 
-    def __init__(self, source: Any, version: int) -> None:
+    def __init__(self, source: Any, version: int = 1) -> None:
         require_keys(
             source,
             *("domain", "points", "masses", "targets", "tau"),

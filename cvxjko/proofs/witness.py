@@ -46,9 +46,8 @@ def require_provable(step: Step) -> None:
 def statement(step: Step) -> dict[str, Any]:
     objective = objective_of(step)
     sites, targets, stencil, stretch = objective.sites, None, None, None
-    if step.targets is not None or objective.follows_centroids:
-        own = step.measure.points if step.targets is None else step.targets
-        targets = (np.r_[own, sites.points[objective.shown :]] + objective.offsets).tolist()
+    if step.targets is not None:
+        targets = np.r_[step.targets, sites.points[objective.shown :]].tolist()
     rest = _potential(sites.walls.origin, objective.reference.phi)
     if step.gradient == "stencil" or objective.is_stretched:
         edges = objective.stencil.half_spaces

@@ -62,7 +62,8 @@ class Solution:
     is "unconverged". In a convex step, `residual` is gap / scale. `rigorous` is False if there is
     no bound, or if a cvxpy term leaves it resting on the conic solver's tolerance.
 
-    `transport_cost` is Σ μ_p |G_p − p|² / (2τ), and on a grid the cost of stretching the pixels.
+    `transport_cost` is Σ μ_p |G_p − p|² / (2τ), with any `targets` of the step in place of p, and on
+    a grid the cost of stretching the pixels.
     `energy` is the internal, potential and interaction energy after the step. `caveat` says, for
     a step of a flow that is not a plain JKO step, what it is that the certificate is for.
     """
@@ -135,7 +136,7 @@ class Solution:
     def pushforward(self) -> Measure:
         """The discrete push-forward: each mass at its G, which is where a flow goes next.
 
-        A stencil's G is projected into its cell, less the offset that a step's `evening` leaves.
+        A stencil's G is projected into its cell, less any `offsets` of the step.
         Particles that would meet are kept a hair apart.
         In a room, a move that meets a wall slides along it, and one that meets an exit ends there.
         """
@@ -240,13 +241,18 @@ class LocalAnswer:
         if not self.space.is_linearized:
             return self._arrival_in(self.diagram)
         starts = self.step.measure.points - self.origin
-        goals = self.positions - objective_of(self.step).offsets
-        ends, exited = self.space.walked(starts, goals[: self._shown])
+        ends, exited = self.space.walked(starts, self._goals()[: self._shown])
         return ends + self.origin, exited
+
+    def _goals(self) -> Floats:
+        goals = self.positions.copy()
+        if self.step.offsets is not None:
+            goals[: self._shown] -= self.step.offsets
+        return goals
 
     def _arrival_in(self, cells: Diagram) -> tuple[Floats, Bools]:
         """Each in its exact cell. Those that meet on a shared facet are drawn a hair inwards."""
-        positions = cells.project(self.positions - objective_of(self.step).offsets)
+        positions = cells.project(self._goals())
         inwards = cells.centroids - positions
         distances = np.maximum(norm(inwards), 1e-300)
         hairs = _HAIR * np.minimum(distances, np.sqrt(np.median(cells.volumes)))
@@ -273,8 +279,11 @@ class LocalAnswer:
         present = ~exited
         if step.light_points is not None and present.any():
             voronoi, masses = space.voronoi(points[present]), step.measure.masses[present]
-            edition = 2 if step.evening is None else EDITION
-            is_pushed = step.targets is not None
+            edition, is_pushed = 2, step.targets is not None
+            if step.offsets is not None:
+                at_rest = step.measure.points + step.offsets
+                edition = EDITION
+                is_pushed = step.targets is not None and not np.array_equal(step.targets, at_rest)
             light = light_ring(space, voronoi, masses, step.energy, is_pushed, edition)
             if light is not None:
                 points = np.r_[points, light.points]

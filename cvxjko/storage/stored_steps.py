@@ -147,8 +147,8 @@ class StepFiles:
             arrays |= {"linearized_areas": linearized, "leaving": solution.leaving}
         if step.targets is not None:
             arrays["targets"] = step.targets
-        if step.evening is not None:
-            arrays["evening"] = np.asarray(step.evening)
+        if step.offsets is not None:
+            arrays["offsets"] = step.offsets
         write_arrays(self.path(number), arrays)
 
     def solution(self, number: int) -> Solution:
@@ -172,7 +172,7 @@ class StepFiles:
                 pixels=pixels,
                 smoothing=record.get("smoothing", _FIXED_SMOOTHING if was_smoothed else 0),
                 targets=arrays.get("targets"),
-                evening=arrays.get("evening"),
+                offsets=arrays.get("offsets"),
             )
             solution = Solution(
                 step,
