@@ -56,7 +56,7 @@ def estimate_error(run: Run, *, budget: int = BUDGET, progress: bool = False) ->
     ----------
     run : Run
         From `flow`, `grid_flow`, `record` or `load`.
-    budget : int, default 1,000,000
+    budget : int, default 2,000,000
         As in `simulate`. If it ends early, a notice says that `total` may be too high.
     progress : bool, default False
         Whether to draw a bar for each further run on standard error.
@@ -121,8 +121,6 @@ def _reference(run: Run, simulation: Simulation, progress: bool) -> tuple[Run, f
 
 def _with_halved_steps(run: Run) -> Problem:
     problem, steps = run.problem, 2 * len(run.solutions)
-    if problem.times is None:
-        return replace(problem, tau=problem.tau / 2, steps=steps)
     times = np.interp(np.arange(steps + 1) / 2, np.arange(len(run.times)), run.times)
     return replace(problem, tau=float(np.diff(times).max()), steps=steps, times=times)
 

@@ -160,35 +160,48 @@ def _median(values: Floats, weights: Floats) -> float:
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
+def critical_mass(scheme: Scheme) -> float:
+    """Keller-Segel's: with a diffusion D and an attraction w log |z|, more than 2D/w blows up."""
+    internal = scheme.forcing.internal_terms
+    soft = [term for term in internal if isinstance(term, Power) and term.m <= 1]
+    # A stiffer pressure holds any mass. With none, particles meet and go on together.
+    if _attraction(scheme) <= 0 or not internal or len(soft) < len(internal):
+        return math.inf
+    return 2 * sum(term.weight for term in soft if term.m == 1) / _attraction(scheme)
+
+
+def longest_before_blow_up(scheme: Scheme, last: Solution) -> float:
+    """The longest step that still resolves the densest cells of a mass that is past critical."""
+    if last.step.measure.total_mass <= critical_mass(scheme) * (1 + 1e-9):
+        return math.inf
+    return _UNRESOLVED / (2 * np.pi * _attraction(scheme) * _peak(last))
+
+
 def require_no_blow_up(
     scheme: Scheme, initial: State, last: Solution, time: float, tau: float
 ) -> None:
-    """End Keller-Segel's flow where its mass gathers at a point, before a step `tau` from `time`.
-
-    With a diffusion D and an attraction w log |z|, it does so past the critical mass 2D/w.
-    """
-    terms = scheme.forcing.terms
-    logarithms = [term for term in terms if isinstance(term, LogInteraction)]
-    internal = scheme.forcing.internal_terms
-    soft = [term for term in internal if isinstance(term, Power) and term.m <= 1]
-    attraction = sum(term.weight for term in logarithms)
-    # A stiffer pressure holds any mass. With none, particles meet and go on together.
-    if attraction <= 0 or not internal or len(soft) < len(internal):
+    """End Keller-Segel's flow where its mass gathers at a point, before a step `tau` from `time`."""
+    if (longest := longest_before_blow_up(scheme, last)) == math.inf:
         return
-    start = measure_of(initial)
-    entropies, mass = [term.weight for term in soft if term.m == 1], start.total_mass
-    critical = 2 * sum(entropies) / attraction
-    if mass <= critical * (1 + 1e-9):
-        return
-    weights = last.step.measure.masses
-    peak = np.quantile(last.densities, 0.9, weights=weights, method="inverted_cdf")
-    unresolved = 2 * np.pi * attraction * peak * tau > _UNRESOLVED
+    start, critical, mass = measure_of(initial), critical_mass(scheme), initial.total_mass
     # With no other force, the variance falls at least this fast, and cannot pass zero.
-    alone = not scheme.forcing.has_drift and len(entropies) + len(logarithms) == len(terms)
-    fall = 2 * attraction * mass * (mass - critical) * (time + tau)
-    if unresolved or (alone and fall > start.second_moment(start.mean)):
+    alone = not scheme.forcing.has_drift and all(
+        isinstance(term, LogInteraction) or (isinstance(term, Power) and term.m == 1)
+        for term in scheme.forcing.terms
+    )
+    fall = 2 * _attraction(scheme) * mass * (mass - critical) * (time + tau)
+    if tau > longest or (alone and fall > start.second_moment(start.mean)):
         raise SolveError(
             f"the flow is at blow-up, as nearly as tau resolves it. Its mass, {mass:.6g}, is past "
             f"the critical mass {critical:.6g}, so it gathers at a point in a finite time; the "
-            f"density has passed {peak:.3g}. A shorter tau follows it closer, but not beyond"
+            f"density has passed {_peak(last):.3g}. A shorter tau follows it closer, but not beyond"
         )
+
+
+def _attraction(scheme: Scheme) -> float:
+    return sum(term.weight for term in scheme.forcing.terms if isinstance(term, LogInteraction))
+
+
+def _peak(solution: Solution) -> float:
+    masses = solution.step.measure.masses
+    return float(np.quantile(solution.densities, 0.9, weights=masses, method="inverted_cdf"))

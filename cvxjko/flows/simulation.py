@@ -35,7 +35,7 @@ L1 = "L1 distance over the mass"
 L1_AND_EVACUATION = "L1 distance or evacuation curve, whichever is worse, over the mass"
 SLICED = "sliced Wasserstein-1 distance over the mass and the start's radius"
 
-BUDGET = 1_000_000
+BUDGET = 2_000_000
 _FEWEST_POINTS = 100
 _MANY_STEPS = 100  # of the rough run
 # By what factor the error is taken to fall from level to level. A scheme of order 2 gives 4.
@@ -132,7 +132,7 @@ def simulate(
         The total mass. By default it is the integral of `density`.
     drift : callable or two formulas, optional
         A prescribed velocity, as in `flow`.
-    budget : int, default 1,000,000
+    budget : int, default 2,000,000
         The most that particles times steps may add up to, over all the runs. The default takes a
         few minutes at most.
     method : {"auto", "newton", "scp", "conic"}, default "auto"
@@ -295,7 +295,7 @@ def _shortfall(simulation: Simulation, pace: Pace, run: Run | None, level: int, 
         )
         return (
             f"the budget of {simulation.budget:,.0f} does not allow the two runs that an estimate "
-            f"of the error needs. {_limit(simulation, pace, level)} Those runs need "
+            f"of the error needs. {_limit(simulation, pace)} Those runs need "
             f"budget={int(sum(first_two))}"
         )
     unit = 10.0 ** (math.floor(math.log10(run.error)) - 1)
@@ -304,13 +304,13 @@ def _shortfall(simulation: Simulation, pace: Pace, run: Run | None, level: int, 
     return (
         f"the budget ended at an estimated error of {reached:.2g}, above {simulation.error:g}, "
         f"with {len(measure_of(run.problem.initial)):,} points and {len(run.solutions):,} steps. "
-        f"{_limit(simulation, pace, level)} {following} {more}; or ask for error={reached:.2g}"
+        f"{_limit(simulation, pace)} {following} {more}; or ask for error={reached:.2g}"
     )
 
 
-def _limit(simulation: Simulation, pace: Pace, level: int) -> str:
+def _limit(simulation: Simulation, pace: Pace) -> str:
     stops = stops_of(simulation)
-    if len(stops) > (len(pace.times) - 1) * 2**level:
+    if len(stops) > 2 * len(pace.times):
         return "What limits it is the number of times, each of which needs a step."
     if len(pace.times) > _MANY_STEPS:
         return (

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, SolveError
-from cvxjko.flows.notices import require_no_blow_up
+from cvxjko.flows.notices import longest_before_blow_up, require_no_blow_up
 from cvxjko.flows.problem import Problem, scheme_of
 from cvxjko.flows.scheme import Departure, Scheme, measure_of
 from cvxjko.model.measure import Measure
@@ -23,6 +23,7 @@ from cvxjko.solvers.solve import checked_settings
 FEWEST_STEPS = 5
 _SHORTEST = 1e-7  # of the whole time: a move that takes less is a jump, as from over a cap
 _GROWTH = 2  # from one step to the next, at most
+_TOWARD_BLOW_UP = 8  # steps would shrink for ever there, so they do so only by this factor
 _REFUSED = 2  # a step that is this many times too long is taken again
 
 # What a step of the right length does, in spacings of the particles:
@@ -43,8 +44,12 @@ class Pace:
     collapses: bool
 
     def counts(self, stops: Floats, parts: int) -> Floats:
-        """The number of steps before each of the `stops`, for `parts` to each rough step."""
-        return np.asarray(np.ceil(parts * np.diff(self._places(stops)) - 1e-6)).clip(min=1)
+        """The number of steps before each of the `stops`, for `parts` to each rough step.
+
+        However close two stops are, more parts divide them, or a time error would go unseen.
+        """
+        rough: Floats = np.ceil(np.diff(self._places(stops)) - 1e-6)
+        return parts * rough.clip(min=1)
 
     def divided(self, stops: Floats, parts: int) -> Floats:
         """The times of a run that lands on each of the `stops` exactly."""
@@ -68,42 +73,39 @@ def pace_of(problem: Problem, time: float, most_steps: int) -> Pace:
     times, states, tau, longest = [0.0], [start], problem.tau, 0.0
     past: list[Solution] = []
     # A cloud with no pressure may shrink to a point, and the last people in a room stray far apart.
-    first = _closest(start, 0.5)
+    first, shortest = _closest(start, 0.5), _SHORTEST * time
     finest = 0 if scheme.forcing.has_pressure else _FINEST * first
     coarsest = first if scheme.space.has_exits else np.inf
     for _ in range(most_steps):
         trial = replace(scheme, times=np.array([*times, times[-1] + tau]))
-        done, can_shorten = len(times) - 1, tau > _SHORTEST * time
+        spacing = float(np.clip(_closest(states[-1], 0.5), finest, coarsest))
         try:
-            departure = trial.departure(states, done)
-            spacing = float(np.clip(_closest(states[-1], 0.5), finest, coarsest))
+            departure = trial.departure(states, len(times) - 1)
             excess = _explicit_excess(departure, tau, spacing)
-            if excess <= _REFUSED or not can_shorten:
+            if excess <= _REFUSED or tau == shortest:
                 solution, state = trial.advanced(departure, settings, past)
-                moved = _moved(departure, solution, measure_of(state))
-                excess = max(excess, moved / (_MOVE * spacing))
+                moved = _moved(departure, solution, measure_of(state)) / (_MOVE * spacing)
+                excess = max(excess, moved, 2 * tau / longest_before_blow_up(scheme, solution))
         except (SolveError, InputError):
-            if not can_shorten or tau < longest / 100:
+            if tau <= max(shortest, longest / 100):
                 break
             excess = 2 * _REFUSED
-        if excess > _REFUSED and can_shorten:
-            tau = max(tau / excess, _SHORTEST * time)
+        if excess > _REFUSED and tau > shortest:
+            tau = max(tau / excess, shortest)
             continue
         times.append(times[-1] + tau)
         states, past = [states[-1], measure_of(state)], [*past[-1:], solution]
         longest = max(longest, tau)
-        tau = min(tau / max(excess, 1 / _GROWTH), problem.tau)
-        tau = max(tau, _SHORTEST * time)
-        if (
-            times[-1] >= time
-            or not len(states[-1])
-            or _blows_up(trial, start, solution, times[-1], longest)
-        ):
+        tau = float(np.clip(tau / max(excess, 1 / _GROWTH), shortest, problem.tau))
+        if times[-1] >= time or not len(states[-1]):
+            break
+        if _blows_up(scheme, start, solution, times[-1], longest / _TOWARD_BLOW_UP):
+            tau = max(tau, (time - times[-1]) / FEWEST_STEPS)  # the next runs end there too
             break
     if (left := time - times[-1]) > 0:
         tau = max(tau, longest / 4, left / (1000 * most_steps))
         times += list(times[-1] + tau * np.arange(1, left // tau + 2))
-    collapses = bool(finest and len(states[-1])) and _has_collapsed(start, states[-1])
+    collapses = bool(finest and len(states[-1])) and _closest(states[-1], 0.1) < _COLLAPSED * first
     return Pace(np.array(times), collapses)
 
 
@@ -133,14 +135,9 @@ def _closest(measure: Measure, share: float) -> float:
     return float(np.quantile(distances, share, weights=measure.masses, method="inverted_cdf"))
 
 
-def _has_collapsed(start: Measure, end: Measure) -> bool:
-    return _closest(end, 0.1) < _COLLAPSED * _closest(start, 0.5)
-
-
-def _blows_up(scheme: Scheme, start: Measure, last: Solution, time: float, longest: float) -> bool:
-    """Toward a blow-up the steps would shrink for ever. The runs that follow will report it."""
+def _blows_up(scheme: Scheme, start: Measure, last: Solution, time: float, tau: float) -> bool:
     try:
-        require_no_blow_up(scheme, start, last, time, longest / 8)
+        require_no_blow_up(scheme, start, last, time, tau)
     except SolveError:
         return True
     return False

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.geometry.numerics.arrays import dot, norm, ranges, rows
+from cvxjko.geometry.numerics.matrices import components
 from cvxjko.geometry.polygons.edges import PlanarDiagram
 
 FAR = 1.7  # spacings: a cell that reaches further borders a vacuum
@@ -19,6 +20,7 @@ _LOPSIDED = 2.5  # ... and so many times as far as it does the other way
 # The median distance to the closest neighbour, over its 10 % quantile, is 2.6 for random points.
 _REGULAR = 0.8  # under the inverse of this, a cloud counts as regular
 _SCATTERED = 2.5  # the most leeway that scatter earns
+_BY_CHANCE = 12  # cells: among random points, a hole that would hold fewer is no vacuum
 
 
 class RingSearch(NamedTuple):
@@ -52,9 +54,12 @@ def ring_around(voronoi: PlanarDiagram, search: RingSearch) -> Ring:
     # Half the neighbours are missing at a front, so there this is too large.
     own = distances[:, -1] * np.sqrt(np.pi / nearest)
     rough = np.clip(own[near].mean(axis=1), search.finest, search.coarsest)
-    leeway = np.ones(sites.count)
+    # A scattered cloud has holes by chance, and a heavy particle fills a large one by right.
+    scatter, leeway = 1.0, np.ones(sites.count)
     if search.masses is not None and sites.count > nearest:
-        leeway = _leeway(voronoi, search.masses, own, distances[:, 1], near)
+        low, middle = np.quantile(distances[:, 1] / own, [0.1, 0.5])
+        scatter = float(np.clip(_REGULAR * middle / low, 1, _SCATTERED))
+        leeway = scatter * _leeway_by_weight(voronoi, search.masses, own, near)
         leeway = np.clip(search.coarsest / rough, 1, leeway)
     owner = np.tile(voronoi.owner, 2)
     reach = np.r_[voronoi.start, voronoi.facet_centroids] - rows(sites.local, owner)
@@ -62,27 +67,33 @@ def ring_around(voronoi: PlanarDiagram, search: RingSearch) -> Ring:
     spacing, far = rough[owner], excess > FAR * rough[owner]
     if search.finds_gaps and sites.count > 1:
         spacing, far = _closer_look(voronoi, owner, reach, excess, rough, near, far)
+    if scatter > 1 and far.any():
+        spare = _spare_cells(voronoi, np.bincount(owner, far, sites.count) > 0, rough)
+        far &= ((spare > _BY_CHANCE * (scatter - 1)) | (rough >= search.coarsest))[owner]
     far = np.flatnonzero(far)
     far = far[np.argsort(-np.round(norm(reach[far]) / spacing[far], 6), kind="stable")]
     reach, spacing = reach[far], spacing[far]
     return Ring(owner[far], reach * (spacing / norm(reach))[:, None], spacing)
 
 
-def _leeway(
-    voronoi: PlanarDiagram, masses: Floats, spacing: Floats, closest: Floats, near: Ints
+def _leeway_by_weight(
+    voronoi: PlanarDiagram, masses: Floats, spacing: Floats, near: Ints
 ) -> Floats:
-    """How many times further than in a regular cloud each cell may reach, and border no vacuum.
-
-    A scattered cloud has holes by chance, and a heavy particle fills a large one by right.
-    """
-    low, middle = np.quantile(closest / spacing, [0.1, 0.5])
-    scatter = np.clip(_REGULAR * middle / low, 1, _SCATTERED)
+    """How many times further each cell may reach, since it or a neighbour is both wide and heavy."""
     p, q = voronoi.facets.owner, voronoi.facets.other
     wider = spacing[q] / spacing[near].mean(axis=1)[p]
     heavier = np.sqrt(masses[q] / np.median(masses[near], axis=1)[p])
     by_weight = np.ones(len(masses))
     np.maximum.at(by_weight, np.r_[p, q], np.tile(np.minimum(wider, heavier), 2))
-    return scatter * by_weight
+    return by_weight
+
+
+def _spare_cells(voronoi: PlanarDiagram, is_far: Bools, spacing: Floats) -> Floats:
+    """For each cell that reaches far, how many more would fit in it and in the like that it joins."""
+    p, q = voronoi.facets.owner, voronoi.facets.other
+    joined = is_far[p] & is_far[q]
+    hole = components(p[joined], q[joined], len(is_far))
+    return np.bincount(hole, voronoi.volumes / spacing**2 - 1)[hole]
 
 
 def _closer_look(
