@@ -8,8 +8,9 @@ import numpy as np
 
 from cvxjko import _validate as check
 from cvxjko.errors import FlowError, InputError, notify
+from cvxjko.flows.distances import Course
 from cvxjko.flows.problem import Problem, Run, snapshot_of
-from cvxjko.flows.simulation import BUDGET, Simulation, distance_between, levels
+from cvxjko.flows.simulation import BUDGET, Simulation, levels
 from cvxjko.model.grid_density import GridDensity
 
 _SHARPNESS = 0.4  # the reference's own error, as a share of its distance from the run
@@ -90,9 +91,9 @@ def estimate_error(run: Run, *, budget: int = BUDGET, progress: bool = False) ->
     assert reference.error is not None and reference.distance is not None
     total = distance + reference.error
 
-    halved = _with_halved_steps(run).run(progress)
-    gains = distance_between(reference, halved, end, reference.distance) < distance
-    change = distance_between(halved, run, end, reference.distance)
+    halved = Course(_with_halved_steps(run).run(progress), end)
+    gains = Course(reference, end).distance_to(halved, reference.distance) < distance
+    change = halved.distance_to(Course(run, end), reference.distance)
     time = min(change / (1 - 0.5**problem.order), distance) if gains else 0.0
     advice = _advice(run, is_tau_to_blame=time > distance / 2)
     return ErrorEstimate(total, total - time, time, reference.distance, advice)
@@ -100,11 +101,11 @@ def estimate_error(run: Run, *, budget: int = BUDGET, progress: bool = False) ->
 
 def _reference(run: Run, simulation: Simulation, progress: bool) -> tuple[Run, float]:
     """A run that is much nearer to the truth than to this one, and its distance from this one."""
-    found = None
+    found, end = None, run.times[-1:]
     try:
         for _, reference in levels(simulation, lambda _, problem: problem.run(progress)):
             if reference.error is not None and reference.distance is not None:
-                distance = distance_between(reference, run, run.times[-1:], reference.distance)
+                distance = Course(reference, end).distance_to(Course(run, end), reference.distance)
                 found = reference, distance
                 if reference.error <= max(_SHARPNESS * distance, _NEGLIGIBLE):
                     break

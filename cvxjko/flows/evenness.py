@@ -16,6 +16,7 @@ from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.model.measure import Measure
+from cvxjko.model.pointwise import OfDensities
 from cvxjko.model.sampling import evenly_sampled, tail_for
 from cvxjko.model.step import Step, objective_of
 from cvxjko.solvers.solution import Solution, answer_of, density_of
@@ -66,7 +67,9 @@ def _shares_and_smoothing(
     spacings = distances.mean(axis=1)
     cost, moving = objective.volume_cost, objective.position_cost
     densities = np.minimum(masses / spacings**dimension, 0.9 * cost.max_density)
-    diffused = length * np.average(cost.diffusivity_at(densities) / spacings**2, weights=masses)
+    diffusivities = OfDensities(cost.diffusivity_at, f"the second_derivative of {step.energy}")
+    rates = np.fmax(diffusivities(densities), 0) / spacings**2
+    diffused = length * np.average(rates, weights=masses)
 
     # The step's own forces act at the centroids, so a particle off its centroid falls behind.
     pulls = -length * moving.subgradient(moving.targets)[:count] / masses[:, None]

@@ -19,10 +19,10 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_POINTS
 from cvxjko._validate import Floats
 from cvxjko.errors import BudgetError, FlowError, InputError
+from cvxjko.flows.distances import Course, distance_for
 from cvxjko.flows.forcing import Drift, checked_drift
-from cvxjko.flows.problem import Problem, Run, snapshot_of
+from cvxjko.flows.problem import Problem, Run
 from cvxjko.flows.scheme import measure_of
-from cvxjko.flows.snapshot import l1_distance_between, radius_of, sliced_distance_between
 from cvxjko.flows.time_steps import FEWEST_STEPS, Pace, pace_of
 from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, cost_of
@@ -30,10 +30,6 @@ from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.sampling import evenly_sampled, tail_for
 from cvxjko.solvers.solve import METHODS, methods_for, require_solvable
-
-L1 = "L1 distance over the mass"
-L1_AND_EVACUATION = "L1 distance or evacuation curve, whichever is worse, over the mass"
-SLICED = "sliced Wasserstein-1 distance over the mass and the start's radius"
 
 BUDGET = 2_000_000
 _FEWEST_POINTS = 100
@@ -215,28 +211,29 @@ def _count_at(simulation: Simulation, level: int) -> int:
 def levels(simulation: Simulation, runner: Runner) -> Iterator[tuple[int, Run]]:
     """Ever finer runs, with their errors from the second on, until the budget raises `FlowError`."""
     pace, stops = _pace(simulation), stops_of(simulation)
-    spent, coarse, last_distance, has_failed = 0, None, None, False
+    spent, run, coarse, last_distance, has_failed = 0, None, None, None, False
     for level in itertools.count():
         count = _count_at(simulation, level)
         spent += count * int(pace.counts(stops, 2**level).sum())
         if spent > simulation.budget or count > MAX_POINTS:
-            raise BudgetError(_shortfall(simulation, pace, coarse, level, spent), run=coarse)
+            raise BudgetError(_shortfall(simulation, pace, run, level, spent), run=run)
         try:
             run = runner(level, problem_at(simulation, level, pace.divided(stops, 2**level)))
         except FlowError:
             # So few particles may fail where more do not. A blow-up is told by the next level too.
             if has_failed or level > 1:
                 raise
-            coarse, has_failed = None, True
+            run, coarse, has_failed = None, None, True
             continue
+        fine = Course(run, stops)
         if coarse is not None:
             run.distance = distance_for(run.problem.domain, pace.collapses)
-            distance = distance_between(run, coarse, stops, run.distance)
+            distance = fine.distance_to(coarse, run.distance)
             fall = _FIRST_FALL if last_distance is None else last_distance / max(distance, 1e-300)
             run.error = distance / (min(max(fall, _LEAST_FALL), _MOST_FALL) - 1)
             last_distance = distance
         yield level, run
-        coarse = run
+        coarse = fine
 
 
 def require_runnable(simulation: Simulation) -> Problem:
@@ -258,29 +255,6 @@ def _longest_convex_step(simulation: Simulation) -> float:
     terms = [term for term in simulation.energy.terms if isinstance(term, ParticleEnergy)]
     convexity = sum(term.weight * cost_of(term).convexity for term in terms)
     return -0.5 / convexity if convexity < 0 else math.inf
-
-
-def distance_for(domain: Region, collapses: bool) -> str:
-    """The name of the distance that suits a flow."""
-    if space_of(domain).has_exits:
-        return L1_AND_EVACUATION
-    return SLICED if collapses else L1
-
-
-def distance_between(fine: Run, coarse: Run, stops: Floats, name: str) -> float:
-    """The greatest distance of that `name` at the `stops`, which both runs land on."""
-    start, found = measure_of(fine.problem.initial), []
-    for time in stops:
-        pair = [snapshot_of(run, int(np.abs(run.times - time).argmin())) for run in (fine, coarse)]
-        if name == SLICED:
-            found.append(sliced_distance_between(*pair) / radius_of(start))
-        else:
-            found.append(l1_distance_between(*pair))
-    if name == L1_AND_EVACUATION:
-        times = np.union1d(fine.times, coarse.times)
-        ours, theirs = (np.interp(times, run.times, run.evacuated) for run in (fine, coarse))
-        found.append(np.abs(ours - theirs).max())
-    return float(max(found) / start.total_mass)
 
 
 def _shortfall(simulation: Simulation, pace: Pace, run: Run | None, level: int, need: int) -> str:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from cvxjko._validate import Floats
+from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError, SolveError
 from cvxjko.flows.notices import longest_before_blow_up, require_no_blow_up
 from cvxjko.flows.problem import Problem, scheme_of
@@ -43,24 +43,24 @@ class Pace:
     times: Floats
     collapses: bool
 
-    def counts(self, stops: Floats, parts: int) -> Floats:
+    def counts(self, stops: Floats, parts: int) -> Ints:
         """The number of steps before each of the `stops`, for `parts` to each rough step.
 
         However close two stops are, more parts divide them, or a time error would go unseen.
         """
-        rough: Floats = np.ceil(np.diff(self._places(stops)) - 1e-6)
-        return parts * rough.clip(min=1)
+        rough = np.ceil(np.diff(self._places(stops)) - 1e-6).astype(np.intp)
+        return parts * np.maximum(rough, 1)
 
     def divided(self, stops: Floats, parts: int) -> Floats:
         """The times of a run that lands on each of the `stops` exactly."""
-        ends = np.r_[0, np.cumsum(self.counts(stops, parts))].astype(int)
+        ends = np.r_[0, np.cumsum(self.counts(stops, parts))]
         places = np.interp(np.arange(ends[-1] + 1), ends, self._places(stops))
         times = np.interp(places, np.arange(len(self.times)), self.times)
         times[ends[1:]] = stops
         return times
 
     def _places(self, stops: Floats) -> Floats:
-        return np.interp(np.r_[0, stops], self.times, np.arange(len(self.times)))
+        return np.asarray(np.interp(np.r_[0, stops], self.times, np.arange(len(self.times))))
 
 
 def pace_of(problem: Problem, time: float, most_steps: int) -> Pace:

@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 import cvxjko as jko
 from cvxjko.flows import scheme
 from cvxjko.geometry.polygons.diagram import PolygonDiagram
-from cvxjko.model.objective import Objective
 from cvxjko.model.step import objective_of
 from cvxjko.programs.scaled import conic_minimizer
 
@@ -247,26 +246,25 @@ def test_a_cell_squeezed_against_a_slanted_wall_keeps_its_mass():
 
 
 @pytest.mark.parametrize("gradient", ["free", "stencil"])
-def test_a_steps_objective_and_voronoi_cells_are_built_once(gradient, monkeypatch):
+def test_a_steps_voronoi_cells_are_built_once(gradient, monkeypatch):
     built = []
 
     def counted(name, cls):
         def init(self, *arguments, real=cls.__init__, **named):
             real(self, *arguments, **named)
             whole = self.sites.count == len(start)
-            if whole and (name == "objective" or all(self.phi == self.sites.voronoi_phi())):
+            if whole and all(self.phi == self.sites.voronoi_phi()):
                 built.append(name)
 
         monkeypatch.setattr(cls, "__init__", init)
 
     start = jko.sample_density(lambda x: 3 + x[:, 0], BOX, 40)
     problem = jko.Problem(start, jko.Entropy(), BOX, 0.1, 3, gradient, "newton")
-    counted("objective", Objective)
     counted("voronoi", PolygonDiagram)
     run = problem.run()
     assert run.energies[-1] < run.energies[0]
     assert all(len(solution.phi) == len(solution.cells) == 40 for solution in run.solutions)
-    assert sorted(built) == ["objective"] * 3 + ["voronoi"] * 3
+    assert built == ["voronoi"] * 3
 
 
 @pytest.mark.parametrize("center", [(0.3, 0.1), (2.6, 0.4)])

@@ -60,7 +60,7 @@ def test_an_explicit_bowl_tends_to_the_convex_one():
     assert jko.certify(solution.step, np.r_[solution.phi, solution.light_phi]).passed
 
 
-def test_a_drift_in_time_is_of_second_order():
+def test_a_drift_in_time_is_of_fourth_order():
     def error(steps):
         run = jko.flow(
             CLOUD,
@@ -74,7 +74,7 @@ def test_a_drift_in_time_is_of_second_order():
         )
         return abs(run.measures[-1].mean[0] - CLOUD.mean[0] - np.sin(2) / 2)
 
-    assert 3.5 < error(20) / error(40) < 4.6
+    assert 14 < error(20) / error(40) < 18
 
 
 @pytest.mark.parametrize("on_grid", [False, True])

@@ -1,4 +1,4 @@
-"""A function that was written for one point is refused, and no sound function is."""
+"""A function that was written for one point is refused or noticed, and no sound function is."""
 
 import math
 
@@ -15,6 +15,7 @@ from cvxjko.model.pointwise import Pointwise
 BOX, CLOUD = jko.Domain.box(-2, -2, 2, 2), jko.sample_shape("disk", 12)
 POINTS = np.random.default_rng(0).uniform(-1, 1, (500, 2))
 COUNTS = [1, 2, 3, 4, 500]
+pytestmark = pytest.mark.filterwarnings("error::cvxjko.errors.InputNotice")
 
 
 def called(function, name, *arguments, shape):
@@ -78,7 +79,7 @@ def test_code_for_one_point_is_refused_with_advice_that_works(name, count):
     shape, right = (count, *each), np.array([f(v) for v in points])
     try:
         found = called(f, "f", points, shape=shape)
-    except jko.InputError as error:
+    except (jko.InputError, jko.InputNotice) as error:
         assert str(error).endswith("np.array([f(v, *rest) for v in points])")
     else:
         assert count < 5 and found == pytest.approx(right)
@@ -187,6 +188,8 @@ def test_an_internal_energy_is_tested(method, message):
     own = type("Own", (jko.Power,), {"second_derivative": method})
     kind = jko.InputNotice if "mixes" in message else jko.InputError
     with pytest.raises(kind, match=f"Own.second_derivative {message}"):
+        jko.solve(jko.Step(CLOUD, own(2), BOX, 0.1), "newton")
+    with pytest.raises(kind, match="second_derivative"):
         flow(own(2))
 
 

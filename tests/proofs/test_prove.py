@@ -83,7 +83,25 @@ def test_stored_steps_with_light_points_stretch_and_targets(on_grid, gradient, t
     solution = jko.record(jko.Problem(start, jko.Power(2), disk, 0.02, 2, **options), tmp_path)
     problem = assert_tight(solution.solutions[-1]).content["problem"]
     assert len(problem["points"]) > len(solution.solutions[-1].phi)
-    assert (problem["stretch"] is not None) == (on_grid or gradient == "stencil")
+    assert (problem["stretch"] is not None) == on_grid
+    assert ("centroids" in problem) == (not on_grid and gradient == "stencil")
+
+
+@pytest.mark.parametrize("shift", [0, 1e6])
+@pytest.mark.parametrize("energy", [jko.Entropy(), jko.MaxDensity(2) + jko.DistancePotential()])
+@pytest.mark.parametrize("shape", ["box", "disk"])
+def test_a_flows_step_with_its_centroids_and_its_smoothing(shape, energy, shift):
+    cloud, domain = jko.sample_shape(shape, 25), jko.Domain.box(*shift + np.array([-1, -1, 1, 3]))
+    energy = jko.Entropy(0.01) if shift and len(energy.terms) > 1 else energy
+    start = jko.Measure(cloud.points + shift)
+    step = jko.Problem(start, energy, domain, 0.02, gradient="stencil", drift=("0", "1")).step()
+    assert assert_tight(jko.solve(step, "newton", 1e-8)).content["version"] == 2
+
+
+def test_the_fixture_of_version_2_holds():
+    proof = jko.check_proof(Path(__file__).parents[1] / "data" / "proof-v2.json")
+    assert proof.content["version"] == 2 and proof.content["problem"]["stretch"]
+    assert proof.gap < 1e-6
 
 
 @pytest.mark.parametrize("seed", range(24))

@@ -3,6 +3,7 @@
 The bytecode of `member`, and all that it refers to, is part of the stored sweep: do not edit it.
 """
 
+import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,14 +40,24 @@ def swirl(points, time):
     return points[:, ::-1] * (-1, 1 + time)
 
 
+def _light_points_of(proof):
+    problem = json.loads(proof.read_text())["problem"]
+    return (
+        jko.Measure(problem["points"][5:], problem["masses"][5:]) if problem["points"][5:] else None
+    )
+
+
 WAVES = jko.NonconvexPotential(lambda x: np.cos(3 * x[:, 0]), weight=-0.2)
-PROVED = jko.Problem(
+# The first step of a stencil flow, as that release built it.
+PROVED = jko.Step(
     jko.sample_shape("disk", 5, radius=0.4),
     jko.Entropy() + jko.DistancePotential((1, 0)) + jko.MaxDensity(3),
     jko.Domain.box(-1, -1, 1, 1),
     0.05,
     gradient="stencil",
-).step()
+    light_points=_light_points_of(PROOF),
+    smoothing=0.05,
+)
 FOLDERS = {
     "forces": DATA.parent / "run-v2",
     "room": DATA.parent / "run-v3",

@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +18,7 @@ RESULTS = {
     release: json.loads((release.DATA / "results.json").read_text()) for release in cases.releases()
 }
 VERSIONS = {"stencil": 1, "grid": 1, "own-terms": 1, "forces": 2, "own-forces": 2, "room": 3}
-# How closely the steps after the stored ones follow those that the release itself took next.
-NEXT_STEPS = dict.fromkeys(VERSIONS, 1e-5)
+CORRECTED = {"forces", "own-forces", "room"}  # they have a drift, or the stencil of scheme 2
 
 each_run = pytest.mark.parametrize(
     ("release", "name"),
@@ -61,10 +61,17 @@ def test_a_run_resumes_as_it_began(release, name, tmp_path):
     released = RESULTS[release][name]
     # A stored run does not hold the user's own code.
     problem = release.RUNS[name] if name.startswith("own-") else jko.load(folder).problem
-    values, moments = values_and_moments(jko.record(replace(problem, steps=4), folder, resume=True))
+    with warnings.catch_warnings(record=True) as notices:
+        warnings.simplefilter("always")
+        run = jko.record(replace(problem, steps=4), folder, resume=True)
+    values, moments = values_and_moments(run)
+    assert any("corrected scheme" in str(each.message) for each in notices) == (name in CORRECTED)
     assert values[:2] == released["values"][:2]
-    assert values == pytest.approx(released["values"], rel=NEXT_STEPS[name])
-    assert moments == pytest.approx(released["second_moments"], rel=NEXT_STEPS[name])
+    if name in CORRECTED:
+        assert moments == pytest.approx(released["second_moments"], rel=0.05)
+    else:
+        assert values == pytest.approx(released["values"], rel=1e-5)
+        assert moments == pytest.approx(released["second_moments"], rel=1e-5)
     assert json.loads((folder / "run.json").read_text())["version"] == VERSIONS[name]
 
 

@@ -47,7 +47,7 @@ def test_heat_leaks_through_an_exit_as_through_a_cold_wall():
 
 def test_a_convex_room_tends_to_the_exact_cells_and_meets_the_corridor():
     coarse, fine = (room_answers.distance_from_exact_cells(100, tau) for tau in (0.04, 0.005))
-    assert fine < min(coarse / 3, 1e-3)
+    assert fine < min(coarse / 2, 3e-4)
     assert room_answers.corridor_error(150, 0.1, walking=True) < 0.012
 
 

@@ -95,7 +95,7 @@ def test_numpy_and_json_alone_read_a_step(folder):
     assert problem["energy"] == [{"kind": "power", "m": 2, "weight": 1}]
     with np.load(folder / "steps" / "000002.npz") as step:
         record, masses = json.loads(step["record"].item()), step["masses"]
-        moves = ((step["gradient"] - step["points"]) ** 2).sum(axis=1)
+        moves = ((step["gradient"] - step.get("targets", step["points"])) ** 2).sum(axis=1)
         assert record["transport_cost"] == pytest.approx(masses @ moves / (2 * problem["tau"]))
         assert record["energy"] == pytest.approx((masses**2 / step["areas"]).sum())
         assert record["time"] == 0.04
@@ -184,7 +184,7 @@ def flip_a_mass(path):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("run.json", edit(b'"version": 2', b'"version": 4'), "version 4.*upgrade"),
+        ("run.json", edit(b'"version": 2', b'"version": 5'), "version 5.*upgrade"),
         ("run.json", truncate, " is damaged"),
         ("run.json", edit(b'"tau"', b'"tan"'), " is damaged .it lacks 'tau'"),
         ("start.npz", flip_a_mass, " is damaged"),

@@ -26,7 +26,7 @@ def assert_same_bits(run, other):
     np.testing.assert_array_equal(run.measures[-1].points, other.measures[-1].points)
 
 
-def test_the_fixture_opens_whole_and_resumes_from_the_command_line(tmp_path):
+def test_the_fixture_opens_whole_and_resumes_from_the_command_line(tmp_path, capsys):
     run = jko.load(FIXTURE)
     assert (version(FIXTURE), run.problem.order, run.problem.drift) == (2, 2, ("6 - y", "x * t"))
     last = run.solutions[1]
@@ -37,7 +37,9 @@ def test_the_fixture_opens_whole_and_resumes_from_the_command_line(tmp_path):
     words = ["run", str(folder / "problem.toml"), "--out", str(folder), "--steps", "4", "--resume"]
     assert main(words) == 0
     unbroken = replace(jko.read_problem(folder / "problem.toml"), steps=4).run()
-    assert jko.load(folder).energies == pytest.approx(unbroken.energies, rel=1e-5)
+    assert "corrected scheme" in capsys.readouterr().err
+    np.testing.assert_array_equal(jko.load(folder).energies[:2], run.energies)
+    assert jko.load(folder).energies[-1] == pytest.approx(unbroken.energies[-1], rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,10 @@ ARGUMENTS = {
     "Domain.disk": {"radius": (1, 2), "sides": (64, 5), **CENTER},
     "Energy": {"parts": ((), [jko.Entropy()])},
     "Entropy": WEIGHT,
+    "ErrorEstimate": {
+        **dict.fromkeys(("total", "space", "time"), (0.1, 0.2)),
+        **dict.fromkeys(("distance", "advice"), ("a", "b")),
+    },
     "FlowError": {"run": (None, 1), **ERROR},
     "GaussianPotential": {"width": (1, 2), **CENTER, **WEIGHT},
     "Grid": {"domain": (BOX, WIDE), "shape": ((2, 3), (3, 2))},
@@ -65,11 +69,26 @@ ARGUMENTS = {
         "order": (1, 2),
         "drift": (None, ("x", "y")),
         "scheme": (None, 1),
+        "resample": (False, True),
+        "times": (None, [0, 0.1]),
     },
     "ProofError": ERROR,
     "QuadraticInteraction": WEIGHT,
     "QuadraticPotential": CENTER | WEIGHT,
     "Room": {"polygon": (BOX, WIDE), "exits": ((), [DOOR])},
+    "Simulation": {
+        "density": ("1", "2"),
+        "energy": (jko.Entropy(), jko.Power(2)),
+        "domain": (BOX, WIDE),
+        "time": (1, 2),
+        "error": (0.01, 0.1),
+        "times": (None, [0.5]),
+        "mass": (None, 1),
+        "drift": (None, ("x", "y")),
+        "budget": (2_000_000, 9),
+        "method": ("auto", "scp"),
+        "tol": (1e-6, 1e-5),
+    },
     "SmoothPotential": {
         **dict.fromkeys(("value", "gradient", "hessian"), (np.sin, np.cos)),
         "semiconvexity": (0, 1),
@@ -86,6 +105,7 @@ ARGUMENTS = {
         "pixels": (False, True),
         "smoothing": (0, 0.1),
         "targets": (None, OTHER.points),
+        "offsets": (None, OTHER.points),
     },
     "WalkingDistance": {
         "room": (jko.Room(BOX, [DOOR]), jko.Room(WIDE, [DOOR])),
@@ -183,7 +203,9 @@ def test_every_argument_counts_and_nothing_private_does(name):
     digest = fingerprint(built(name))
     assert fingerprint(with_other_privates(built(name))) == digest
     for key, (_, other) in ARGUMENTS[name].items():
-        assert fingerprint(built(name, **{key: other})) != digest, key
+        needs = {"gradient": "stencil"} if key in ("resample", "offsets") else {}
+        changed = built(name, **needs, **{key: other})
+        assert fingerprint(changed) != fingerprint(built(name, **needs)), key
 
 
 @pytest.mark.parametrize("name", RESULTS)
