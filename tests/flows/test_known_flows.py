@@ -3,6 +3,7 @@ from types import SimpleNamespace
 import finite_volumes as fv
 import numpy as np
 import pytest
+from fresh_flows import FRESH
 from known_flows import TUNED, corridor_outflow, gaussian, heat_in_a_box
 
 
@@ -74,3 +75,44 @@ def test_a_run_that_stops_short_is_refused():
     run = SimpleNamespace(states=[start], times=np.array([0, 0.05]), is_empty=False)
     with pytest.raises(ValueError, match="the run ends at"):
         TUNED["heat-walls"]().error_of(run)
+
+
+@pytest.mark.parametrize(
+    ("name", "center", "length", "pressure", "velocity"),
+    [
+        ("ellipse-in-a-trap", (0.2, 0.1), 0.3, lambda r: r**3, lambda p, t: -1.5 * p),
+        ("hot-patch", (0.5, 0.5), 0.4, lambda r: 0.4 * r, lambda p, t: 0 * p),
+        ("triangular-pond", (5310, 3150), 40, lambda r: 0.8 * r, lambda p, t: 0 * p),
+        (
+            "tidal-shear",
+            (0.5, 0),
+            0.5,
+            lambda r: 0.02 * r,
+            lambda p, t: np.outer((0.6 + 1.5 * p[:, 1]) * np.cos(t), (1, 0)),
+        ),
+        ("merging-swarms", (0, 0), 0.5, lambda r: 0.1 * r, lambda p, t: (-0.05, 0.05) - 1.5 * p),
+        ("noisy-walkers", (0.6, 1), 0.5, lambda r: 0.15 * r, lambda p, t: 0 * p - (1.3, 0)),
+    ],
+)
+def test_a_closed_form_obeys_its_equation(name, center, length, pressure, velocity):
+    known, points = FRESH[name](), center + length * np.random.default_rng(0).uniform(-1, 1, (9, 2))
+    h, dt = 1e-4 * length, 1e-4 * known.time
+    before, after = (FRESH[name](known.time + shift).final(points) for shift in (-dt, dt))
+    rate = -4 * pressure(known.final(points)) / h**2
+    for normal in np.r_[np.eye(2), -np.eye(2)]:
+        beside = points + h * normal
+        density, speed = known.final(beside), velocity(beside, known.time) @ normal
+        rate += pressure(density) / h**2 - density * speed / (2 * h)
+    assert rate == pytest.approx((after - before) / (2 * dt), abs=1e-4 * np.abs(rate).max())
+
+
+def test_the_tank_keeps_its_grains():
+    known, mesh = FRESH["settling-tank"](), fv.line(0, 2, 100_000, axis=1)
+    assert mesh.volumes @ known.final(mesh.centers) == pytest.approx(known.mass, rel=1e-4)
+
+
+def test_walkers_have_left_or_are_in_the_corridor():
+    known, mesh = FRESH["noisy-walkers"](), fv.line(0, 5, 5000)
+    inside = 2 * mesh.volumes @ known.final(mesh.centers)
+    gone = known.evacuated(np.array([0, known.time]))
+    assert gone == pytest.approx([0, known.mass - inside], abs=1e-4)
