@@ -26,6 +26,7 @@ bench: $(VENV)/.bench
 accuracy: $(VENV)/.base
 	$(ONE_THREAD) $(BIN)/python benchmarks/accuracy.py
 	$(ONE_THREAD) $(BIN)/python benchmarks/rooms.py
+	$(ONE_THREAD) $(BIN)/python benchmarks/stated_accuracy.py
 
 stress: $(VENV)/.base
 	$(BIN)/python benchmarks/stress.py

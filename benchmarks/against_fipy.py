@@ -2,8 +2,8 @@
 
 Both take second-order steps from t = 0.05 to 0.45 in [−2, 2]², and start from exact masses on
 their cells. Both errors are those of a density that is sloped on each cell, by the same code.
-FiPy takes three sweeps in a step, and cvxjko certifies each to 1e-5.
-Making the start is timed on neither side.
+FiPy takes three sweeps in a step, and cvxjko certifies each to the `tol` that its row gives.
+Making the start is timed on neither side, except that `simulate` makes its own.
 """
 
 import time
@@ -22,16 +22,22 @@ SAMPLES = jko.Grid(BOX, 768).centers.reshape(-1, 2)
 Work = Callable[[], Callable[[np.ndarray], np.ndarray]]  # runs, and returns the final density
 
 
-def particles(m: float, count: int, steps: int) -> Work:
+def particles(m: float, count: int, steps: int, tol: float) -> Work:
     exact = jko.exact.Barenblatt(m)
     start = jko.sample_density(partial(exact.density, time=0.05), BOX, count, spacing="even")
 
     def work() -> Callable[[np.ndarray], np.ndarray]:
-        settings = "stencil", "newton", 1e-5
+        settings = "stencil", "newton", tol
         run = jko.flow(start, exact.energy, BOX, 0.4 / steps, steps, *settings, order=2)
         return partial(run.solutions[-1].density, sloped=True)
 
     return work
+
+
+def simulated(m: float, error: float) -> Work:
+    exact = jko.exact.Barenblatt(m)
+    start = partial(exact.density, time=0.05)
+    return lambda: jko.simulate(start, exact.energy, BOX, 0.4, error, progress=False).density
 
 
 def finite_volumes(m: float, side: int, steps: int) -> Work:
@@ -62,9 +68,13 @@ def _sloped(grid: jko.Grid, means: np.ndarray, points: np.ndarray) -> np.ndarray
 def rows() -> None:
     """Prints a row of the table for each run. They take turns, so all meet the same machine."""
     for m in (2, 5):
-        grids, clouds = [(32, 20), (32, 8), (64, 20)], [(600, 8), (600, 20), (2400, 20)]
+        grids, clouds = [(64, 20), (32, 20)], [(600, 8, 5), (1450, 14, 5), (1450, 14, 3)]
         works = {f"FiPy {n}², {k} steps": finite_volumes(m, n, k) for n, k in grids}
-        works |= {f"cvxjko, N = {n:,}, {k} steps": particles(m, n, k) for n, k in clouds}
+        works |= {
+            f"`flow`, N = {n:,}, {k} steps, tol 1e-{digits}": particles(m, n, k, 10.0**-digits)
+            for n, k, digits in clouds
+        }
+        works["`simulate`, error 0.01"] = simulated(m, 0.01)
         seconds, densities = dict.fromkeys(works, np.inf), {}
         for _ in range(5 if m == 2 else 2):
             for name, work in works.items():
@@ -74,7 +84,7 @@ def rows() -> None:
         truth = jko.exact.Barenblatt(m).density(SAMPLES, 0.45)
         for name, density in densities.items():
             error = BOX.area * np.abs(density(SAMPLES) - truth).mean()
-            share = seconds[name] / seconds["FiPy 32², 20 steps"]
+            share = seconds[name] / seconds["FiPy 64², 20 steps"]
             print(
                 f"| Barenblatt, m = {m}, {name} | L¹ {error:.4f}, {share:.2f} of the first "
                 f"({seconds[name]:.2f} s) |",
