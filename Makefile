@@ -22,6 +22,7 @@ lint: $(VENV)/.lint
 
 bench: $(VENV)/.bench
 	$(ONE_THREAD) $(BIN)/python benchmarks/speed.py
+	$(ONE_THREAD) $(BIN)/python benchmarks/convex_regression.py
 
 accuracy: $(VENV)/.base
 	$(ONE_THREAD) $(BIN)/python benchmarks/accuracy.py
@@ -33,7 +34,7 @@ stress: $(VENV)/.base
 	$(BIN)/python benchmarks/stress_flows.py
 	$(BIN)/python benchmarks/stress_rooms.py
 	$(BIN)/python benchmarks/stress_proofs.py
-	$(ONE_THREAD) $(BIN)/python benchmarks/random_models.py
+	$(BIN)/python benchmarks/random_models.py
 
 gallery: $(VENV)/.base
 	$(ONE_THREAD) $(BIN)/python docs/images/gallery.py

@@ -1,22 +1,33 @@
 """Seeded random convex models in cell variables: generated pairs against all pairs.
 
-python benchmarks/random_models.py [--models 200] [--first 0]
+python benchmarks/random_models.py [--models 300] [--first 0] [--workers 2]
 
-Exits with 1 if the two give different values, or if only one of them finds a value to exist.
+Each has up to three sets of cells. It is solved by both methods, with its points, its slopes and its
+objective each in a unit from 1e-4 to 1e6. The reference is the same model in units of 1, with all
+pairs written out, by cvxpy alone. Exits with 1 on a wrong value or a wrong status.
 """
 
-import argparse
 import sys
 import warnings
 from collections import Counter
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import seeded
 
 import cvxjko as jko
 
+METHODS = ("conic", "scp")
 
-def _cells(rng: np.random.Generator, most: int) -> jko.CellVariables:
+
+class Units(NamedTuple):
+    points: float = 1
+    slopes: float = 1
+    cost: float = 1
+
+
+def _cells(rng: np.random.Generator, most: int, units: Units) -> jko.CellVariables:
     count = int(rng.integers(2, most + 1) if rng.random() < 0.4 else rng.integers(most * 0.7, most))
     side = max(int(count**0.5), 2)
     points = [
@@ -26,52 +37,78 @@ def _cells(rng: np.random.Generator, most: int) -> jko.CellVariables:
     ][rng.integers(3)]
     box = jko.Domain.box(-1, -1, rng.uniform(1, 3), 1)
     domain = box if rng.random() < 0.6 else jko.Domain.disk((0, 0), 1.5, int(rng.integers(3, 20)))
-    return jko.CellVariables(points, domain, "free" if rng.random() < 0.7 else "stencil")
+    rule = "free" if rng.random() < 0.7 else "stencil"
+    # A stencil depends on the Voronoi cells, so there the points share the unit of the domain.
+    unit = units.points if rule == "free" else units.slopes
+    cells = jko.CellVariables(unit * points, jko.Domain(units.slopes * domain.vertices), rule)
+    cells.unit_points, cells.phi_unit = points, unit * units.slopes
+    return cells
 
 
-def random_model(seed: int, most: int = 60) -> tuple[jko.CellVariables, cp.Problem]:
-    """One to three terms, and up to two constraints. Some are infeasible, and some unbounded."""
-    rng = np.random.default_rng(seed)
-    cells = _cells(rng, most)
-    phi, G, t, p = cells.phi, cells.gradient, cells.root_areas, cells.points
+def _terms_and_limits(rng: np.random.Generator, cells: jko.CellVariables, b: float) -> tuple:
+    """One to three terms and up to two constraints, written for slopes in the unit `b`."""
+    phi, G, t, p, f = cells.phi, cells.gradient, cells.root_areas, cells.unit_points, cells.phi_unit
     count, even = len(p), np.sqrt(cells.domain.area / len(p))
     w = rng.uniform(0.2, 1, count) / count
-    level = cp.Variable(name="level")
-    target = p @ rng.normal(size=(2, 2)) + rng.normal(0, 0.3, p.shape)
+    level, k = cp.Variable(name="level"), int(rng.integers(1, 4))
+    target = b * (p @ rng.normal(size=(2, 2)) + rng.normal(0, 0.3, p.shape))
     terms = [
-        (w @ cp.sum(cp.square(G - target), axis=1), []),
-        (w @ cp.norm(G - p, 2, axis=1), []),
-        (cp.max(cp.abs(G - target)), []),
-        (cp.sum(cp.multiply(rng.normal(size=p.shape), G)) / count, []),
-        (-w @ cp.log(t), []),
-        (w @ cp.power(t / even, -int(rng.integers(1, 4))), []),
+        (w @ cp.sum(cp.square(G - target), axis=1) / b**2, []),
+        (w @ cp.norm(G - b * p, 2, axis=1) / b, []),
+        (cp.max(cp.abs(G - target)) / b, []),
+        (cp.sum(cp.multiply(rng.normal(size=p.shape), G)) / count / b, []),
+        (-w @ cp.log(t) + w.sum() * np.log(b), []),
+        (w @ cp.power(t, -k) * even**k, []),
         (-w @ t / even, []),
-        (-level, [t >= level * even * rng.uniform(0.3, 1.5, count)]),
-        (w @ cp.square(phi - rng.normal(size=count)), []),
-        (w @ cp.abs(phi - np.hypot(*p.T)), []),
-        (w @ (phi - cp.sum(cp.multiply(p, G), axis=1)), [phi >= 0] * (rng.random() < 0.8)),
-        (cp.log_sum_exp(G @ rng.normal(size=2)), []),
+        (-level / even, [t >= level * rng.uniform(0.3, 1.5, count)]),
+        (w @ cp.square(phi - f * rng.normal(size=count)) / f**2, []),
+        (w @ cp.abs(phi - f * np.hypot(*p.T)) / f, []),
+        (
+            w @ (phi - cp.sum(cp.multiply(cells.points, G), axis=1)) / f,
+            [phi >= 0] * (rng.random() < 0.8),
+        ),
+        (cp.log_sum_exp(G @ rng.normal(size=2) / b), []),
     ]
     limits = [
         t >= rng.uniform(0.1, 1.1) * even,
-        cp.norm(G - p, 2, axis=1) <= rng.uniform(0.1, 2),
-        w @ G / w.sum() == rng.uniform(-0.5, 0.5, 2),
-        G @ rng.normal(size=2) <= rng.uniform(0, 1),
-        cp.sum(phi) == rng.normal(),
-        phi[0] - phi[-1] <= rng.normal(0, 0.5),
+        cp.norm(G - b * p, 2, axis=1) <= b * rng.uniform(0.1, 2),
+        w @ G / w.sum() == b * rng.uniform(-0.5, 0.5, 2),
+        G @ rng.normal(size=2) <= b * rng.uniform(0, 1),
+        cp.sum(phi) == f * rng.normal(),
+        phi[0] - phi[-1] <= f * rng.normal(0, 0.5),
         cp.sum(t[: count // 2]) >= rng.uniform(0.3, 1.3) * even * (count // 2),
+        cp.sum_squares(G - b * p) <= b**2 * count * rng.uniform(0.05, 1),
     ]
     chosen = [terms[k] for k in rng.choice(len(terms), rng.integers(1, 4), replace=False)]
     cost = sum(10 ** rng.uniform(-1, 1) * term for term, _ in chosen)
     constraints = [each for _, needed in chosen for each in needed]
     constraints += [limits[k] for k in rng.choice(len(limits), rng.integers(3), replace=False)]
-    objective = cp.Minimize(cost) if rng.random() < 0.7 else cp.Maximize(-cost)
-    return cells, cp.Problem(objective, constraints)
+    return cost, constraints
 
 
-def all_pairs(cells: jko.CellVariables, problem: cp.Problem) -> tuple[str | None, float]:
+def random_model(seed: int, most: int, units: Units) -> tuple[list[jko.CellVariables], cp.Problem]:
+    """Its value is `units.cost` times that in units of 1. Some are infeasible, and some unbounded."""
+    rng = np.random.default_rng(seed)
+    number = rng.choice([1, 1, 2, 3])
+    sets = [_cells(rng, max(int(most / number**0.5), 3), units) for _ in range(number)]
+    cost, constraints = 0, []
+    for cells in sets:
+        term, limits = _terms_and_limits(rng, cells, units.slopes)
+        cost, constraints = cost + term, constraints + limits
+    for one, other in zip(sets, sets[1:], strict=False):  # they attract each other
+        shared = min(len(one.points), len(other.points))
+        apart = one.gradient[:shared] - other.gradient[:shared]
+        cost += cp.sum_squares(apart) / shared / units.slopes**2
+    cost = units.cost * cost
+    return sets, cp.Problem(
+        cp.Minimize(cost) if rng.random() < 0.7 else cp.Maximize(-cost), constraints
+    )
+
+
+def all_pairs(sets: list[jko.CellVariables], problem: cp.Problem) -> tuple[str | None, float]:
     """The status and the value by cvxpy alone, as accurately as any of a few settings allows."""
-    constraints, gauge, count = problem.constraints + cells.constraints, [], len(cells.points)
+    constraints = problem.constraints + [each for cells in sets for each in cells.constraints]
+    gauge, count = [], len(sets[0].points)
     outcome: tuple[str | None, float] = None, np.nan
     settings = (1e-9, 0.9), (1e-9, 0.9), (1e-9, 0.8), (1e-8, 0.95), (1e-8, 0.7), (1e-8, 0.5)
     for accuracy, fraction in settings:
@@ -89,21 +126,27 @@ def all_pairs(cells: jko.CellVariables, problem: cp.Problem) -> tuple[str | None
             outcome = (cp.INFEASIBLE, np.inf) if anywhere.status == cp.INFEASIBLE else outcome
         if whole.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
             break
-        if cells.phi.value is not None:  # a free constant in φ costs the solver digits
-            gauge = [cells.phi[0] == cells.phi.value[0]]
+        if sets[0].phi.value is not None:  # a free constant in φ costs the solver digits
+            gauge = [cells.phi[0] == cells.phi.value[0] for cells in sets]
     return outcome
 
 
-def examine(seed: int, most: int = 60) -> tuple[str, float]:
-    """What became of one model, and the difference of its two values."""
-    cells, problem = random_model(seed, most)
+def examine(seed: int, most: int = 60) -> list[tuple[str, float]]:
+    """For each method, what became of one model, and how far its value is from the reference."""
+    units = Units(*10 ** np.random.default_rng([seed, 1]).uniform(-4, 6, 3))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of a slack t, and cvxpy's own
-        try:
-            value = cells.solve(problem).value
-        except jko.SolveError:
-            value = None
-        ending, known = all_pairs(cells, problem)
+        reference = all_pairs(*random_model(seed, most, Units()))
+        return [
+            _judged(*random_model(seed, most, units), units, each, *reference) for each in METHODS
+        ]
+
+
+def _judged(sets, problem, units: Units, method: str, ending: str | None, known: float) -> tuple:
+    try:
+        answer = sets[0].solve(problem, method=method)
+    except jko.SolveError:
+        answer = None
     status = str(ending).removesuffix("_inaccurate")
     if problem.status == cp.OPTIMAL_INACCURATE:
         return "clear error: inaccurate", 0
@@ -111,29 +154,28 @@ def examine(seed: int, most: int = 60) -> tuple[str, float]:
         return "all pairs gave no answer", 0
     if status != problem.status:
         return "WRONG status", 0
-    if value is None:
-        return f"clear error: {status}, as with all pairs", 0
-    difference = abs(value - known)
+    if answer is None:
+        return f"{status}, as with all pairs", 0
+    difference = abs(answer.value / units.cost - known) / max(abs(known), 1)
     if difference <= 1e-6:
-        return "same value", difference
+        return "same value" + ", by cones in the end" * (
+            answer.history[-1].method != method
+        ), difference
     return "WRONG value" if ending == cp.OPTIMAL else "all pairs was inaccurate", difference
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=200)
-    parser.add_argument("--first", type=int, default=0)
-    arguments = parser.parse_args()
-    counts, worst = Counter(), 0.0
-    for seed in range(arguments.first, arguments.first + arguments.models):
-        outcome, difference = examine(seed)
-        counts[outcome] += 1
-        worst = max(worst, difference)
-        if outcome != "same value":
-            print(f"seed {seed}: {outcome} {difference or ''}", flush=True)
-    print(*(f"{count:4}  {outcome}" for outcome, count in counts.most_common()), sep="\n")
+    counts, worst = {method: Counter() for method in METHODS}, 0.0
+    for seed, outcomes in seeded.outcomes(examine, __doc__, "models", 300):
+        for method, (outcome, difference) in zip(METHODS, outcomes, strict=True):
+            counts[method][outcome] += 1
+            worst = max(worst, difference)
+            if outcome != "same value" and "as with" not in outcome:
+                print(f"seed {seed}, {method}: {outcome} {difference or ''}", flush=True)
+    for method, count in counts.items():
+        print(*(f"{n:4}  {method}: {outcome}" for outcome, n in count.most_common()), sep="\n")
     print(f"largest difference {worst:.1e}")
-    return int(any(outcome.startswith("WRONG") for outcome in counts))
+    return int(any(outcome.startswith("WRONG") for count in counts.values() for outcome in count))
 
 
 if __name__ == "__main__":

@@ -55,6 +55,7 @@ from cvxjko.model.sampling import sample_density as sample_density
 from cvxjko.model.shapes import sample_shape as sample_shape
 from cvxjko.model.step import Step as Step
 from cvxjko.problems.problem_file import read_problem as read_problem
+from cvxjko.programs.modelling import Answer as Answer
 from cvxjko.programs.program import Program as Program
 from cvxjko.programs.program import conic_program as conic_program
 from cvxjko.programs.program import linearized_program as linearized_program

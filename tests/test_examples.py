@@ -102,6 +102,7 @@ def test_aggregation(run):
         *(("jko_step", 1e-7), ("sequential_by_hand", 1e-7), ("one_dimension", 1e-7)),
         *(("varying_cap", 4e-3), ("steady_state", 0.012), ("speed_limit", 1e-3)),
         *(("monopolist", 5e-3), ("abreu", 0.012), ("cournot_nash", 1e-3), ("moment_measure", 0.05)),
+        *(("convex_regression", 1e-6), ("barycentre", 1e-6), ("two_species", 0.02)),
     ],
 )
 def test_a_typed_model_meets_its_known_answer(run, name, error):

@@ -75,14 +75,16 @@ def test_one_module_alone_touches_what_cvxpy_does_not_document():
     undocumented = {
         *("args", "expr", "id", "NAME", "dual_variables", "save_value", "save_dual_value"),
         *("unpack", "unpack_results", "solve_via_data", "opt_val", "primal_vars", "psd_wrap"),
+        *("numeric", "attributes", "_solver_stats"),
     }
+    inner = "cvxpy.reductions", "cvxpy.atoms", "cvxpy.lin_ops"
     users = {module for module, name in imports() if name.startswith("cvxpy")}
     touching = {
         module
         for module, node in nodes()
         if module in users and isinstance(node, ast.Attribute) and node.attr in undocumented
     }
-    touching |= {module for module, name in imports() if name.startswith("cvxpy.reductions")}
+    touching |= {module for module, name in imports() if name.startswith(inner)}
     assert touching == {"cvxjko.programs.driver"}
 
 

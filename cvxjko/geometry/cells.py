@@ -27,6 +27,17 @@ from cvxjko.geometry.sites import Sites
 from cvxjko.geometry.transport import nonempty_cells, transported
 
 
+def distinct_points(points: ArrayLike) -> Floats:
+    checked = check.point_array(points)
+    first = check.first_occurrences(checked)
+    if len(repeats := np.flatnonzero(first != np.arange(len(checked)))):
+        raise InputError(
+            f"points has duplicates: rows {first[repeats[0]]} and {repeats[0]} are equal. "
+            "Measure(points, masses, merge=True) merges them"
+        )
+    return checked
+
+
 def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> Cells:
     """The cells {y in the domain: φ_q ≥ φ_p + ⟨q − p, y⟩ for all q} of (N, 2) distinct points.
 
@@ -36,13 +47,7 @@ def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> 
     >>> laguerre_cells([(0, 0), (1, 0)], [0, 0.25], Domain.box(0, 0, 1, 1)).areas
     array([0.25, 0.75])
     """
-    points = check.point_array(points)
-    first = check.first_occurrences(points)
-    if len(repeats := np.flatnonzero(first != np.arange(len(points)))):
-        raise InputError(
-            f"points has duplicates: rows {first[repeats[0]]} and {repeats[0]} are equal. "
-            "Measure(points, masses, merge=True) merges them"
-        )
+    points = distinct_points(points)
     sites = Sites(points, check.instance(domain, "domain", Domain))
     if phi is None:
         return Cells(PolygonDiagram(sites, sites.voronoi_phi()))
@@ -68,7 +73,8 @@ def cells_with_areas(
     if abs(areas.sum() / domain.area - 1) > tol / 2:
         raise InputError(
             f"the areas add up to {areas.sum():.12g}, but the cells fill the domain, whose area "
-            f"is {domain.area:.12g}. For shares of it, pass areas * domain.area / areas.sum()"
+            f"is {domain.area:.12g}. For shares of it, pass areas * domain.area / areas.sum(), "
+            "with areas in float64"
         )
     found = transported(nonempty_cells(voronoi), areas * (domain.area / areas.sum()), tol / 2)
     errors = np.abs(found.volumes / areas - 1)

@@ -8,13 +8,14 @@ from typing import Any
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError
+from cvxjko.errors import InputError, notify
 from cvxjko.geometry.spaces import Region, Space, space_of
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.explicit import ExplicitTerm
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES
+from cvxjko.model.vacuum import reaches_into_vacuum
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,6 +135,20 @@ def solvable_objective(step: Step) -> Objective:
     objective = objective_of(step)
     objective.require_mccann()
     return objective
+
+
+def notice_empty_space(step: Step) -> None:
+    """Tell of a stencil step whose outer particles will be thrown into the space around them."""
+    objective = objective_of(step)
+    is_plain = step.light_points is None and step.offsets is None and not step.pixels
+    if step.gradient != "stencil" or not is_plain or objective.space.is_linearized:
+        return
+    if reaches_into_vacuum(objective.space, objective.reference):
+        notify(
+            'the outer cells reach far into empty space, and gradient="stencil" puts each G in the '
+            "middle of its cell, so the answer depends on the domain's size. Take "
+            'Problem(measure, energy, domain, tau, gradient="stencil").step(), which has light points'
+        )
 
 
 def require_exact_cells(step: Step, what: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -59,7 +60,8 @@ class CellConstraints:
 
     They hold the facets of the `reference` and further `pairs`, so they relax the constraints of
     all N² pairs. Each row is scaled by its cell in the reference, which must have no empty cell.
-    `for_print` writes the cones in a form that prints well.
+    No cell counts as wider than `widest` in that. `for_print` writes the cones in a form that
+    prints well.
     """
 
     def __init__(
@@ -69,13 +71,15 @@ class CellConstraints:
         pairs: Ints,
         *,
         cones: bool,
+        widest: float = math.inf,
         for_print: bool = False,
     ) -> None:
+        self.widest = widest
         self.unknowns, self.reference, self.has_cones = unknowns, reference, cones
         self.pairs = distinct(np.r_[reference.facets.keys, pairs])
         self.coupling = unknowns.rule.coupling(reference, self.pairs)
         moves = self.coupling.position_matrix @ block_diagonal(reference.frames(least=1e-2))
-        self.row_scales = 1 / np.sqrt((moves * moves).sum(axis=1))
+        self.row_scales = 1 / np.minimum(np.sqrt((moves * moves).sum(axis=1)), widest)
         self.coupled = self._coupling_constraint()
         self.listed = [self.coupled]
         self._cones: list[tuple[Ints, Any, cp.Constraint]] = []  # cells, their tops, their cone
@@ -86,6 +90,10 @@ class CellConstraints:
     def has_all_pairs(self) -> bool:
         sites = self.reference.sites
         return len(self.pairs) == sites.count * (sites.labels - 1)
+
+    def points_in_cells(self) -> Floats | None:
+        """The local points that the answer claims to lie in their cells, if it names any."""
+        return self.unknowns.positions.value if self.unknowns.rule.leaves_choice else None
 
     def _in_phi(self, matrix: sparse.csr_array, offset: Floats, scales: Floats, name: str) -> Any:
         """scales × (matrix @ the variable of φ + offset), which prints as `NAME @ phi + name`."""
@@ -168,12 +176,21 @@ class CellConstraints:
             pressures[cells] = multipliers / (2 * np.maximum(tops.value, 1e-12))
         return pressures / self.reference.volumes
 
-    def take_duals(self, solved: CellConstraints) -> None:
-        """After fewer pairs were solved in place of these, only the coupling's duals carry over."""
-        for constraint in self.listed:
-            set_dual(constraint, None)
-        self.sigma.value = None
-        if solved.has_multipliers:
+    def take_duals(self, solved: Any) -> None:
+        """After other constraints were solved in place of these, carry over the duals that can be.
+
+        Those of the coupling always can. Those of the cones can if they are the same cones.
+        """
+        is_same = isinstance(solved, CellConstraints) and solved.reference is self.reference
+        is_same = is_same and solved.has_all_pairs and solved.has_cones
+        for index, constraint in enumerate(self.listed):
+            set_dual(constraint, solved.listed[index].dual_value if is_same else None)
+        self.sigma.value = solved.sigma.value if is_same else None
+        is_numbered_alike = (
+            isinstance(solved, CellConstraints)
+            or solved.phi.offset.size == self.reference.sites.count
+        )
+        if solved.has_multipliers and is_numbered_alike:  # slopes alone leave out any light points
             multipliers = solved.multipliers()
             if not self.coupling.is_equality:
                 rows = np.searchsorted(self.pairs, solved.pairs)

@@ -14,6 +14,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.reductions.solution import Solution, failure_solution
 from scipy import sparse
 
@@ -27,11 +30,13 @@ _ATTEMPTS: dict[str, tuple[dict[str, Any], ...]] = {
     # Shorter steps keep exponential and power cones clear of their boundary, where they stall.
     "CLARABEL": ({}, {"max_step_fraction": 0.8, "static_regularization_constant": 1e-7}),
 }
+_MOST_ITERATIONS = 20_000  # of a solver that takes many cheap ones
 _WITHOUT_SAFEGUARDS = {"iterative_refinement_enable": False, "equilibrate_enable": False}
 # Keywords of cvxpy's own `solve`. Each problem here is new and is solved once, so the second lot
 # has nothing to act on.
 _FOR_COMPILING = ("canon_backend", "gp")
 _WITHOUT_EFFECT = ("warm_start", "ignore_dpp", "enforce_dpp", "qcp", "bibtex")
+_CONES = {"nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD"}
 
 
 class RefusedProblemError(InputError):
@@ -51,6 +56,7 @@ class Outcome(NamedTuple):
     size: float = 0.0
     infeasibility: float = math.inf
     seconds: float = 0.0
+    statistics: Any = None  # cvxpy's `solver_stats`
 
     def is_within(self, tol: float) -> bool:
         """Whether the solver is content, or else its answer is measured to be this accurate."""
@@ -77,7 +83,9 @@ class Solver:
         settings: dict[str, Any] = {}
         if self.name in ("SCS", "OSQP"):
             limit = "max_iters" if self.name == "SCS" else "max_iter"
-            settings = {"eps_abs": accuracy, "eps_rel": accuracy, limit: 20_000}
+            settings = {"eps_abs": accuracy, "eps_rel": accuracy, limit: _MOST_ITERATIONS}
+        elif self.name == "HIGHS":  # its active-set method for a QP can cycle for ever
+            settings = {"qp_iteration_limit": _MOST_ITERATIONS}
         elif self.name == "CLARABEL":
             settings = {
                 "tol_gap_abs": max(gap, accuracy),
@@ -138,6 +146,7 @@ class Solver:
             size=unit * size,
             infeasibility=infeasibility,
             seconds=seconds,
+            statistics=scaled.solver_stats,
         )
 
     def solve_until(
@@ -244,6 +253,46 @@ def sides_of(constraint: cp.Constraint) -> list[Any]:
     return list(constraint.args)
 
 
+def arguments_of(expression: Any) -> list[Any] | None:
+    """None for a leaf, and for an expression that cannot be rebuilt from its arguments alone."""
+    is_plain = isinstance(expression, Atom) and not isinstance(
+        expression, cp.perspective | SuppFuncAtom
+    )
+    return list(expression.args) if is_plain else None
+
+
+def with_arguments(part: Any, arguments: list[Any]) -> Any:
+    """The same atom or constraint, of other arguments."""
+    return part.copy(arguments)
+
+
+def evaluated(atom: Any, values: list[Any]) -> Any:
+    """The value of an atom at values of its arguments."""
+    return atom.numeric(values)
+
+
+def exponent_of(power: Any) -> float:
+    return float(power.p.value)
+
+
+def conic_attributes(variable: cp.Variable) -> dict[str, bool] | None:
+    """Its attributes, if every positive multiple of it has them too; or else None."""
+    given = {
+        key: on for key, on in variable.attributes.items() if on is not None and on is not False
+    }
+    return given if given.keys() <= _CONES else None
+
+
+def last_id() -> int:
+    """cvxpy numbers its variables and constraints from a counter that each process has."""
+    return ID_COUNTER.count
+
+
+def reserve_ids(count: int) -> None:
+    """Keep new objects from taking the numbers of ones that were pickled in another process."""
+    ID_COUNTER.count = max(ID_COUNTER.count, count)
+
+
 def affine_parts(problem: cp.Problem, variable: cp.Variable) -> list[Any]:
     """The largest affine subexpressions of a problem that have the variable in them."""
     pending, parts = [problem.objective.args[0]], []
@@ -290,6 +339,12 @@ def set_dual(constraint: cp.Constraint, value: Floats | None) -> None:
         dual.save_value(value)
 
 
+def copy_duals(source: cp.Constraint, target: cp.Constraint, factor: Floats | float) -> None:
+    """Give the target the duals of a constraint of its own kind, times a factor."""
+    for theirs, ours in zip(source.dual_variables, target.dual_variables, strict=True):
+        ours.save_value(None if theirs.value is None else factor * theirs.value)
+
+
 def _scale_duals(constraints: Iterable[cp.Constraint], factor: float) -> None:
     for constraint in constraints:
         for dual in constraint.dual_variables:
@@ -297,8 +352,9 @@ def _scale_duals(constraints: Iterable[cp.Constraint], factor: float) -> None:
                 dual.save_value(factor * dual.value)
 
 
-def unpack_solution(problem: cp.Problem) -> None:
+def unpack_solution(problem: cp.Problem, statistics: Any = None) -> None:
     """Mark the problem as solved by the values that its variables hold."""
+    problem._solver_stats = statistics
     values = {variable.id: variable.value for variable in problem.variables()}
     problem.unpack(Solution(cp.OPTIMAL, problem.objective.value, values, {}, {}))
 

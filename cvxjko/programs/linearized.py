@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram, Hinges
 from cvxjko.geometry.numerics.matrices import scale_rows
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.programs.constraints import CellConstraints
+from cvxjko.model.rules import FreeRule
+from cvxjko.programs.constraints import Affine, CellConstraints, Unknowns
 from cvxjko.programs.driver import quadratic
-from cvxjko.programs.scaled import scaled_unknowns, transport_expression
+from cvxjko.programs.scaled import scaled_positions, scaled_unknowns, transport_expression
 
 MODELS = ("barrier", "quadratic", "plain")
 _REACH = 0.25  # of a cell: a narrower facet may well vanish, so what follows it is held
+_ACTIVE = 0.02  # of a cell's pressure
 
 
 def candidate_neighbours(objective: Objective, diagram: Diagram) -> Ints:
@@ -31,6 +35,88 @@ def default_model(objective: Objective) -> str:
     if not objective.volume_cost.has_conic_form:
         return "quadratic"
     return "plain" if objective.space.is_linearized else "barrier"
+
+
+class Linearization:
+    """The volumes of a `diagram` to first order in `phi`, and the curvature that this leaves out.
+
+    `growth` is each volume's change, as a share of itself. `scaling` maps the variable of φ to its
+    change along `Sites.basis`.
+    """
+
+    def __init__(self, diagram: Diagram, phi: Affine) -> None:
+        coordinates, self._diagram = diagram.sites.coordinates, diagram
+        self.scaling = coordinates @ phi.matrix
+        self.jacobian = diagram.basis_jacobian @ self.scaling
+        self.growth = scale_rows(self.jacobian, 1 / diagram.volumes) @ phi.variable
+        if phi.offset is not diagram.phi:
+            shift = diagram.basis_jacobian @ (coordinates @ (phi.offset - diagram.phi))
+            self.growth = self.growth + shift / diagram.volumes
+
+    def curvature(self, pressures: Floats, second_derivatives: Floats) -> sparse.csr_array:
+        """`Diagram.root_curvature`, in the variable of φ."""
+        curvature = self._diagram.root_curvature(pressures, second_derivatives).assembled
+        return self.scaling.T @ curvature @ self.scaling
+
+
+class TangentCuts(CellConstraints):
+    """A round of the sequential program for any model: t is below the tangent of √volume.
+
+    That root is concave in φ, so a tangent is a valid cut wherever it was taken. Those of the
+    `reference` are held, and some `earlier` ones, each given by its diagram and its cells. The
+    `penalty` is the curvature that tangents lack, weighted by the last round's `pressures`. The
+    unknowns must be centred at the reference.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        reference: Diagram,
+        pairs: Ints,
+        *,
+        widest: float,
+        pressures: Floats,
+        earlier: Sequence[tuple[Diagram, Ints]],
+    ) -> None:
+        super().__init__(unknowns, reference, pairs, cones=False, widest=widest)
+        count = reference.sites.count
+        self._inner = None
+        if not unknowns.rule.leaves_choice:  # a point in each cell keeps it from being empty
+            inner = scaled_positions(reference.centroids, reference.frames())
+            free = replace(unknowns, rule=FreeRule(reference), positions=inner)
+            self._inner = CellConstraints(free, reference, self.pairs, cones=False, widest=widest)
+            self.listed += self._inner.listed
+        self._cuts = []
+        for diagram, cells in (*earlier, (reference, np.arange(count))):
+            linear = Linearization(diagram, unknowns.phi)
+            stretch = cp.multiply(unknowns.root_units / np.sqrt(diagram.volumes), unknowns.roots)
+            self._cuts.append((diagram, cells, stretch[cells] <= 1 + linear.growth[cells] / 2))
+        self.listed += [cut for _, _, cut in self._cuts]
+        self.curvature = linear.curvature(pressures, np.zeros(count))
+        change = unknowns.phi.variable
+        self.penalty = quadratic(change, np.zeros(count), self.curvature)
+
+    def points_in_cells(self) -> Floats | None:
+        return super().points_in_cells() if self._inner is None else self._inner.points_in_cells()
+
+    def pressures(self) -> Floats:
+        return np.sum(self._pressures_by_cut(), axis=0)
+
+    def _pressures_by_cut(self) -> list[Floats]:
+        return [
+            np.bincount(cells, np.maximum(cut.dual_value, 0), self.reference.sites.count)
+            / (2 * diagram.volumes)
+            for diagram, cells, cut in self._cuts
+        ]
+
+    def active_cuts(self) -> list[tuple[Diagram, Ints]]:
+        """Those that hold a fair share of their cell's pressure. Keeping them prevents cycling."""
+        by_cut = self._pressures_by_cut()
+        least = _ACTIVE * np.sum(by_cut, axis=0)
+        chosen = [np.flatnonzero(pressures > least) for pressures in by_cut]
+        return [
+            (cut[0], cells) for cut, cells in zip(self._cuts, chosen, strict=True) if len(cells)
+        ]
 
 
 class LinearizedProgram:
@@ -55,9 +141,8 @@ class LinearizedProgram:
         self.unknowns = scaled_unknowns(objective, base)
         self.held = CellConstraints(self.unknowns, diagram, pairs, cones=False)
         change = self.unknowns.phi.variable
-        self._scaling = scaling = objective.sites.coordinates @ self.unknowns.phi.matrix
-        jacobian = diagram.basis_jacobian @ scaling
-        growth = scale_rows(jacobian, 1 / volumes) @ change  # J δφ / a
+        linear = Linearization(diagram, self.unknowns.phi)
+        self._scaling, growth = linear.scaling, linear.growth
 
         if model == "plain":
             internal = cost.expression(volumes, cp.sqrt(1 + growth))
@@ -68,9 +153,13 @@ class LinearizedProgram:
                 slope, second = np.zeros(change.size), np.zeros_like(volumes)
             else:
                 internal = cost.values(volumes).sum()
-                slope, second = -pressures @ jacobian, cost.root_derivatives(np.sqrt(volumes))[1]
-            curvature = diagram.root_curvature(pressures + cap_pressures, second).assembled
-            internal += quadratic(change, slope, scaling.T @ curvature @ scaling)
+                slope, second = (
+                    -pressures @ linear.jacobian,
+                    cost.root_derivatives(np.sqrt(volumes))[1],
+                )
+            internal += quadratic(
+                change, slope, linear.curvature(pressures + cap_pressures, second)
+            )
 
         total = transport_expression(objective, self.unknowns) + internal
         if not objective.rule.convex:

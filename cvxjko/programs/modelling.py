@@ -4,49 +4,55 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxjko._validate import Bools, Floats
-from cvxjko.errors import notify
+from cvxjko.errors import SolveError, notify
 from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.diagram import Diagram
 from cvxjko.programs import diagnosis
-from cvxjko.programs.constraints import CellConstraints
+from cvxjko.programs.cell_sets import CellSet, ConeSet, CutSet, OwnVariable, SetInModel, SlopeSet
 from cvxjko.programs.driver import (
     Outcome,
     Solver,
-    affine_parts,
+    conic_attributes,
+    duals_of,
     sense_of,
     set_unchecked,
-    sides_of,
     unpack_failure,
     unpack_solution,
     uses,
 )
-from cvxjko.programs.pairs import NextRound, Separation, generate_pairs, has_few_pairs
+from cvxjko.programs.linearized import TangentCuts
+from cvxjko.programs.pairs import NextRound, Separation, generate_pairs
+from cvxjko.programs.rescaling import Probed, Rescaled, size_from_data
 
 _SCOUTING = 1e-3  # the accuracy of an answer that only has to reveal the neighbours
 _SETTLED = 0.1  # of the pairs: when fewer are missing, nearly all have been found
-_REACH = 0.25  # of a cell: a narrower facet may well vanish, so what follows it is held
 _SHORT_STEP = 0.9  # of the way to a cone's boundary: longer steps stall in exponential cones
 _SPARE_DIGITS = 1e-2  # of the tolerance: what the solver is asked for
-_SMALL = 1e-2  # of the domain, or of 1: an optimum of zero is measured against this size
-_THINNEST = 1e-4  # of its first volume: cones scaled at a smaller cell could not let it grow
+_SMALL = 1e-2  # of a variable's size: an optimum of zero is measured against this
 _HOPELESS = 1  # a value that is off by more teaches nothing, whatever pairs its answer lacks
+_MISJUDGED = 10  # a round whose objective was taken to be so many times its size is no stall
+_PROGRESS = 0.8  # of its error: near the end, a linearized round that leaves more has stalled
 _MOST_STALLS = 5  # rounds that are hopeless, or fall short although they lack no pair
+_MOST_STALLS_UNMEASURED = 2  # with a solver that has no other settings to try
 _MOST_ROUNDS = 100
-_SHIFT = 1e6  # of φ: large, so that the problem's own constants do not round its effect away
+_MOST_LINEARIZED = 40  # rounds, after which the exact cones take over
+_MOST_GUESSES = 50  # variables of the user's own whose sizes are sought in the data
 
 
 @dataclass(frozen=True)
 class PairRound:
-    """One solve with so many `pairs`, and `seconds` since the first began.
+    """One solve with so many `pairs`, by a `method`, and `seconds` since the first began.
 
     `violation` is the share of a cell by which the exact cells refute its answer, and `error` how
     far its `value` may be off, as a share of the objective's terms. With no answer they are None.
+    `step_length` is the share of the way to that answer at which the next round is linearized.
     """
 
     status: str
@@ -55,18 +61,31 @@ class PairRound:
     violation: float | None
     error: float | None
     seconds: float
+    method: str = "conic"
+    step_length: float = 1.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Answer:
-    """The optimal `value`, the exact `cells` of φ, and the `history` of the solves.
+    """What solving a model has found for one set of cells.
 
-    `pressures` (N,) is what the value would gain from a unit of area more in each cell. `slack`
-    (N,) marks the cells whose t is below √area, because the problem does not push it up.
+    Attributes
+    ----------
+    value : float
+        The optimal value of the whole problem.
+    cells : Cells or None
+        The exact cells of φ. There are none without a domain.
+    pressures : ndarray, shape (N,)
+        What the value would gain from a unit of area more in each cell.
+    slack : ndarray of bool, shape (N,)
+        The cells whose t is below √area, because the problem does not push it up.
+    history : tuple
+        For each solve: its `method`, `status`, `pairs`, `value`, `violation`, `error`,
+        `step_length` and `seconds`.
     """
 
     value: float
-    cells: Cells
+    cells: Cells | None
     pressures: Floats
     slack: Bools
     history: tuple[PairRound, ...]
@@ -74,35 +93,46 @@ class Answer:
     def __repr__(self) -> str:
         last, slack = self.history[-1], f", t slack in {self.slack.sum()}" * bool(self.slack.any())
         return (
-            f"Answer(value {self.value:.9g}, {len(self.cells)} cells{slack}, {last.pairs} pairs, "
+            f"Answer(value {self.value:.9g}, {len(self.slack)} cells{slack}, {last.pairs} pairs, "
             f"{len(self.history)} rounds, {last.seconds:.2f} s)"
         )
 
 
 def solve_model(
-    problem: cp.Problem, own: cp.Problem, first: CellConstraints, solver: Solver, tol: float
-) -> tuple[Answer, CellConstraints]:
-    """The answer, and the last round's constraints; or a `SolveError` that says why there is none.
+    problem: cp.Problem,
+    own: cp.Problem,
+    cells: Sequence[CellSet],
+    method: str,
+    solver: Solver,
+    tol: float,
+) -> list[tuple[Answer, Any]]:
+    """Each set's answer and its last constraints; or a `SolveError` that says why there are none.
 
-    `own` is the user's `problem` without the cells' constraints, which start from `first`.
+    `own` is the user's `problem` without the cells' constraints.
     """
-    unknowns, judge = first.unknowns, _ModelJudge(own, first, solver, tol)
-    held = generate_pairs(first, judge)
-    status = judge.status
-    if status == cp.OPTIMAL:
-        return _answer(problem, own, held, judge, tol), held
+    judge = _ModelJudge(own, cells, method, solver, tol)
+    held = judge.run()
+    if method == "scp" and judge.status == cp.OPTIMAL_INACCURATE:
+        # A cell that shrinks to a point has no tangent to linearize along. Exact cones cope.
+        judge = _ModelJudge(own, cells, "conic", solver, tol, after=judge)
+        held = judge.run()
+    if judge.status == cp.OPTIMAL:
+        return list(zip(_answers(problem, own, held, judge, tol), held, strict=True))
 
-    if status != cp.INFEASIBLE:  # perhaps there is no point to descend from
-        search = _ModelJudge(cp.Problem(cp.Minimize(0), own.constraints), first, solver, tol)
-        generate_pairs(first, search)
-        status = cp.INFEASIBLE if search.status == cp.INFEASIBLE else status
+    status, conflict = judge.status, judge.conflict
+    if status != cp.INFEASIBLE and solver.is_measured:  # perhaps there is no point to descend from
+        anywhere = cp.Problem(cp.Minimize(0), own.constraints)
+        search = _ModelJudge(anywhere, cells, "conic", solver, tol)
+        search.run()
+        if search.status == cp.INFEASIBLE:
+            status, conflict = cp.INFEASIBLE, search.conflict
+    failure: SolveError
     if status == cp.INFEASIBLE:
-        failure = diagnosis.infeasible(problem, own.constraints)
+        failure = diagnosis.infeasible(problem, conflict)
     elif status == cp.UNBOUNDED:
-        failure = diagnosis.unbounded(own, unknowns.phi.variable)
+        failure = diagnosis.unbounded(own, cells)
     else:
-        last = judge.history[-1].status
-        failure = diagnosis.inaccurate(last, judge.least_error, tol, first.reference.sites)
+        failure = diagnosis.inaccurate(solver, judge.history[-1].status, judge.least_error, tol)
     unpack_failure(problem, status)
     raise failure
 
@@ -111,160 +141,231 @@ class _ModelJudge:
     """Accepts an answer that holds on its exact cells, and whose value is measured to be right.
 
     `status` ends as optimal, infeasible, unbounded, or else optimal_inaccurate. `size` is the sum
-    of the sizes of the objective's terms, and `cells` are the last answer's.
+    of the sizes of the objective's terms, and `conflict` the constraints that make it infeasible.
     """
 
     def __init__(
-        self, problem: cp.Problem, first: CellConstraints, solver: Solver, tol: float
+        self,
+        problem: cp.Problem,
+        cells: Sequence[CellSet],
+        method: str,
+        solver: Solver,
+        tol: float,
+        after: _ModelJudge | None = None,
     ) -> None:
-        self._problem, self._solver, self._tol = problem, solver, tol
-        self._first = self.cells = first.reference
-        phi = first.unknowns.phi.variable
-        self._gauge = [phi[0] == 0] if _ignores_constant(problem, phi) else []
-        self._length = min(1, self._first.sites.walls.radius)
-        # A rough answer is of use only if its error is measured.
-        self._scouting = solver.is_measured and not has_few_pairs(self._first.sites)
-        self._bounded, self._stalls, self._began = False, 0, time.perf_counter()
-        self.status, self.size, self.least_error = cp.OPTIMAL_INACCURATE, 1.0, math.inf
-        self.history: list[PairRound] = []
+        self._problem, self._method, self._solver, self._tol = problem, method, solver, tol
+        for variable in problem.variables():
+            set_unchecked(variable, np.zeros(variable.shape))
+        self.sets = [_set_in_model(each, problem, method) for each in cells]
+        self._own = _own_variables(problem, self.sets)
+        self._is_scouting, self._is_bounded, self._stalls, self._rounds = False, False, 0, 0
+        self._began: float = time.perf_counter() if after is None else after._began
+        self.history: list[PairRound] = [] if after is None else after.history
+        self.status, self.least_error, self._last_error = cp.OPTIMAL_INACCURATE, math.inf, math.inf
+        self.size: float | None = None
+        self.conflict: list[cp.Constraint] = []
+        self.found: list[Separation] = []
+        self.outcomes: list[Outcome] = []
 
-    def solve(self, held: CellConstraints) -> Outcome:
-        constraints = [*self._problem.constraints, *self._gauge, *held.listed]
-        if held.has_cones:
-            constraints.append(held.unknowns.nonnegative)
-        if self._bounded:
-            constraints += held.bounded_facets()
+    def run(self) -> list[Any]:
+        """Go through the rounds, and return each set's last constraints."""
+        first = [each.first() for each in self.sets]
+        # A rough answer is of use only if its error is measured.
+        self._is_scouting = self._solver.is_measured and not all(h.has_all_pairs for h in first)
+        return generate_pairs(first, self)
+
+    def solve(self, sets: list[Any]) -> Outcome:
+        substitutes: dict[int, Probed] = {}
+        for each, held in zip(self.sets, sets, strict=True):
+            substitutes |= each.substitutes(held)
+        for variable in self._own:
+            substitutes |= variable.substitutes()
+        self._scaled = scaled = Rescaled(self._problem, substitutes)
+        cuts = [held for held in sets if isinstance(held, TangentCuts)]
+        cost = scaled.cost + sum(held.penalty for held in cuts)
+        self._assumed_size = self.size or scaled.span
         accuracy = max(_SPARE_DIGITS * self._tol * 0.1**self._stalls, 1e-13)
-        if self._scouting:
-            accuracy = max(accuracy, _SCOUTING)
-        attempts = self._solver.attempts(accuracy, max_step_fraction=_SHORT_STEP)
-        return self._solver.solve(
-            cp.Problem(self._problem.objective, constraints),
-            unit=self.size / self._first.sites.count,  # so that each point's terms are of size 1
-            settings=attempts[self._stalls % len(attempts)],
-            small=_SMALL * self._length,
+        outcome = self._solved(
+            cp.Problem(cp.Minimize(cost), [*scaled.constraints, *self._cell_constraints(sets)]),
+            # So each point's terms are of size 1.
+            unit=self._assumed_size / sum(len(each.cells.points) for each in self.sets),
+            accuracy=max(accuracy, _SCOUTING * self._is_scouting),
         )
+        if outcome.value is None:
+            return outcome
+        # The penalty is what a Newton step still gains. It is no term of the user's objective.
+        penalty = sum(float(held.penalty.value) for held in cuts)
+        stiffness = sum(held.curvature.trace() for held in cuts)
+        size = max(outcome.size - 2 * penalty - stiffness * _SMALL**2, 1e-9 * outcome.size)
+        if not self._solver.is_measured:  # then only the value itself is known
+            size = max(outcome.size, _SMALL * scaled.span)
+        value = sense_of(self._problem.objective) * (outcome.value - penalty)
+        return outcome._replace(value=value, size=size, error=outcome.error + 2 * penalty)
+
+    def _cell_constraints(self, sets: list[Any]) -> list[cp.Constraint]:
+        constraints = []
+        for each, held in zip(self.sets, sets, strict=True):
+            constraints += each.constraints(held) + (
+                held.bounded_facets() if self._is_bounded else []
+            )
+        return constraints
+
+    def _solved(self, problem: cp.Problem, unit: float, accuracy: float) -> Outcome:
+        attempts = self._solver.attempts(accuracy, max_step_fraction=_SHORT_STEP)
+        settings = attempts[self._stalls % len(attempts)]
+        self.outcomes.append(self._solver.solve(problem, unit, settings, small=_SMALL))
+        return self.outcomes[-1]
 
     def assess(
-        self, held: CellConstraints, outcome: Outcome, found: Separation | None
-    ) -> NextRound | None:
+        self, sets: list[Any], outcome: Outcome, found: list[Separation] | None
+    ) -> list[NextRound] | None:
         if found is None or outcome.value is None:
-            self._record(held, outcome, violation=None, error=None)
-            # A relaxation that is infeasible proves it. One that is unbounded may just lack pairs.
-            is_unbounded = outcome.status == cp.UNBOUNDED and self._bounded
-            if outcome.status == cp.INFEASIBLE or is_unbounded:
-                self.status = outcome.status
+            self._record(sets, outcome, violation=None, error=None)
+            return self._after_no_answer(sets, outcome.status)
+
+        self._scaled.give_duals()
+        triples = list(zip(self.sets, sets, found, strict=True))
+        verdicts = [each.take_answer(held, own) for each, held, own in triples]
+        is_well_scaled = all(verdicts + [variable.take_answer() for variable in self._own])
+        violation = max(self._scaled.violation(), *(each.violation for each in found))
+        overstated = sum(each.overstated for each in self.sets)
+        overstated = max(overstated, self._overclaimed(found, outcome.value))
+        error = (outcome.error + overstated) / outcome.size
+        self._record(sets, outcome, violation, error)
+        self.size, self.found = outcome.size if is_well_scaled else None, found
+        if is_well_scaled:
+            self.least_error = min(self.least_error, max(violation, error))
+            if max(violation, error) <= self._tol:
+                self.status = cp.OPTIMAL
                 return None
-            self._stalls, self._bounded = self._stalls + self._bounded, True
-            return self._unless_spent(NextRound(held.unknowns, held.reference, held.reference, 0))
 
-        self.size, self.cells = outcome.size, found.cells
-        violation = max(found.violation, self._broken_share())
-        error = (outcome.error + self._overclaimed(held, outcome.value)) / self.size
-        self._record(held, outcome, violation, error)
-        self.least_error = min(self.least_error, max(violation, error))
-        if max(violation, error) <= self._tol:
-            self.status = cp.OPTIMAL
-            return None
-
-        scouted = self._scouting
-        learning = len(found.missing) > 0 and violation > _SPARE_DIGITS * self._tol
+        was_rough, missing = self._is_scouting, sum(len(each.missing) for each in found)
+        is_learning = missing > 0 and violation > _SPARE_DIGITS * self._tol
+        is_learning |= not is_well_scaled or self._assumed_size > _MISJUDGED * outcome.size
+        if self._method == "scp" and outcome.status == cp.OPTIMAL:  # each round is linearized anew
+            is_learning |= max(violation, error) < _PROGRESS * self._last_error
+            is_learning |= max(violation, error) > self._tol / _SPARE_DIGITS
+        self._last_error = max(violation, error)
         self._stalls += outcome.status != cp.OPTIMAL and error > _HOPELESS
-        self._stalls += not (learning or scouted)
-        self._scouting &= len(found.missing) > _SETTLED * len(held.pairs)
-        if not held.has_cones:
-            return self._unless_spent(NextRound(held.unknowns, held.reference, held.reference, 0))
-        reference = self._thickened(found.cells) or held.reference
-        prune = scouted and reference is found.cells
-        return self._unless_spent(NextRound(held.unknowns, reference, reference, _REACH, prune))
+        self._stalls += not (is_learning or was_rough)
+        self._is_scouting &= missing > _SETTLED * sum(len(held.pairs) for held in sets)
+        following = [each.next_round(held, own, was_rough) for each, held, own in triples]
+        length = min(each.step_length for each in self.sets)
+        self.history[-1] = replace(self.history[-1], step_length=length)
+        return self._unless_spent(following)
 
-    def _unless_spent(self, following: NextRound) -> NextRound | None:
-        spent = self._stalls >= _MOST_STALLS or len(self.history) >= _MOST_ROUNDS
-        return None if spent else following
+    def _after_no_answer(self, sets: list[Any], status: str) -> list[NextRound] | None:
+        """Fewer pairs that are infeasible prove that all are. Unbounded ones may just be too few."""
+        pairs = list(zip(self.sets, sets, strict=True))
+        may_be_bounded = any(each.may_hide_a_bound(held) for each, held in pairs)
+        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and self._is_infeasible(sets):
+            self.status = cp.INFEASIBLE
+            return None
+        if status == cp.UNBOUNDED and self._is_bounded and not may_be_bounded:
+            self.status = cp.UNBOUNDED
+            return None
+        self._stalls += self._is_bounded and not (status == cp.UNBOUNDED and may_be_bounded)
+        self._is_bounded, self._is_scouting = True, False
+        return self._unless_spent([each.next_round(held, None, False) for each, held in pairs])
 
-    def _broken_share(self) -> float:
-        """By what share of their sides the user's own constraints are broken."""
-        shares = [0.0]
-        with np.errstate(all="ignore"):
-            for each in self._problem.constraints:
-                sides = (np.nan_to_num(side.value, posinf=0, neginf=0) for side in sides_of(each))
-                size = max(self._length, *(np.abs(side).max() for side in sides))
-                shares.append(float(np.nan_to_num(each.violation()).max() / size))
-        return max(shares)
+    def _is_infeasible(self, sets: list[Any]) -> bool:
+        """Confirm a solver's verdict, by finding the least that the constraints must be broken by."""
+        slack = cp.Variable(nonneg=True)
+        loose = self._scaled.loosened(slack)
+        constraints = [*(each for _, each in loose), *self._cell_constraints(sets)]
+        outcome = self._solved(
+            cp.Problem(cp.Minimize(slack), constraints), 1, _SPARE_DIGITS * self._tol
+        )
+        weights = {
+            place: sum(np.abs(dual).sum() for dual in duals_of(each)) for place, each in loose
+        }
+        least = 1e-4 * max(weights.values(), default=0)
+        own = enumerate(self._problem.constraints)
+        self.conflict = [each for place, each in own if weights[place] >= least]
+        if outcome.value is None:  # what cannot be loosened is infeasible by itself
+            return outcome.status == cp.INFEASIBLE
+        return outcome.value - 10 * outcome.error > self._tol
 
-    def _overclaimed(self, held: CellConstraints, value: float) -> float:
+    def _unless_spent(self, following: list[NextRound]) -> list[NextRound] | None:
+        stalls = _MOST_STALLS if self._solver.is_measured else _MOST_STALLS_UNMEASURED
+        rounds = _MOST_LINEARIZED if self._method == "scp" else _MOST_ROUNDS
+        return None if self._stalls >= stalls or self._rounds >= rounds else following
+
+    def _overclaimed(self, found: list[Separation], value: float) -> float:
         """How far `value` is from the objective's own, once t is held to the exact cells."""
-        roots, objective = held.unknowns.roots, self._problem.objective
+        objective = self._problem.objective
         with np.errstate(all="ignore"):
-            if held.has_cones:
-                roots.value = np.maximum(roots.value, 0)
             claimed = objective.value
-            if held.has_cones:
-                roots.value = np.minimum(roots.value, np.sqrt(self.cells.volumes))
+            for each, own in zip(self.sets, found, strict=True):
+                if own.cells is not None:
+                    roots = each.cells.roots
+                    roots.value = np.minimum(roots.value, np.sqrt(own.cells.volumes[: roots.size]))
             true = objective.value
         if not math.isfinite(claimed):  # an atom's argument is a rounding error outside its domain
             return 0.0
         return float(abs(true - value)) if math.isfinite(true) else math.inf
 
-    def _thickened(self, found: Diagram) -> Diagram | None:
-        """The cells found, blended with as little of the first ones as leaves none too thin."""
-        first = self._first
-        for share in (0, 0.02, 0.1, 0.3, 0.6):
-            blend = first.at(found.phi + share * (first.phi - found.phi)) if share else found
-            if (blend.volumes > _THINNEST * first.volumes).all() and blend.has_no_empty_cell():
-                return blend
-        return None
-
     def _record(
-        self, held: CellConstraints, outcome: Outcome, violation: float | None, error: float | None
+        self, sets: list[Any], outcome: Outcome, violation: float | None, error: float | None
     ) -> None:
-        seconds = time.perf_counter() - self._began
+        seconds, pairs = time.perf_counter() - self._began, sum(len(held.pairs) for held in sets)
+        self._rounds += 1
         self.history.append(
-            PairRound(outcome.status, len(held.pairs), outcome.value, violation, error, seconds)
+            PairRound(outcome.status, pairs, outcome.value, violation, error, seconds, self._method)
         )
 
 
-def _ignores_constant(problem: cp.Problem, phi: cp.Variable) -> bool:
-    """Whether the problem cannot tell φ from φ plus a constant.
-
-    The solver's equations are then singular, and it loses digits. Fixing the constant changes
-    nothing else.
-    """
-    parts = affine_parts(problem, phi)
-    for variable in problem.variables():
-        set_unchecked(variable, np.zeros(variable.shape))
-    readings = []
-    for values in (0, _SHIFT, _SHIFT * np.random.default_rng(0).normal(size=phi.size)):
-        phi.value = values * np.ones(phi.size)
-        readings.append([part.value for part in parts])
-    return all(
-        np.abs(shifted - rest).max() <= 1e-11 * np.abs(scattered - rest).max()
-        for rest, shifted, scattered in zip(*readings, strict=True)
-    )
+def _set_in_model(cells: CellSet, problem: cp.Problem, method: str) -> SetInModel:
+    # A G in each cell keeps it from being empty. Under the stencil rule, G need not be there.
+    if cells.rule_name == "free" and not uses(problem, cells.roots):
+        return SlopeSet(cells, problem)
+    return CutSet(cells, problem) if method == "scp" else ConeSet(cells, problem)
 
 
-def _answer(
-    problem: cp.Problem, own: cp.Problem, held: CellConstraints, judge: _ModelJudge, tol: float
-) -> Answer:
-    roots, exact = held.unknowns.roots, np.sqrt(judge.cells.volumes)
-    pressures = np.zeros(len(exact))
-    if not uses(own, roots):
-        roots.value = exact
-    elif held.has_multipliers:
-        pressures = held.pressures()
-    slack = _tighten(roots, exact, own, tol, judge.size)
-    if slack.any():
-        notify(
-            f"t is slack in {slack.sum()} of {len(slack)} cells, first in row {slack.argmax()}: "
-            "t <= sqrt(area) is tight only where the problem pushes t up, so t**2 is not their "
-            "area. The true areas are answer.cells.areas"
-        )
+def _own_variables(problem: cp.Problem, sets: list[SetInModel]) -> list[OwnVariable]:
+    """Those that may be scaled, at the sizes that they have beside typical cells."""
+    ours = {
+        id(v): v for each in sets for v in (each.cells.phi, each.cells.gradient, each.cells.roots)
+    }
+    theirs = [variable for variable in problem.variables() if id(variable) not in ours]
+    for each in sets if theirs else ():
+        for key, probed in each.substitutes(each.first()).items():
+            ours[key].value = probed.second
+    own = []
+    for variable in theirs:
+        if (attributes := conic_attributes(variable)) is not None:
+            size = size_from_data(problem, variable) if len(theirs) <= _MOST_GUESSES else None
+            set_unchecked(variable, np.full(variable.shape, size or 0.0))
+            own.append(OwnVariable(variable, attributes, size or 1))
+    return own
+
+
+def _answers(
+    problem: cp.Problem, own: cp.Problem, sets: list[Any], judge: _ModelJudge, tol: float
+) -> list[Answer]:
+    parts = []
+    for each, held, found in zip(judge.sets, sets, judge.found, strict=True):
+        cells, roots = each.exact_cells(found), each.cells.roots
+        pressures, slack = np.zeros(roots.size), np.zeros(roots.size, dtype=bool)
+        if not each.has_roots:
+            roots.value = None if cells is None else np.sqrt(cells.areas)
+        elif cells is not None:
+            pressures = held.pressures()[: roots.size] if held.has_multipliers else pressures
+            slack = _tighten(roots, np.sqrt(cells.areas), own, tol, judge.size or 0)
+        if slack.any():
+            notify(
+                f"t is slack in {slack.sum()} of {len(slack)} cells, first in row {slack.argmax()}: "
+                "t <= sqrt(area) is tight only where the problem pushes t up, so t**2 is not their "
+                "area. The true areas are answer.cells.areas"
+            )
+        parts.append((cells, pressures, slack))
+    statistics = judge.outcomes[-1].statistics
+    statistics.solve_time = sum(outcome.seconds for outcome in judge.outcomes)
     with np.errstate(all="ignore"):
-        unpack_solution(problem)
+        unpack_solution(problem, statistics)
     # An atom whose argument ends a rounding error outside its domain evaluates to NaN.
     value = problem.value if math.isfinite(problem.value) else judge.history[-1].value
-    cells = Cells(judge.cells, phi=held.unknowns.phi.variable.value)
-    return Answer(float(value or 0), cells, pressures, slack, tuple(judge.history))
+    return [Answer(float(value or 0), *part, tuple(judge.history)) for part in parts]
 
 
 def _tighten(

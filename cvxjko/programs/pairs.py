@@ -6,7 +6,8 @@ use the one loop here, and each gives it a `Judge`.
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -14,8 +15,11 @@ from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import dot, rows
 from cvxjko.geometry.sites import Sites
-from cvxjko.programs.constraints import CellConstraints, Unknowns
+from cvxjko.programs.constraints import CellConstraints
 from cvxjko.programs.driver import Outcome
+from cvxjko.programs.slopes import SlopeConstraints
+
+Held = TypeVar("Held", bound=CellConstraints | SlopeConstraints)
 
 _FEW = 80_000  # of points × half-spaces²: up to 40 points in a box, all pairs cost little
 _FIRST_REACH = 0.3  # of a cell: a narrower facet may well vanish, so what follows it is held
@@ -26,56 +30,62 @@ _BATCH = 2**21
 
 
 class Separation(NamedTuple):
-    """The exact `cells` of an answer's φ, the pairs that they show to be `missing`, and the share
-    of a cell by which they refute the answer.
+    """The pairs that an answer shows to be `missing`, and the share of a cell by which it is refuted.
+
+    `cells` are the exact cells of its φ, unless the constraints are written without any.
     """
 
-    cells: Diagram
+    cells: Diagram | None
     missing: Ints
     violation: float
 
 
 class NextRound(NamedTuple):
-    """The `unknowns` and the `reference` to write the next round in.
+    """`write` makes the next round's constraints from its pairs.
 
     The facets of the cells `near` that are narrower than `reach` bring in candidate neighbours.
     With `prune`, the pairs that pass far from those cells may go.
     """
 
-    unknowns: Unknowns
-    reference: Diagram
-    near: Diagram
-    reach: float
+    write: Callable[[Ints], Any]
+    near: Diagram | None = None
+    reach: float = 0
     prune: bool = False
 
 
-class Judge(Protocol):
-    def solve(self, held: CellConstraints) -> Outcome:
+class Judge(Protocol[Held]):
+    """Each list has an entry for each set of cells in the problem."""
+
+    def solve(self, sets: list[Held]) -> Outcome:
         """Solve the caller's problem under these constraints."""
 
     def assess(
-        self, held: CellConstraints, outcome: Outcome, found: Separation | None
-    ) -> NextRound | None:
+        self, sets: list[Held], outcome: Outcome, found: list[Separation] | None
+    ) -> list[NextRound] | None:
         """How to go on, or None to stop. `found` is None if the solver gave no answer."""
 
 
-def generate_pairs(held: CellConstraints, judge: Judge) -> CellConstraints:
-    """Go on from the constraints `held` until the judge stops. Returns the last round's."""
+def generate_pairs(sets: list[Held], judge: Judge[Held]) -> list[Held]:
+    """Go on from these constraints until the judge stops. Returns the last round's."""
     rounds = 0
     while True:
-        outcome, rounds = judge.solve(held), rounds + 1
-        found = None if outcome.value is None else separate(held)
-        following = judge.assess(held, outcome, found)
+        outcome, rounds = judge.solve(sets), rounds + 1
+        found = None if outcome.value is None else [separate(held) for held in sets]
+        following = judge.assess(sets, outcome, found)
         if following is None:
-            return held
-        near, pairs = following.near, held.pairs
-        if found is not None:
-            pairs = np.r_[pairs, found.missing]
+            return sets
+        missing = [each.missing for each in found] if found else [held.pairs for held in sets]
+        sets = [_written(*each, rounds) for each in zip(sets, missing, following, strict=True)]
+
+
+def _written(held: Held, missing: Ints, following: NextRound, rounds: int) -> Held:
+    near, pairs = following.near, np.r_[held.pairs, missing]
+    if near is not None:
         if following.prune and (rounds <= _PRUNING_ROUNDS or held.has_all_pairs):
             half_spaces = near.sites.from_keys(pairs)
             pairs = pairs[near.clearances(half_spaces) < _NEAR * near.spreads(half_spaces)]
         pairs = np.r_[pairs, near.candidate_pairs(following.reach)]
-        held = CellConstraints(following.unknowns, following.reference, pairs, cones=held.has_cones)
+    return following.write(pairs)
 
 
 def has_few_pairs(sites: Sites) -> bool:
@@ -93,18 +103,21 @@ def all_pairs(sites: Sites) -> Ints:
     return np.flatnonzero(owner != label)
 
 
-def separate(held: CellConstraints) -> Separation:
+def separate(held: CellConstraints | SlopeConstraints) -> Separation:
     """Test the values of the unknowns against all pairs.
 
     They claim that each G is in its cell, or where the rule fixes G, only that no cell is empty;
     and with cones, that each cell's volume is at least t².
     """
+    if isinstance(held, SlopeConstraints):
+        return Separation(None, *held.broken_pairs())
     unknowns, reference = held.unknowns, held.reference
     cells = reference.at(unknowns.phi.value)
-    positions = unknowns.positions.value if unknowns.rule.leaves_choice else _first_points(cells)
+    positions = held.points_in_cells()
+    positions = _first_points(cells) if positions is None else positions
     missing, depths = _broken_pairs(cells, positions)
     sizes = np.maximum(reference.volumes, cells.volumes)
-    violations = depths / np.sqrt(sizes)
+    violations = depths / np.minimum(np.sqrt(sizes), held.widest)
     if held.has_cones:
         missing = np.r_[missing, _bounding_pairs(cells, positions, reference)]
         claimed = (unknowns.root_units * unknowns.roots.value) ** 2

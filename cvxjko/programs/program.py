@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -78,7 +79,7 @@ class Program:
         if self._is_relaxation:
             others = self._other_constraints()
             judge = _ExactAnswer(chosen, given.objective, others + extra, self._unit)
-            self._held = generate_pairs(self._held, judge)
+            (self._held,) = generate_pairs([self._held], judge)
             if self._held.listed is not self._written[-1]:
                 self._written.append(self._held.listed)
             if not _holds(given, self._held.listed):
@@ -125,6 +126,7 @@ class Program:
                 "this answer has neighbours that the program lacks, so it solves only a "
                 "relaxation. Pass your constraints to the program's solve(), which adds them"
             )
+        assert found.cells is not None
         return Cells(found.cells, self._objective.shown, self.phi.value)
 
     def __repr__(self) -> str:
@@ -142,18 +144,21 @@ class _ExactAnswer:
         self._solver, self._goal, self._constraints, self._unit = solver, goal, constraints, unit
         self.outcome, self.lacks_pairs, self._rounds = Outcome(cp.SOLVER_ERROR), False, 0
 
-    def solve(self, held: CellConstraints) -> Outcome:
+    def solve(self, sets: list[CellConstraints]) -> Outcome:
+        (held,) = sets
         problem = cp.Problem(self._goal, held.listed + self._constraints)
         return _solve_accurately(self._solver, problem, self._unit, held.reference.sites.count)
 
     def assess(
-        self, held: CellConstraints, outcome: Outcome, found: Separation | None
-    ) -> NextRound | None:
+        self, sets: list[CellConstraints], outcome: Outcome, found: list[Separation] | None
+    ) -> list[NextRound] | None:
+        (held,) = sets
         self.outcome, self._rounds = outcome, self._rounds + 1
-        self.lacks_pairs = found is not None and _lacks_pairs(found)
+        self.lacks_pairs = found is not None and _lacks_pairs(found[0])
         if found is None or not self.lacks_pairs or self._rounds == _MOST_ROUNDS:
             return None
-        return NextRound(held.unknowns, held.reference, near=found.cells, reach=0.1)
+        write = partial(CellConstraints, held.unknowns, held.reference, cones=held.has_cones)
+        return [NextRound(write, near=found[0].cells, reach=0.1)]
 
 
 def _solve_accurately(solver: Solver, problem: cp.Problem, unit: float, count: int) -> Outcome:

@@ -6,7 +6,6 @@ import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
-from weakref import WeakValueDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -17,29 +16,57 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_WRITTEN_PAIRS
 from cvxjko._memory import require_memory
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError, SolveError
-from cvxjko.geometry.cells import diagram_of, laguerre_cells
+from cvxjko.errors import InputError, SolveError, notify
+from cvxjko.geometry.cells import distinct_points, laguerre_cells
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.transport import nonempty_cells
+from cvxjko.geometry.spaces import space_of
+from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.particle_cost import named, scaled_by, second_moment
-from cvxjko.model.rules import RULES, StencilRule
-from cvxjko.model.step import Step, solvable_objective
+from cvxjko.model.rules import RULES
+from cvxjko.model.step import Step, notice_empty_space, solvable_objective
+from cvxjko.model.vacuum import light_ring, reaches_into_vacuum
 from cvxjko.programs import diagnosis
+from cvxjko.programs.cell_sets import CellSet
 from cvxjko.programs.constraints import Affine, CellConstraints, Unknowns
-from cvxjko.programs.driver import checked_solver, each_once, uses
+from cvxjko.programs.driver import checked_solver, each_once, last_id, reserve_ids, uses
 from cvxjko.programs.modelling import Answer, solve_model
-from cvxjko.programs.pairs import all_pairs, first_pairs, has_few_pairs
+from cvxjko.programs.pairs import all_pairs
+from cvxjko.programs.slopes import Pairs, SlopeConstraints
 
-_OWNERS: WeakValueDictionary[int, CellVariables] = WeakValueDictionary()  # by id(a variable)
+_OWNER = "_cvxjko_cells"  # an attribute of each variable, so that a copy of a problem has its cells
 
 
 class CellVariables:
-    """The Laguerre cells of N distinct `points` in a `domain`, as plain cvxpy variables.
+    """The Laguerre cells of some points, as plain cvxpy variables.
 
-    `phi` (N,) is the convex potential, and `gradient` (N, 2) its gradient G: any point of each
-    cell by the "free" rule, or a linear formula in φ by the "stencil" rule. `root_areas` (N,) is
-    t, with 0 ≤ t ≤ √area. They are tied together by `solve`, or by `constraints`.
+    The variables are tied together by `solve`, by `problem.solve(method="jko")`, or by
+    `constraints`. A bare `problem.solve()` knows nothing of the cells, and treats them as free.
 
+    Parameters
+    ----------
+    points : array_like, shape (N, 2)
+        They must be distinct.
+    domain : Domain or None
+        Where the gradient lies, which the cells tile. With None any slope is allowed, as in convex
+        regression, and the cells have no areas.
+    gradient : {"free", "stencil"}, default "free"
+        Whether G is any point of its cell, or a linear formula in φ for the cell's middle.
+    vacuum : bool, default False
+        Whether hidden light points, at no cost, hold the empty space round the points.
+
+    Attributes
+    ----------
+    phi : cvxpy.Variable, shape (N,)
+        The convex potential φ at the points.
+    gradient : cvxpy.Variable, shape (N, 2)
+        Its gradient G.
+    root_areas : cvxpy.Variable, shape (N,)
+        t, with 0 ≤ t ≤ √area.
+    answer : Answer or None
+        What the last solve of a problem in these variables found for them.
+
+    Examples
+    --------
     >>> import numpy as np
     >>> cells = CellVariables([(0, 0), (1, 0)], Domain.box(0, 0, 1, 1))
     >>> cost = -np.array([1, 3]) @ cp.log(cells.root_areas)
@@ -47,51 +74,107 @@ class CellVariables:
     array([0.25, 0.75])
     """
 
-    def __init__(self, points: ArrayLike, domain: Domain, gradient: str = "free") -> None:
+    def __init__(
+        self,
+        points: ArrayLike,
+        domain: Domain | None,
+        gradient: str = "free",
+        *,
+        vacuum: bool = False,
+    ) -> None:
         if isinstance(gradient, str) and gradient in RULES and not RULES[gradient].convex:
             raise InputError(f'gradient="{gradient}" is not convex: use "free" or "stencil"')
         self.rule = check.choice(gradient, "gradient", ("free", "stencil"))
-        voronoi = laguerre_cells(points, None, domain)
-        self.points: Floats = voronoi.points
-        self.domain: Domain = domain
-        self.phi = cp.Variable(len(voronoi), name="phi")
-        self.gradient = cp.Variable((len(voronoi), 2), name="G")
-        self.root_areas = cp.Variable(len(voronoi), name="t")
-        self._cells = nonempty_cells(diagram_of(voronoi))
-        sites = self._cells.sites
-        self._unknowns = Unknowns(
-            rule=RULES[self.rule](self._cells),
-            phi=Affine(self.phi, _identity(sites.count), -sites.centered @ sites.walls.origin),
-            positions=Affine(
-                cp.vec(self.gradient, order="C"),
-                _identity(sites.points.size),
-                np.tile(-sites.walls.origin, (sites.count, 1)),
-            ),
+        self.points: Floats = distinct_points(points)
+        self.domain = None if domain is None else check.instance(domain, "domain", Domain)
+        self.vacuum = check.flag(vacuum, "vacuum")
+        if domain is None and (vacuum or gradient == "stencil"):
+            raise InputError(
+                'with domain=None there are no cells for a vacuum or gradient="stencil"'
+            )
+        self.phi = cp.Variable(len(self.points), name="phi")
+        self.gradient = cp.Variable(self.points.shape, name="G")
+        self.root_areas = cp.Variable(len(self.points), name="t")
+        self.answer: Answer | None = None
+        self._set = CellSet(
+            points=self.points,
+            light_points=self._light_points(),
+            domain=self.domain,
+            rule_name=self.rule,
+            follows_centroids=False,
+            phi=self.phi,
+            gradient=self.gradient,
             roots=self.root_areas,
-            root_units=np.ones(sites.count),
         )
-        self._can_write_out = sites.count * (sites.labels - 1) <= MAX_WRITTEN_PAIRS
         self._handed_out: list[cp.Constraint] = []
-        _OWNERS.update({id(each): self for each in self._variables})
+        self._watches_vacuum = self.rule == "stencil" and not vacuum
+        for variable in self._variables:
+            setattr(variable, _OWNER, self)
+
+    def _light_points(self) -> Floats:
+        if not self.vacuum:
+            return self.points[:0]
+        space = space_of(self.domain)
+        ring = light_ring(
+            space, space.voronoi(self.points), np.ones(len(self.points)), Energy(), False
+        )
+        return self.points[:0] if ring is None else ring.points
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last_id": last_id()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        reserve_ids(state.pop("_last_id"))
+        vars(self).update(state)
 
     @property
     def _variables(self) -> tuple[cp.Variable, ...]:
         return self.phi, self.gradient, self.root_areas
 
+    @property
+    def _pair_count(self) -> int:
+        count = len(self.points) + len(self._set.light_points)
+        return count * (count - 1 + (0 if self.domain is None else len(self.domain.vertices)))
+
     @cached_property
-    def _all_pairs(self) -> CellConstraints:
-        pairs = all_pairs(self._cells.sites)
-        return CellConstraints(self._unknowns, self._cells, pairs, cones=True, for_print=True)
+    def _all_pairs(self) -> CellConstraints | SlopeConstraints:
+        """In the user's own variables, followed by any of the light points."""
+        phi, positions, roots = self.phi, cp.vec(self.gradient, order="C"), self.root_areas
+        if self.domain is None:
+            pairs, zeros = Pairs(self.points, None), np.zeros_like(self.points)
+            return SlopeConstraints(
+                pairs,
+                Affine(phi, _identity(phi.size), zeros[:, 0]),
+                Affine(positions, _identity(zeros.size), zeros),
+                pairs.nearest(len(self.points)),
+                slope_sizes=1 / pairs.extents,
+                phi_size=1,
+            )
+        if (light := self._set.light_points).size:
+            phi = cp.hstack([phi, cp.Variable(len(light), name="light_phi")])
+            positions = cp.hstack([positions, cp.Variable(light.size, name="light_G")])
+            roots = cp.hstack([roots, cp.Variable(len(light), name="light_t")])
+        cells, sites = self._set.first_cells, self._set.first_cells.sites
+        origins = np.tile(-sites.walls.origin, (sites.count, 1))
+        unknowns = Unknowns(
+            rule=self._set.rule,
+            phi=Affine(phi, _identity(sites.count), -sites.centered @ sites.walls.origin),
+            positions=Affine(positions, _identity(origins.size), origins),
+            roots=roots,
+            root_units=np.ones(sites.count),
+        )
+        return CellConstraints(unknowns, cells, all_pairs(sites), cones=True, for_print=True)
 
     def _written_constraints(self) -> list[cp.Constraint]:
         """All pairs; or where those are too many, stand-ins that print but cannot be solved."""
-        if not self._handed_out and self._can_write_out:
-            self._handed_out = [*self._all_pairs.listed, self._unknowns.nonnegative]
+        if not self._handed_out and self._pair_count <= MAX_WRITTEN_PAIRS:
+            self._handed_out = list((written := self._all_pairs).listed)
+            if isinstance(written, CellConstraints):
+                self._handed_out.append(written.unknowns.nonnegative)
         elif not self._handed_out:
             # Left out, they would let problem.solve() return the optimum of no cells at all.
             unwritten = cp.Parameter(name="what only cells.solve writes out")
-            is_free = self._unknowns.rule.leaves_choice
-            label = "G is in its cell" if is_free else "G is the stencil of phi"
+            label = "G is in its cell" if self.rule == "free" else "G is the stencil of phi"
             self._handed_out = [
                 (self.gradient <= unwritten).set_label(label),
                 (self.root_areas <= unwritten).set_label("t <= sqrt(area)"),
@@ -101,16 +184,31 @@ class CellVariables:
     @property
     def constraints(self) -> list[cp.Constraint]:
         """All pairs, labelled, for a problem that cvxpy is to solve alone. Refused if too many."""
-        if not self._can_write_out:
+        if self._pair_count > MAX_WRITTEN_PAIRS:
             raise InputError(
-                f"{len(self.points):,} points within {len(self.domain.vertices):,} walls make more "
-                f"than the limit of {MAX_WRITTEN_PAIRS:,} pairs to write out. Leave these "
-                "constraints out and call cells.solve(problem), which finds those that it needs"
+                f"{len(self.points):,} points and their walls make more than the limit of "
+                f"{MAX_WRITTEN_PAIRS:,} pairs to write out. Leave these constraints out and call "
+                "cells.solve(problem), which finds those that it needs for every set of cells"
             )
+        self._notice_empty_space()
         return self._written_constraints()
+
+    def _notice_empty_space(self) -> None:
+        if self._watches_vacuum and reaches_into_vacuum(
+            space_of(self.domain), self._set.first_cells
+        ):
+            notify(
+                'the outer cells reach far into empty space, and gradient="stencil" puts each G in '
+                "the middle of its cell, so the answer depends on the domain's size. Pass vacuum=True"
+            )
+        self._watches_vacuum = False
 
     def linearized_areas(self, phi0: ArrayLike | None = None) -> cp.Expression:
         """The areas' tangent at `phi0`, a₀ + J (φ − φ₀). By default, at the Voronoi cells."""
+        if self.domain is None or self.vacuum:
+            raise InputError(
+                'linearized_areas needs a domain and no vacuum. With a vacuum, method="scp" linearizes'
+            )
         if phi0 is not None:
             phi0 = check.array(phi0, "phi0", (len(self.points),))
         cells = laguerre_cells(self.points, phi0, self.domain)
@@ -124,61 +222,106 @@ class CellVariables:
         return cp.Constant(cells.areas, "a0") + cp.Constant(cells.jacobian(), "J") @ change
 
     def solve(
-        self, problem: cp.Problem, tol: float = 1e-6, *, solver: str = "CLARABEL", **options: Any
+        self,
+        problem: cp.Problem,
+        tol: float = 1e-6,
+        *,
+        method: str = "conic",
+        solver: str = "CLARABEL",
+        **options: Any,
     ) -> Answer:
-        """Solve a DCP problem in these variables and any others, for all N² pairs.
+        """Solve a convex problem in these variables and any others, for all N² pairs.
 
-        Values, duals, `problem.status` and `problem.value` are left as by cvxpy's own `solve`.
-        The answer holds on the exact cells to `tol` of a cell, and its value to about `tol` of
-        its terms' size; or else `SolveError` says why not. `options` go to the cvxpy `solver`.
+        Every set of cells in the problem is found, and gets its `answer`. Values, duals,
+        `problem.status`, `problem.value` and `problem.solver_stats` are left as by cvxpy.
+
+        Parameters
+        ----------
+        problem : cvxpy.Problem
+            It must follow cvxpy's convexity rules (DCP).
+        tol : float, default 1e-6
+            The answer holds on the exact cells to this share of a cell, and its value to about
+            this share of the size of its terms.
+        method : {"conic", "scp"}, default "conic"
+            Whether t ≤ √area is written as exact cones, or linearized again and again.
+        solver : str, default "CLARABEL"
+            An installed cvxpy solver.
+        **options
+            Keywords of cvxpy's own `solve`, and settings of the solver.
+
+        Returns
+        -------
+        Answer
+            That for these cells.
+
+        Raises
+        ------
+        SolveError
+            If the problem is infeasible or unbounded, or cannot be solved to `tol`.
         """
-        tol, chosen = check.positive(tol, "tol"), checked_solver(solver, options)
-        diagnosis.require_dcp(problem, self.root_areas)
-        self._require_tied(problem)
-        require_memory("conic", len(self.points))
-        ours = set(map(id, self._handed_out))
-        others = [each for each in each_once(problem.constraints) if id(each) not in ours]
-        own = cp.Problem(problem.objective, others)
-        for parameter in own.parameters():
-            if parameter.value is None:
-                raise InputError(f"the Parameter {parameter.name()} has no value: set its .value")
-
-        # A G in each cell keeps it from being empty. Under the stencil rule only its cone does.
-        cones = uses(own, self.root_areas) or not self._unknowns.rule.leaves_choice
-        if cones and has_few_pairs(self._cells.sites):
-            first = self._all_pairs
-        else:
-            first = CellConstraints(
-                self._unknowns, self._cells, first_pairs(self._cells), cones=cones
-            )
-        try:
-            answer, held = solve_model(problem, own, first, chosen, tol)
-        except SolveError:
-            for variable in self._variables:
-                variable.value = None
-            raise
-        if self._handed_out and self._can_write_out and held is not self._all_pairs:
-            self._all_pairs.take_duals(held)
-        return answer
-
-    def _require_tied(self, problem: cp.Problem) -> None:
-        """Variables of other cells would be free of their geometry, without all their pairs."""
-        owners = {_OWNERS[id(each)] for each in problem.variables() if id(each) in _OWNERS}
-        if self not in owners:
+        diagnosis.require_problem(problem)
+        if self not in _cells_in(problem):
             raise InputError(
                 "the problem has none of these cells' phi, gradient and root_areas: call solve on "
-                "the CellVariables that it is written in"
+                "the CellVariables that it is written in. Copy or pickle the two together"
             )
-        held = set(map(id, problem.constraints))
-        for other in owners - {self}:
-            is_written = other._can_write_out and other._handed_out
-            if not (is_written and held >= set(map(id, other._handed_out))):
-                raise InputError(
-                    "the problem has variables of other cells too: add their `constraints` to it"
-                )
+        _solve(problem, solver, tol=tol, cells_method=method, **options)
+        assert self.answer is not None
+        return self.answer
 
     def __repr__(self) -> str:
-        return f"CellVariables({len(self.points)} points in {self.domain})"
+        place = "with any slope" if self.domain is None else f"in {self.domain}"
+        return f"CellVariables({len(self.points)} points {place})"
+
+
+def _cells_in(problem: cp.Problem) -> list[CellVariables]:
+    owners = (getattr(variable, _OWNER, None) for variable in problem.variables())
+    return list({id(owner): owner for owner in owners if owner is not None}.values())
+
+
+def _solve(
+    problem: cp.Problem,
+    solver: str | None = None,
+    *,
+    tol: float = 1e-6,
+    cells_method: str = "conic",
+    **options: Any,
+) -> float:
+    """What `problem.solve(method="jko")` calls."""
+    tol, chosen = check.positive(tol, "tol"), checked_solver(solver or "CLARABEL", options)
+    check.choice(cells_method, "method", ("conic", "scp"))
+    if not (owners := _cells_in(problem)):
+        raise InputError('method="jko" is for a problem in the variables of some CellVariables')
+    sets = [owner._set for owner in owners]
+    diagnosis.require_dcp(problem, sets)
+    require_memory(cells_method, sum(len(owner.points) for owner in owners))
+    ours = {id(each) for owner in owners for each in owner._handed_out}
+    others = [each for each in each_once(problem.constraints) if id(each) not in ours]
+    own = cp.Problem(problem.objective, [each for each in others if each.size])
+    for parameter in own.parameters():
+        if parameter.value is None:
+            raise InputError(f"the Parameter {parameter.name()} has no value: set its .value")
+    for owner in owners:
+        if owner.domain is None and uses(own, owner.root_areas):
+            raise InputError(
+                "with domain=None the cells have no areas, so root_areas cannot be used"
+            )
+        owner._notice_empty_space()
+        owner.answer = None
+    try:
+        results = solve_model(problem, own, sets, cells_method, chosen, tol)
+    except (SolveError, InputError):
+        for variable in (each for owner in owners for each in owner._variables):
+            variable.value = None
+        raise
+    for owner, (answer, held) in zip(owners, results, strict=True):
+        owner.answer = answer
+        if owner._handed_out and owner._pair_count <= MAX_WRITTEN_PAIRS:
+            owner._all_pairs.take_duals(held)
+    return results[0][0].value
+
+
+cp.Problem.register_solve("jko", _solve)
 
 
 def _identity(size: int) -> sparse.csr_array:
@@ -205,8 +348,9 @@ def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
         raise InputError(f"a cvxpy problem cannot hold {obstacle}. solve(step) takes it")
     sites, masses = objective.sites, objective.masses
     cells = CellVariables(sites.points, sites.domain, step.gradient)
-    if objective.follows_centroids:
-        cells._unknowns = replace(cells._unknowns, rule=StencilRule(cells._cells, centroids=True))
+    cells._set = replace(cells._set, follows_centroids=objective.follows_centroids)
+    cells._watches_vacuum = False  # the step's own light points would be taken for a cloud
+    notice_empty_space(step)
 
     targets = named(objective.position_cost.targets + sites.walls.origin, "p")
     cost = second_moment(cells.gradient - targets, masses) / (2 * named(step.tau, "tau"))

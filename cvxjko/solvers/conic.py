@@ -6,6 +6,7 @@ Gaps and gains are shares of the step's scale.
 from __future__ import annotations
 
 from collections import deque
+from functools import partial
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -56,9 +57,8 @@ def minimize_conic(state: SolverState) -> None:
     state.objective.require_memory("conic")
     base, judge = state.incumbent, _CertifiedAnswer(state)
     unknowns = scaled_unknowns(state.objective, base)
-    generate_pairs(
-        CellConstraints(unknowns, base.diagram, first_pairs(base.diagram), cones=True), judge
-    )
+    first = CellConstraints(unknowns, base.diagram, first_pairs(base.diagram), cones=True)
+    generate_pairs([first], judge)
     if judge.failure is not None and not state.history:
         raise judge.failure
 
@@ -76,7 +76,8 @@ class _CertifiedAnswer:
         self._rounds, self._stalls, self._least_volume = 1, 0, 0.0
         self.failure: SolveError | None = None
 
-    def solve(self, held: CellConstraints) -> Outcome:
+    def solve(self, sets: list[CellConstraints]) -> Outcome:
+        (held,) = sets
         state, tol, count = self._state, self._state.settings.tol, held.reference.sites.count
         if self._rounds == 1 and not held.has_all_pairs:
             accuracy, gap = _SCOUTING, 0.0
@@ -99,16 +100,18 @@ class _CertifiedAnswer:
         return outcome
 
     def assess(
-        self, held: CellConstraints, outcome: Outcome, found: Separation | None
-    ) -> NextRound | None:
+        self, sets: list[CellConstraints], outcome: Outcome, found: list[Separation] | None
+    ) -> list[NextRound] | None:
+        (held,) = sets
         state, error_before = self._state, self._state.error
         if found is None or outcome.value is None:
             self._forms.rotate(-1)
             self._stalls += 1
             return self._next_round(prune=held.has_all_pairs)
 
-        positions = held.unknowns.positions.value
-        reached, length = _feasible_end(state, self._base, found.cells, positions, outcome.value)
+        positions, (cells, missing, _) = held.unknowns.positions.value, found[0]
+        assert cells is not None
+        reached, length = _feasible_end(state, self._base, cells, positions, outcome.value)
         state.offer(reached)
         state.certify(reached, held.coupling, held.multipliers())
         state.record(
@@ -129,14 +132,14 @@ class _CertifiedAnswer:
             add_fallback_bound(state)
 
         # A round that is still learning neighbours has not stalled, whatever it gained.
-        is_learning = len(found.missing) > 0 and length < _FULL_STEP
+        is_learning = len(missing) > 0 and length < _FULL_STEP
         if is_slow and gained < _SLOW_GAP * state.error and not is_learning:
             self._forms.rotate(-1)
         has_stalled = gained < _STALLED_GAIN * state.error and not is_learning
         self._stalls = self._stalls + 1 if has_stalled else 0
         return self._next_round(prune=length > _FULL_STEP or held.has_all_pairs)
 
-    def _next_round(self, prune: bool) -> NextRound | None:
+    def _next_round(self, prune: bool) -> list[NextRound] | None:
         state, base = self._state, self._base
         if state.finished or self._stalls > len(self._forms):
             return None
@@ -146,7 +149,8 @@ class _CertifiedAnswer:
             blended = _blended(state.objective, base.diagram, base.positions, state.start, blend)
             scaled_at = blended or base
         unknowns = scaled_unknowns(state.objective, scaled_at)
-        return NextRound(unknowns, scaled_at.diagram, near=base.diagram, reach=_REACH, prune=prune)
+        write = partial(CellConstraints, unknowns, scaled_at.diagram, cones=True)
+        return [NextRound(write, near=base.diagram, reach=_REACH, prune=prune)]
 
 
 def _feasible_end(

@@ -13,7 +13,7 @@ from cvxjko import _validate as check
 from cvxjko.errors import InputError, RefutedBoundError, SolveError
 from cvxjko.model.feasible import Guess
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step, objective_of, solvable_objective
+from cvxjko.model.step import Step, notice_empty_space, objective_of, solvable_objective
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.state import Settings, SolverState
 
@@ -47,6 +47,7 @@ def solve(
     """
     settings = checked_settings(method, tol, max_rounds, solver, solver_options, trace)
     guess = None if start is None else Guess(objective_of(step).local_phi(start))
+    notice_empty_space(step)
     return solve_step(step, settings, guess)
 
 

@@ -188,6 +188,7 @@ def _written_out(model: Any) -> list[Any]:
 
 # The constructors of results are private. These public attributes determine all the others.
 _RESULTS: dict[str | None, tuple[str, ...]] = {
+    "Answer": ("value", "cells", "pressures", "slack", "history"),
     "AreaHessian": ("indices", "values", "shape"),
     "Cells": ("points", "phi", "domain", "areas"),
     "Certificate": (

@@ -117,8 +117,8 @@ def test_too_many_pairs_are_never_silently_fewer():
 
 @pytest.mark.parametrize("seed", range(12))
 def test_generated_pairs_give_the_value_of_all_pairs(seed):
-    outcome, _ = examine(seed, most=50)
-    assert outcome == "same value" or outcome.endswith("as with all pairs")
+    for outcome, _ in examine(seed, most=30):
+        assert outcome.startswith("same value") or outcome.endswith("as with all pairs")
 
 
 def test_a_problem_without_areas_holds_for_all_pairs():
@@ -228,26 +228,20 @@ def test_an_unbounded_problem_and_its_remedy():
         cells.solve(cp.Problem(problem.objective, [cells.root_areas >= 1]))
 
 
-def test_a_badly_scaled_problem_is_right_or_refused_with_a_remedy():
-    cells, cost = heat()
-    plain = cells.solve(minimize(cost)).value
-    cells, cost = heat(length=1e-5)
-    problem = minimize(cost)
-    with pytest.raises(jko.SolveError, match=r"inaccurately.*scale the points") as failure:
-        cells.solve(problem)
-    assert (problem.status, problem.value, cells.gradient.value) == (
-        "optimal_inaccurate",
-        None,
-        None,
+@pytest.mark.parametrize("length", [1e-5, 1e7])
+def test_the_unit_of_length_changes_nothing(length):
+    plain, scaled = (
+        cells.solve(minimize(cost)).value
+        for cells, cost in map(heat, [60] * 2, [0.05] * 2, [1, length])
     )
-    for tol in map(float, re.findall(r"with tol=(\S+)", str(failure.value))):
-        assert cells.solve(problem, tol).value == pytest.approx(plain, abs=10 * tol)
+    assert scaled == pytest.approx(plain, abs=1e-6)
 
 
 def test_an_unfinished_solve_is_no_answer():
     cells, cost = heat()
     with pytest.raises(jko.SolveError, match="ended with user_limit"):
-        cells.solve(minimize(cost), max_iter=3)
+        cells.solve(problem := minimize(cost), max_iter=3)
+    assert (problem.status, problem.value, cells.phi.value) == ("optimal_inaccurate", None, None)
     with pytest.raises(jko.SolveError, match="not attained"):
         cells.solve(minimize(cost - cp.log(cells.phi[0])))
 
@@ -263,7 +257,6 @@ def test_what_is_refused_before_solving():
         (minimize(cost, t >= cp.Parameter(name="least")), "least has no value"),
         (minimize(cost, t[0] == cp.Variable(integer=True)), "integer variables"),
         (minimize(other_cost), "none of these cells"),
-        (minimize(cost + other_cost), "add their `constraints`"),
     ):
         with pytest.raises(jko.InputError, match=message):
             cells.solve(problem)

@@ -96,3 +96,25 @@ def test_an_outcome_is_left_on_a_problem_that_was_not_solved():
         driver.unpack_failure(problem, status)
         assert problem.status == status.replace("user_limit", "optimal_inaccurate")
         assert (problem.value, x.value, limit.dual_value) == (value, None, None)
+
+
+def test_an_atom_is_rebuilt_and_evaluated_from_its_arguments():
+    x, y = cp.Variable(2), cp.Variable(2, value=[3.0, 4.0])
+    cube = cp.power(x, 3)
+    assert driver.arguments_of(x) is None and driver.arguments_of(cube)[0] is x
+    assert driver.exponent_of(cube) == 3
+    assert driver.with_arguments(cube, [y]).value == pytest.approx([27, 64])
+    assert driver.evaluated(cp.norm(x), [y.value]) == pytest.approx(5)
+
+
+def test_only_attributes_that_scaling_keeps_are_passed_on():
+    assert driver.conic_attributes(cp.Variable(nonneg=True)) == {"nonneg": True}
+    assert driver.conic_attributes(cp.Variable()) == {}
+    for attributes in ({"integer": True}, {"bounds": [0, 1]}):
+        assert driver.conic_attributes(cp.Variable(**attributes)) is None
+
+
+def test_ids_can_be_reserved():
+    taken = driver.last_id() + 1000
+    driver.reserve_ids(taken)
+    assert cp.Variable().id >= taken

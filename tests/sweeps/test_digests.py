@@ -28,6 +28,7 @@ ARGUMENTS = {
         "points": (CLOUD.points, OTHER.points),
         "domain": (BOX, WIDE),
         "gradient": ("free", "stencil"),
+        "vacuum": (False, True),
     },
     "Congestion": {"alpha": (1, 2), **WEIGHT},
     "DistanceInteraction": {"power": (1, 2), **WEIGHT},
@@ -144,6 +145,7 @@ def answer_of(step):
 
 # How to get each result from a step. Those in lower case have no public class.
 RESULTS = {
+    "Answer": answer_of,
     "AreaHessian": lambda step: cells_of(step).hessian(),
     "Cells": cells_of,
     "Certificate": lambda step: jko.certify(step, solved(step).phi),
@@ -156,7 +158,6 @@ RESULTS = {
     "Run": lambda step: jko.flow(step.measure, step.energy, BOX, 0.1, 1, "stencil", "newton"),
     "Solution": solved,
     "exact.GaussianStep": lambda step: jko.exact.gaussian_step(step.measure.points[0], 1, 0.1),
-    "answer": answer_of,
     "comparison": jko.compare_methods,
     "convexity report": lambda step: jko.check_convexity(step, 1),
     "derivative report": lambda step: jko.check_derivatives(

@@ -1,0 +1,167 @@
+"""G is a subgradient of a convex φ: the cells' constraints, for a model that asks for no areas.
+
+Such a model needs no cells. So its pairs are written and tested in the user's own coordinates,
+which keeps their digits however large the domain is, and with no domain at all.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.numerics.arrays import distinct, dot, norm
+from cvxjko.geometry.numerics.matrices import scale_rows
+from cvxjko.programs.constraints import Affine
+from cvxjko.programs.driver import set_dual
+
+_FEW_WALLS = 8  # are all held from the start
+_WORST = 4  # of the pairs that a point breaks, so many are added in a round
+_BATCH = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The half-spaces of some `points`: towards each other point, and then the walls of a `domain`.
+
+    They are numbered as in `Sites`.
+    """
+
+    points: Floats
+    domain: Domain | None
+
+    @cached_property
+    def walls(self) -> tuple[Floats, Floats]:
+        """Their normals, and their support numbers in the user's coordinates."""
+        if self.domain is None:
+            return np.empty((0, self.points.shape[1])), np.empty(0)
+        walls = walls_of(self.domain)
+        return walls.normals, walls.supports + walls.normals @ walls.origin
+
+    @property
+    def labels(self) -> int:
+        return len(self.points) + len(self.walls[1])
+
+    @property
+    def extents(self) -> Floats:
+        """The spread of the points along each axis."""
+        extents = self.points.std(axis=0)
+        return np.where(extents > 1e-12 * extents.max(), extents, extents.max() or 1)
+
+    def nearest(self, most: int) -> Ints:
+        """The keys of each point's `most` nearest, of a chain through all, and of a few walls."""
+        count, own = len(self.points), np.arange(len(self.points))
+        tree = KDTree(self.points / self.extents)
+        near = tree.query(tree.data, k=range(1, min(most + 1, count) + 1))[1]
+        p, q = (
+            np.r_[own.repeat(near.shape[1]), tree.indices[1:]],
+            np.r_[near.ravel(), tree.indices[:-1]],
+        )
+        walls = np.arange(count, self.labels if self.labels - count <= _FEW_WALLS else count + 1)
+        between = np.r_[p * self.labels + q, q * self.labels + p][np.tile(p != q, 2)]
+        return np.r_[between, (own[:, None] * self.labels + walls).ravel()]
+
+
+class SlopeConstraints:
+    """φ_q ≥ φ_p + ⟨q − p, G_p⟩ for some `pairs`, and G_p within some walls.
+
+    `phi` and `positions` are in the user's coordinates. A row is scaled by what a change of G by
+    `slope_sizes`, one for each axis, does to it; `phi_size` is that of the changes of φ.
+    """
+
+    def __init__(
+        self,
+        geometry: Pairs,
+        phi: Affine,
+        positions: Affine,
+        pairs: Ints,
+        *,
+        slope_sizes: Floats,
+        phi_size: float,
+    ) -> None:
+        self._geometry, self.phi, self.positions = geometry, phi, positions
+        self._slope_sizes, self._phi_size, self.pairs = slope_sizes, phi_size, distinct(pairs)
+        points, (wall_normals, wall_supports) = geometry.points, geometry.walls
+        (count, dimension), (owner, label) = points.shape, np.divmod(self.pairs, geometry.labels)
+        is_wall = label >= count
+        other, supports = np.where(is_wall, owner, label), np.zeros(len(owner))
+        normals = points[other] - points[owner]
+        normals[is_wall] = wall_normals[label[is_wall] - count]
+        supports[is_wall] = wall_supports[label[is_wall] - count]
+        slacks = supports + phi.offset[other] - phi.offset[owner]
+        slacks -= dot(normals, positions.offset[owner])
+        scales = 1 / np.maximum(self._sizes(normals, is_wall), np.abs(slacks) * is_wall)
+        self.row_scales = scales * norm(normals)  # of rows with unit normals
+
+        rows, columns = np.arange(len(owner)), dimension * owner[:, None] + np.arange(dimension)
+        slopes = sparse.csr_array(
+            (normals.ravel(), (rows.repeat(dimension), columns.ravel())), (len(rows), points.size)
+        )
+        rises = sparse.csr_array(
+            (np.tile([1.0, -1.0], len(rows)), (rows.repeat(2), np.c_[other, owner].ravel())),
+            (len(rows), count),
+        )
+        left = cp.Constant(scale_rows(slopes @ positions.matrix, scales), "A") @ positions.variable
+        right = cp.Constant(scale_rows(rises @ phi.matrix, scales), "B") @ phi.variable
+        self.coupled = left <= right + cp.Constant(scales * slacks, "b")
+        self.listed = [self.coupled.set_label("G is in its cell")]
+
+    def _sizes(self, normals: Floats, is_wall: Floats | bool) -> Floats:
+        """What a violation of a half-space is measured against: the sizes of both G and φ."""
+        by_slope = np.sqrt((normals**2) @ self._slope_sizes**2)
+        by_both = np.clip(by_slope, 1e-6 * self._phi_size, self._phi_size)
+        return np.where(is_wall, by_slope, by_both)
+
+    @property
+    def has_all_pairs(self) -> bool:
+        return len(self.pairs) == len(self._geometry.points) * (self._geometry.labels - 1)
+
+    def broken_pairs(self) -> tuple[Ints, float]:
+        """Of all the pairs, the missing ones that each G breaks most; and the worst violation."""
+        geometry, phi, slopes = self._geometry, self.phi.value, self.positions.value
+        points, (normals, supports) = geometry.points, geometry.walls
+        keys, worst, most = [], 0.0, min(_WORST, geometry.labels - 1)
+        for batch in np.array_split(
+            np.arange(len(points)), 1 + len(points) * geometry.labels // _BATCH
+        ):
+            offsets = points - points[batch, None]
+            between = dot(offsets, slopes[batch, None]) - (phi - phi[batch, None])
+            beyond = slopes[batch] @ normals.T - supports
+            excess = np.c_[
+                between / self._sizes(offsets, False), beyond / self._sizes(normals, True)
+            ]
+            worst = max(worst, excess.max(initial=0))
+            labels = np.argpartition(-excess, most, axis=1)[:, :most]
+            is_broken = np.take_along_axis(excess, labels, axis=1) > 0
+            keys.append((batch[:, None] * geometry.labels + labels)[is_broken])
+        return np.setdiff1d(np.concatenate(keys), self.pairs), float(worst)
+
+    def bounded_facets(self) -> list[cp.Constraint]:
+        """G is in a box round the domain. With that, fewer pairs leave no more rays than all do."""
+        if self._geometry.domain is None:
+            return []
+        low, high = np.reshape(self._geometry.domain.bounds, (2, 1, -1))
+        shares = cp.multiply(self.positions.expression - low, 1 / (high - low))
+        return [shares >= -1, shares <= 2]
+
+    @property
+    def has_multipliers(self) -> bool:
+        return self.coupled.dual_value is not None
+
+    def multipliers(self) -> Floats:
+        """Those of the pairs, on unit normals."""
+        return self.row_scales * self.coupled.dual_value
+
+    def take_duals(self, solved: SlopeConstraints) -> None:
+        """After fewer pairs were solved in place of these."""
+        duals = None
+        if solved.has_multipliers:
+            rows = np.searchsorted(self.pairs, solved.pairs)
+            duals = np.bincount(rows, solved.multipliers(), len(self.pairs)) / self.row_scales
+        set_dual(self.coupled, duals)
