@@ -29,6 +29,7 @@ from cvxjko.model.pointwise import Pointwise
 Drift = Callable[[Floats, float], ArrayLike] | Sequence[str]
 _DRIFT_ERROR = 1e-5  # of a step's moves
 _MOST_HALVINGS = 8
+_LOOKS = 1000  # at the drift, over the whole time of a simulation
 
 
 def checked_drift(drift: Any) -> Drift | None:
@@ -111,6 +112,20 @@ class Forcing:
             if np.linalg.norm(moves - coarse) <= _DRIFT_ERROR * count**2 * np.linalg.norm(moves):
                 break
         return moves
+
+    def turning_times(self, points: Floats, end: float) -> Floats:
+        """Times up to `end` between which the drift at some points changes by under half its most.
+
+        A step that spans a brief pulse would not see it at all.
+        """
+        times = np.linspace(0, end, _LOOKS + 1)
+        if self._drift is None:
+            return times[:0]
+        velocities = np.array([self._drift_at(points, 0 * points, time) for time in times])
+        fastest = np.linalg.norm(velocities, axis=(1, 2)).max()
+        changes = 2 * np.linalg.norm(np.diff(velocities, axis=0), axis=(1, 2)) / (fastest or 1)
+        passes = np.diff(np.floor(np.r_[0, np.cumsum(changes)])) > 0
+        return np.union1d(times[1:][passes], times[:-1][changes > 0.5])
 
     def _runge_kutta(self, points: Floats, start: float, end: float, count: int) -> Floats:
         moves, length = np.zeros_like(points), (end - start) / count

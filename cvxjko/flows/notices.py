@@ -19,7 +19,7 @@ from cvxjko.model.step import Step, objective_of
 from cvxjko.solvers.solution import Solution
 
 _FLAT = 1e-2  # of the spacing: a cloud that is thinner is a line
-_NARROW = 4  # cells that are fewer times as long as they are wide fill their domain well enough
+_NARROW = 4  # cells that are fewer times as wide across the line as along it fill their domain
 _UNRESOLVED = 0.5  # the share by which the attraction shrinks the densest cells' sides in a step
 
 
@@ -139,12 +139,12 @@ def _watch_start(scheme: Scheme, step: Step) -> None:
         return
     if not cost.pressure_at(np.array([min(cost.mean_density, cost.max_density / 2)])).any():
         return  # a cap alone spreads nothing
-    extents = np.linalg.svd(measure.points - measure.mean, compute_uv=False)
+    _, extents, axes = np.linalg.svd(measure.points - measure.mean, full_matrices=False)
     if count > dimension and extents[-1] > _FLAT * extents[0] / count:
         return
     if count > 1 and step.light_points is None:
-        variances = np.linalg.eigvalsh(objective.reference.covariances)
-        if np.median(variances[:, -1] / variances[:, 0]) < _NARROW**2:
+        along, across = (objective.reference.covariances @ axis @ axis for axis in axes[[0, -1]])
+        if np.median(across / along) < _NARROW**2:
             return  # they fill a narrow domain
     fault = (
         f"the start is {'one point' if count == 1 else 'a line of points'}, which cannot spread "

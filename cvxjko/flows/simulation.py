@@ -21,14 +21,15 @@ from cvxjko._validate import Floats
 from cvxjko.errors import BudgetError, FlowError, InputError
 from cvxjko.flows.distances import Course, distance_for
 from cvxjko.flows.forcing import Drift, checked_drift
-from cvxjko.flows.problem import Problem, Run
+from cvxjko.flows.problem import Problem, Run, snapshot_of
 from cvxjko.flows.scheme import measure_of
 from cvxjko.flows.time_steps import FEWEST_STEPS, Pace, pace_of
 from cvxjko.geometry.spaces import Region, space_of
+from cvxjko.model.costs import VolumeCost
 from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, cost_of
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.model.sampling import evenly_sampled, tail_for
+from cvxjko.model.sampling import evenly_sampled, misfit, tail_for
 from cvxjko.solvers.solve import METHODS, methods_for, require_solvable
 
 BUDGET = 2_000_000
@@ -36,6 +37,7 @@ _FEWEST_POINTS = 100
 _MANY_STEPS = 100  # of the rough run
 # By what factor the error is taken to fall from level to level. A scheme of order 2 gives 4.
 _FIRST_FALL, _LEAST_FALL, _MOST_FALL = 2, 1.5, 3
+_DETAILS = "What limits it is that the start has details which are finer than the points."
 
 Runner = Callable[[int, Problem], Run]  # runs the problem of a level
 
@@ -182,9 +184,8 @@ def stops_of(simulation: Simulation) -> Floats:
 
 def problem_at(simulation: Simulation, level: int, times: Floats) -> Problem:
     """The flow of a level, with steps that end at `times`."""
-    space, density = space_of(simulation.domain), simulation.density
+    space, density = space_of(simulation.domain), _density_of(simulation)
     count = _count_at(simulation, level)
-    density = density.values if isinstance(density, GridDensity) else density
     problem = Problem(
         evenly_sampled(density, space, count, simulation.mass, tail_for(count)),
         simulation.energy,
@@ -212,11 +213,14 @@ def levels(simulation: Simulation, runner: Runner) -> Iterator[tuple[int, Run]]:
     """Ever finer runs, with their errors from the second on, until the budget raises `FlowError`."""
     pace, stops = _pace(simulation), stops_of(simulation)
     spent, run, coarse, last_distance, has_failed = 0, None, None, None, False
+    is_start_to_blame = False
     for level in itertools.count():
         count = _count_at(simulation, level)
         spent += count * int(pace.counts(stops, 2**level).sum())
         if spent > simulation.budget or count > MAX_POINTS:
-            raise BudgetError(_shortfall(simulation, pace, run, level, spent), run=run)
+            limit = _DETAILS if is_start_to_blame else _limit(simulation, pace)
+            message = _shortfall(simulation, pace, run, level, spent, limit)
+            raise BudgetError(message, run=run)
         try:
             run = runner(level, problem_at(simulation, level, pace.divided(stops, 2**level)))
         except FlowError:
@@ -231,9 +235,33 @@ def levels(simulation: Simulation, runner: Runner) -> Iterator[tuple[int, Run]]:
             distance = fine.distance_to(coarse, run.distance)
             fall = _FIRST_FALL if last_distance is None else last_distance / max(distance, 1e-300)
             run.error = distance / (min(max(fall, _LEAST_FALL), _MOST_FALL) - 1)
+            unseen = _unresolved(simulation, run, stops[0], pace.collapses)
+            is_start_to_blame, run.error = unseen > run.error, max(run.error, unseen)
             last_distance = distance
         yield level, run
         coarse = fine
+
+
+def _unresolved(simulation: Simulation, run: Run, time: float, collapses: bool) -> float:
+    """What the particles miss of the start, and diffusion has not smoothed away by a `time`.
+
+    Two levels agree with each other if both miss a detail, so their distance does not show it.
+    """
+    start, space = measure_of(run.problem.initial), space_of(simulation.domain)
+    found = snapshot_of(run, 0).density
+    volumes = found.diagram.volumes[: len(start)]
+    terms = [term for term in simulation.energy.terms if isinstance(term, InternalEnergy)]
+    cost = VolumeCost(terms, start.masses, space.volume)
+    rates = cost.diffusivity_at(np.minimum(start.masses / volumes, 0.9 * cost.max_density))
+    blur = math.sqrt(2 * time * np.average(rates, weights=start.masses))
+    if collapses:  # a Wasserstein distance hardly sees what is finer than the cells
+        blur += 3 * float(np.median(volumes)) ** (1 / space.walls.dimension)
+    return misfit(_density_of(simulation), space, found, start.total_mass, blur)
+
+
+def _density_of(simulation: Simulation) -> Any:
+    density = simulation.density
+    return density.values if isinstance(density, GridDensity) else density
 
 
 def require_runnable(simulation: Simulation) -> Problem:
@@ -257,7 +285,9 @@ def _longest_convex_step(simulation: Simulation) -> float:
     return -0.5 / convexity if convexity < 0 else math.inf
 
 
-def _shortfall(simulation: Simulation, pace: Pace, run: Run | None, level: int, need: int) -> str:
+def _shortfall(
+    simulation: Simulation, pace: Pace, run: Run | None, level: int, need: int, limit: str
+) -> str:
     """What was reached, what limits it, and what to do."""
     stops, count = stops_of(simulation), _count_at(simulation, level)
     steps = int(pace.counts(stops, 2**level).sum())
@@ -269,7 +299,7 @@ def _shortfall(simulation: Simulation, pace: Pace, run: Run | None, level: int, 
         )
         return (
             f"the budget of {simulation.budget:,.0f} does not allow the two runs that an estimate "
-            f"of the error needs. {_limit(simulation, pace)} Those runs need "
+            f"of the error needs. {limit} Those runs need "
             f"budget={int(sum(first_two))}"
         )
     unit = 10.0 ** (math.floor(math.log10(run.error)) - 1)
@@ -278,8 +308,8 @@ def _shortfall(simulation: Simulation, pace: Pace, run: Run | None, level: int, 
     return (
         f"the budget ended at an estimated error of {reached:.2g}, above {simulation.error:g}, "
         f"with {len(measure_of(run.problem.initial)):,} points and {len(run.solutions):,} steps. "
-        f"{_limit(simulation, pace)} {following} {more}; or ask for error={reached:.2g}"
-    )
+        f"{limit} {following} {more}"
+    ) + f"; or ask for error={reached:.2g}" * (reached < 1)
 
 
 def _limit(simulation: Simulation, pace: Pace) -> str:

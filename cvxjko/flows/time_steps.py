@@ -76,13 +76,15 @@ def pace_of(problem: Problem, time: float, most_steps: int) -> Pace:
     first, shortest = _closest(start, 0.5), _SHORTEST * time
     finest = 0 if scheme.forcing.has_pressure else _FINEST * first
     coarsest = first if scheme.space.has_exits else np.inf
+    turns = np.r_[scheme.forcing.turning_times(start.points, time), np.inf]
     for _ in range(most_steps):
+        tau = min(tau, turns[turns > times[-1] + shortest][0] - times[-1])
         trial = replace(scheme, times=np.array([*times, times[-1] + tau]))
         spacing = float(np.clip(_closest(states[-1], 0.5), finest, coarsest))
         try:
             departure = trial.departure(states, len(times) - 1)
             excess = _explicit_excess(departure, tau, spacing)
-            if excess <= _REFUSED or tau == shortest:
+            if excess <= _REFUSED or tau <= shortest:
                 solution, state = trial.advanced(departure, settings, past)
                 moved = _moved(departure, solution, measure_of(state)) / (_MOVE * spacing)
                 excess = max(excess, moved, 2 * tau / longest_before_blow_up(scheme, solution))

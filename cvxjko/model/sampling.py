@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
-from scipy import ndimage
+from scipy import fft, ndimage
 from scipy.spatial import KDTree
 
 from cvxjko import _validate as check
@@ -134,6 +134,18 @@ def summed(parts: list[tuple[Any, float | None]], space: Space) -> tuple[Density
     return lambda points: sum(
         factor * evaluate_density(each, points) for each, factor in scaled
     ), total
+
+
+def misfit(density: Any, space: Space, found: CellDensity, mass: float, blur: float) -> float:
+    """∫ |density − found| over the mass, once the difference has spread by a deviation of `blur`."""
+    centers, weights, pitch = _surveyed(_function_of(density, space)[0], space.region, 1)
+    inside = space.region.contains(centers)
+    difference = weights / weights.sum()
+    difference[inside] -= found(centers[inside]) * pitch.prod() / mass
+    side = math.isqrt(len(centers))
+    modes = fft.dctn(difference.reshape(side, side))
+    across, up = np.exp(-((np.pi * blur / (side * pitch[:, None]) * np.arange(side)) ** 2) / 2)
+    return float(np.abs(fft.idctn(modes * across[:, None] * up)).sum())
 
 
 def tail_for(count: int) -> float:

@@ -12,6 +12,10 @@ from cvxjko.errors import InputError, SolveError
 from cvxjko.programs.cell_sets import CellSet
 from cvxjko.programs.driver import Solver, cost_of_goal, sense_of, uses
 
+_OF_CELLS = (
+    ": the cells' areas add up to the domain's, and G stays in the domain and in the order of the "
+    "points"
+)
 _IN_ROOTS = (
     "Write an area's functions in t itself: 2 * cp.log(t) for log(t**2), t**-2 for 1 / t**2, and "
     "t >= sqrt(a) for t**2 >= a. What is not convex in t can be linearized: see linearized_areas"
@@ -53,15 +57,19 @@ def _named(index: int, constraint: cp.Constraint) -> str:
     return f"constraints[{index}]" + (f" ({constraint.label})" if constraint.label else "")
 
 
-def infeasible(problem: cp.Problem, conflict: list[cp.Constraint]) -> SolveError:
+def infeasible(
+    problem: cp.Problem, conflict: list[cp.Constraint], cells: Sequence[CellSet]
+) -> SolveError:
     """Names the constraints in `conflict`, by their places in the problem."""
     blamed = set(map(id, conflict))
     names = [_named(i, each) for i, each in enumerate(problem.constraints) if id(each) in blamed]
+    ours = [variable for each in cells for variable in (each.phi, each.gradient, each.roots)]
+    of_cells = not conflict or any(uses(each, variable) for each in conflict for variable in ours)
     listed = ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
     return SolveError(
-        f"the problem is infeasible: no cells meet {listed or 'the domains of its atoms'}. Loosen "
-        f"{'one or more of those' if len(names) > 1 else 'that'}: the cells' areas add up to the "
-        "domain's, and G stays in the domain and in the order of the points"
+        f"the problem is infeasible: {'no cells' if of_cells else 'no values'} meet "
+        f"{listed or 'the domains of its atoms'}. Loosen "
+        f"{'one or more of those' if len(names) > 1 else 'that'}{_OF_CELLS * of_cells}"
     )
 
 
@@ -84,6 +92,7 @@ def inaccurate(solver: Solver, status: str, best: float, tol: float) -> SolveErr
     return SolveError(
         f"the problem was solved inaccurately: {solver.name} ended with {status}, and {reached}, "
         f"for tol = {tol:g}. Perhaps the optimum is not attained, as when a logarithm or the "
-        "constant in phi can grow for ever, or the constraints can only just be met"
+        "constant in phi can grow for ever, or the constraints can only just be met. Or else the "
+        "weights of the terms span too many decades, or an exponential's argument is far from 0"
         + "".join(f". You may {remedy}" for remedy in remedies)
     )

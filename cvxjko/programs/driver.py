@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
@@ -36,6 +39,7 @@ _WITHOUT_SAFEGUARDS = {"iterative_refinement_enable": False, "equilibrate_enable
 # has nothing to act on.
 _FOR_COMPILING = ("canon_backend", "gp")
 _WITHOUT_EFFECT = ("warm_start", "ignore_dpp", "enforce_dpp", "qcp", "bibtex")
+_PRODUCTS = MulExpression, DivExpression
 _CONES = {"nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD"}
 
 
@@ -251,6 +255,29 @@ def each_once(constraints: Iterable[cp.Constraint]) -> list[cp.Constraint]:
 
 def sides_of(constraint: cp.Constraint) -> list[Any]:
     return list(constraint.args)
+
+
+def difference_of(comparison: cp.Constraint) -> Any:
+    return comparison.expr
+
+
+def terms_of(cost: Any, factor: float = 1) -> Iterator[tuple[float, Any]]:
+    """The terms of a sum that have variables, each with the constant that multiplies it."""
+    varying = [each for each in arguments_of(cost) or () if each.variables()]
+    if isinstance(cost, AddExpression):
+        for each in varying:
+            yield from terms_of(each, factor)
+    elif isinstance(cost, NegExpression) and varying:
+        yield from terms_of(varying[0], -factor)
+    elif (
+        isinstance(cost, _PRODUCTS)
+        and len(varying) == 1
+        and all(each.is_scalar() for each in cost.args)
+    ):
+        ones = [np.ones(each.shape) if each.variables() else each.value for each in cost.args]
+        yield from terms_of(varying[0], factor * float(np.sum(cost.numeric(ones))))
+    elif cost.variables():
+        yield factor, cost
 
 
 def arguments_of(expression: Any) -> list[Any] | None:

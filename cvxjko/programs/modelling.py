@@ -36,6 +36,7 @@ _SETTLED = 0.1  # of the pairs: when fewer are missing, nearly all have been fou
 _SHORT_STEP = 0.9  # of the way to a cone's boundary: longer steps stall in exponential cones
 _SPARE_DIGITS = 1e-2  # of the tolerance: what the solver is asked for
 _SMALL = 1e-2  # of a variable's size: an optimum of zero is measured against this
+_CANCELLED = 3  # the parts of a term may cancel, so they count up to so many times its value
 _HOPELESS = 1  # a value that is off by more teaches nothing, whatever pairs its answer lacks
 _MISJUDGED = 10  # a round whose objective was taken to be so many times its size is no stall
 _PROGRESS = 0.8  # of its error: near the end, a linearized round that leaves more has stalled
@@ -128,7 +129,7 @@ def solve_model(
             status, conflict = cp.INFEASIBLE, search.conflict
     failure: SolveError
     if status == cp.INFEASIBLE:
-        failure = diagnosis.infeasible(problem, conflict)
+        failure = diagnosis.infeasible(problem, conflict, cells)
     elif status == cp.UNBOUNDED:
         failure = diagnosis.unbounded(own, cells)
     else:
@@ -230,9 +231,10 @@ class _ModelJudge:
         violation = max(self._scaled.violation(), *(each.violation for each in found))
         overstated = sum(each.overstated for each in self.sets)
         overstated = max(overstated, self._overclaimed(found, outcome.value))
-        error = (outcome.error + overstated) / outcome.size
+        size = min(outcome.size, _CANCELLED * self._scaled.size_of_terms(_SMALL))
+        error = (outcome.error + overstated) / size
         self._record(sets, outcome, violation, error)
-        self.size, self.found = outcome.size if is_well_scaled else None, found
+        self.size, self.found = size if is_well_scaled else None, found
         if is_well_scaled:
             self.least_error = min(self.least_error, max(violation, error))
             if max(violation, error) <= self._tol:
@@ -241,7 +243,7 @@ class _ModelJudge:
 
         was_rough, missing = self._is_scouting, sum(len(each.missing) for each in found)
         is_learning = missing > 0 and violation > _SPARE_DIGITS * self._tol
-        is_learning |= not is_well_scaled or self._assumed_size > _MISJUDGED * outcome.size
+        is_learning |= not is_well_scaled or self._assumed_size > _MISJUDGED * size
         if self._method == "scp" and outcome.status == cp.OPTIMAL:  # each round is linearized anew
             is_learning |= max(violation, error) < _PROGRESS * self._last_error
             is_learning |= max(violation, error) > self._tol / _SPARE_DIGITS

@@ -72,10 +72,8 @@ class Rescaled:
         self._known, self._substitutes = dict(substitutes), substitutes
         self._links: dict[int, cp.Constraint] = {}
         self._goal = driver.cost_of_goal(problem.objective)
-        self.cost, first, second = self._rewritten(self._goal)
-        ends = [math.nan if each is None else float(np.sum(each)) for each in (first, second)]
-        spans = abs(ends[1] - ends[0]), abs(ends[0])
-        self.span = next((each for each in spans if 0 < each < math.inf), 1.0)
+        self.cost = self._rewritten(self._goal).expression
+        self.span = _span(self._rewritten(self._goal)) or 1.0
         self._originals = list(problem.constraints)
         self._copies = [self._constraint(each) for each in self._originals]
 
@@ -83,13 +81,25 @@ class Rescaled:
     def constraints(self) -> list[cp.Constraint]:
         return [*(copy for copy, _ in self._copies), *self._links.values()]
 
+    def size_of_terms(self, least_share: float) -> float:
+        """The sum of the magnitudes of the cost's terms, at the values of the user's variables.
+
+        Should all vanish, a share of the least span of any term is left. That of the greatest would
+        let a huge penalty which is zero at the answer hide the errors of the other terms.
+        """
+        terms = list(driver.terms_of(self._goal))
+        spans = [abs(factor) * _span(self._rewritten(term)) for factor, term in terms]
+        with np.errstate(all="ignore"):
+            sizes = [abs(factor) * np.abs(term.value).sum() for factor, term in terms]
+        return float(np.nansum(sizes)) + least_share * min(filter(None, spans), default=math.inf)
+
     def give_duals(self) -> None:
         """Leave those of the last solve on the problem's own constraints."""
         for original, (copy, size) in zip(self._originals, self._copies, strict=True):
             driver.copy_duals(copy, original, 1 / size)
 
     def violation(self) -> float:
-        """The most that a constraint is broken by, as a share of the size of its sides."""
+        """The most that a constraint is broken by, as a share of how much its sides may differ."""
         with np.errstate(all="ignore"):
             found = [np.nan_to_num(each.violation()).max() for each in self.constraints]
         return float(max(found, default=0))
@@ -115,7 +125,8 @@ class Rescaled:
         sides = [self._rewritten(side) for side in driver.sides_of(constraint)]
         size: Floats | float = 1.0
         if isinstance(constraint, _COMPARISONS):
-            sizes = np.maximum(*(side.sizes for side in sides))
+            # By how much the sides differ, which a shift of the origin does not change.
+            sizes = self._rewritten(driver.difference_of(constraint)).sizes
             size = np.maximum(sizes, 1e-2 * typical_size(np.median(sizes) or sizes))
             left, right = (cp.multiply(1 / size, side.expression) for side in sides)
             return type(constraint)(left, right), size
@@ -146,6 +157,12 @@ class Rescaled:
         parts = [self._rewritten(each) for each in arguments]
         probes = (_value(expression, [part[index] for part in parts]) for index in (1, 2))
         return Probed(_normalized(expression, parts), *probes)
+
+
+def _span(scalar: Probed) -> float:
+    """How much it differs between the probes; or else its magnitude, or else 0."""
+    ends = [math.nan if each is None else float(np.sum(each)) for each in scalar[1:]]
+    return next((each for each in (abs(ends[1] - ends[0]), abs(ends[0])) if 0 < each < math.inf), 0)
 
 
 def _value(atom: Any, arguments: list[Any]) -> Any:

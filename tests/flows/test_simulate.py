@@ -142,3 +142,31 @@ def test_uneven_steps_are_of_second_order():
 
     coarse, middle, fine = map(amplitude, (3, 6, 12))
     assert abs(coarse - middle) > 3 * abs(middle - fine)
+
+
+@pytest.mark.parametrize(
+    ("density", "time"),
+    [
+        ("1 + 0.9 * cos(40 * pi * x) * cos(40 * pi * y)", 1e-6),
+        (
+            "exp(-((x - 0.3)^2 + (y - 0.3)^2) / 0.005) + 300 * (hypot(x - 0.9, y - 0.9) < 0.003)",
+            1e-4,
+        ),
+    ],
+)
+def test_details_that_every_level_misses_count_as_error(density, time):
+    with pytest.raises(jko.FlowError, match="finer than the points") as caught:
+        simulate(density, jko.Entropy(), SQUARE, time, 0.1, budget=6000)
+    assert caught.value.run.error > 0.25
+
+
+def test_a_brief_pulse_of_the_drift_is_followed():
+    pulse = ["25 * (t > 0.33) * (t < 0.35)", "0"]
+    run = simulate("exp(-5 * (x^2 + y^2))", jko.Entropy(0.01), BOX, 1, 0.1, drift=pulse)
+    assert run.measures[-1].mean[0] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_very_thin_domain_is_no_line():
+    run = simulate(WAVE, jko.Entropy(), jko.Domain.box(0, 0, 1, 1e-3), 0.1)
+    places = PLACES * [1, 1e-3]
+    assert np.abs(run.density(places) - wave(places, 0.1)).mean() < run.error

@@ -118,3 +118,10 @@ def test_ids_can_be_reserved():
     taken = driver.last_id() + 1000
     driver.reserve_ids(taken)
     assert cp.Variable().id >= taken
+
+
+def test_the_terms_of_a_cost_come_with_their_factors():
+    x = cp.Variable(2, value=[3.0, 4.0])
+    terms = driver.terms_of(-(2 * (cp.sum(x) - cp.norm(x) / 4) + 7))
+    assert [(factor, term.value) for factor, term in terms] == [(-2, 7), (0.5, 5)]
+    assert driver.difference_of(x <= 1).value == pytest.approx([2, 3])

@@ -208,3 +208,27 @@ def test_other_solvers_give_the_value_or_say_what_to_do(solver):
         assert cells.solve(problem, solver=solver).value == pytest.approx(plain_fit(P, y), rel=1e-4)
     except jko.SolveError as error:
         assert "leave out solver" in str(error)
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e10, 1e14])
+def test_a_huge_penalty_that_vanishes_hides_no_error(weight):
+    cells, excess = jko.CellVariables(P, BOX), cp.Variable(nonneg=True)
+    moved = MU @ cp.sum(cp.square(cells.gradient - P), axis=1)
+    problem = cp.Problem(
+        cp.Minimize(moved + weight * excess), [cells.gradient[:, 0] <= 0.2 + excess]
+    )
+    try:
+        value = cells.solve(problem).value
+    except jko.SolveError as error:
+        assert weight > 1e6 and "too many decades" in str(error)
+    else:
+        assert value == pytest.approx(MU @ np.maximum(P[:, 0] - 0.2, 0) ** 2, rel=1e-5)
+
+
+def test_far_from_the_origin_constraints_hold_and_conflicts_are_found():
+    cells = jko.CellVariables(P + 1e7, jko.Domain(BOX.vertices + 1e7))
+    goal, x = cp.Minimize(cp.sum_squares(cells.gradient - cells.points)), cells.gradient[:, 0]
+    value = cells.solve(cp.Problem(goal, [x <= 1e7 + 0.2])).value
+    assert value == pytest.approx((np.maximum(P[:, 0] - 0.2, 0) ** 2).sum(), rel=1e-5)
+    with pytest.raises(jko.SolveError, match="infeasible"):
+        cells.solve(cp.Problem(goal, [x >= 1e7 + 1.1]))
