@@ -29,6 +29,7 @@ from cvxjko.programs.rescaling import Probed, size_from_data, typical_size
 from cvxjko.programs.slopes import Pairs, SlopeConstraints
 
 _OVERSIZED = 30  # a size that is so many times the answer's own would hide its errors
+_RUNAWAY = 1e3  # an answer that is so many times its size may be on its way to infinity
 _SHRINKAGE = 1e-3  # of a size in one round, at most: a smaller answer is noise
 _REACH = 0.25  # of a cell: a narrower facet may well vanish, so what follows it is held
 _THINNEST = 1e-4  # of its first volume: cones scaled at a smaller cell could not let it grow
@@ -74,15 +75,15 @@ class Size:
         self.value, self._least = value, least_share * value
 
     def follow(self, measured: Floats | float) -> bool:
-        """Returns whether it was small enough for the answer that was measured."""
+        """Returns whether it suited the answer that was measured."""
         before = self.value
         self.value = np.maximum(measured, np.maximum(_SHRINKAGE * before, self._least))
-        return bool(np.all(before <= _OVERSIZED * self.value))
+        return bool(np.all((before <= _OVERSIZED * self.value) & (self.value <= _RUNAWAY * before)))
 
 
-def _signs(shape: tuple[int, ...]) -> Floats:
-    """The directions from the first probe to the second."""
-    return np.random.default_rng(0).choice([-1.0, 1.0], shape)
+def _changes(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+    """From the first probe to the second. They are random, lest a difference cancel at both."""
+    return rng.choice([-1.0, 1.0], shape) * rng.uniform(0.7, 1.3, shape)
 
 
 def _identity(size: int, factors: Floats | float = 1.0) -> sparse.csr_array:
@@ -96,9 +97,9 @@ class OwnVariable:
         self._variable, self._size = variable, Size(size, 1e-4)
         self._scaled = cp.Variable(variable.shape, **attributes)
 
-    def substitutes(self) -> dict[int, Probed]:
+    def substitutes(self, rng: np.random.Generator) -> dict[int, Probed]:
         size, shape = float(self._size.value), self._variable.shape
-        probes = size * np.ones(shape), size * (1 + _signs(shape) / 2)
+        probes = size * np.ones(shape), size * (1 + _changes(shape, rng) / 2)
         return {id(self._variable): Probed(size * self._scaled, *probes)}
 
     def take_answer(self) -> bool:
@@ -124,7 +125,7 @@ class SetInModel(ABC):
         """The constraints of the first round."""
 
     @abstractmethod
-    def substitutes(self, held: Any) -> dict[int, Probed]:
+    def substitutes(self, held: Any, rng: np.random.Generator) -> dict[int, Probed]:
         """The user's variables in the unknowns, by their `id`."""
 
     @abstractmethod
@@ -194,9 +195,9 @@ class SlopeSet(SetInModel):
             self._pairs, phi, positions, pairs, slope_sizes=slope_sizes, phi_size=phi_size
         )
 
-    def substitutes(self, held: SlopeConstraints) -> dict[int, Probed]:
+    def substitutes(self, held: SlopeConstraints, rng: np.random.Generator) -> dict[int, Probed]:
         return {
-            id(variable): Probed(each.expression, each.offset, _moved(each))
+            id(variable): Probed(each.expression, each.offset, _moved(each, rng))
             for variable, each in (
                 (self.cells.phi, held.phi),
                 (self.cells.gradient, held.positions),
@@ -246,11 +247,10 @@ class SlopeSet(SetInModel):
         return laguerre_cells(cells.points, cells.phi.value, cells.domain)
 
 
-def _moved(unknown: Affine) -> Floats:
-    """Its value where each entry of its variable is ±1."""
-    return unknown.offset + (unknown.matrix @ _signs(unknown.variable.shape)).reshape(
-        unknown.offset.shape
-    )
+def _moved(unknown: Affine, rng: np.random.Generator) -> Floats:
+    """Its value where each entry of its variable is about ±1."""
+    change = unknown.matrix @ _changes(unknown.variable.shape, rng)
+    return unknown.offset + change.reshape(unknown.offset.shape)
 
 
 class ConeSet(SetInModel):
@@ -294,24 +294,24 @@ class ConeSet(SetInModel):
             for_print=is_all,
         )
 
-    def substitutes(self, held: CellConstraints) -> dict[int, Probed]:
+    def substitutes(self, held: CellConstraints, rng: np.random.Generator) -> dict[int, Probed]:
         unknowns, sites, count = held.unknowns, held.reference.sites, self._count
         phi, positions, units = unknowns.phi, unknowns.positions, unknowns.root_units[:count]
         tilt, origin = sites.to_user(np.zeros(sites.count))[:count], sites.walls.origin[None]
         return {
             id(self.cells.phi): Probed(
-                *(each[:count] + tilt for each in (phi.expression, phi.offset, _moved(phi)))
+                *(each[:count] + tilt for each in (phi.expression, phi.offset, _moved(phi, rng)))
             ),
             id(self.cells.gradient): Probed(
                 *(
                     each[:count] + origin
-                    for each in (positions.expression, positions.offset, _moved(positions))
+                    for each in (positions.expression, positions.offset, _moved(positions, rng))
                 )
             ),
             id(self.cells.roots): Probed(
                 cp.multiply(units, unknowns.roots[:count]),
                 units,
-                units * (1 + _signs((count,)) / 2),
+                units * (1 + _changes((count,), rng) / 2),
             ),
         }
 
@@ -329,7 +329,8 @@ class ConeSet(SetInModel):
         spread = np.quantile(np.abs(positions - self._middle), 0.9) + np.median(
             self.cells.roots.value
         )
-        return self._size.follow(min(spread, sites.walls.radius))
+        has_stayed = abs(np.median(unknowns.phi.variable.value[:count])) <= _RUNAWAY
+        return self._size.follow(min(spread, sites.walls.radius)) and has_stayed
 
     def next_round(self, held: Any, found: Separation | None, is_rough: bool) -> NextRound:
         if found is None or found.cells is None:

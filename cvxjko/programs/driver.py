@@ -108,7 +108,7 @@ class Solver:
         """One attempt, with the objective divided by `unit` on its way to the solver.
 
         The outcome and the duals are in the problem's own units. A variable below `small` counts
-        as that large in the outcome's `size`.
+        as that large in the outcome's `size` and `error`.
         """
         sense = sense_of(problem.objective)
         constraints = each_once(problem.constraints)
@@ -232,7 +232,7 @@ def _error_and_size(data: dict[str, Any], raw: Any, small: float) -> tuple[float
         return 0.0, 1.0
     binding = np.abs(data["b"]) < 1e20  # Clarabel drops the rows with an infinite bound
     primal = abs(z[binding] @ (matrix @ x + s - data["b"])[binding])
-    dual = np.abs(x) @ np.abs(curved + costs + z @ matrix)
+    dual = (np.abs(x) + small) @ np.abs(curved + costs + z @ matrix)
     return float(abs(s[binding] @ z[binding]) + primal + dual), float(size)
 
 

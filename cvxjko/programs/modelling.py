@@ -40,6 +40,7 @@ _CANCELLED = 3  # the parts of a term may cancel, so they count up to so many ti
 _HOPELESS = 1  # a value that is off by more teaches nothing, whatever pairs its answer lacks
 _MISJUDGED = 10  # a round whose objective was taken to be so many times its size is no stall
 _PROGRESS = 0.8  # of its error: near the end, a linearized round that leaves more has stalled
+_TO_COME = 40  # times a linearized round's gain: where cells vanish, many more rounds gain as much
 _MOST_STALLS = 5  # rounds that are hopeless, or fall short although they lack no pair
 _MOST_STALLS_UNMEASURED = 2  # with a solver that has no other settings to try
 _MOST_ROUNDS = 100
@@ -177,10 +178,11 @@ class _ModelJudge:
 
     def solve(self, sets: list[Any]) -> Outcome:
         substitutes: dict[int, Probed] = {}
+        rng = np.random.default_rng(0)
         for each, held in zip(self.sets, sets, strict=True):
-            substitutes |= each.substitutes(held)
+            substitutes |= each.substitutes(held, rng)
         for variable in self._own:
-            substitutes |= variable.substitutes()
+            substitutes |= variable.substitutes(rng)
         self._scaled = scaled = Rescaled(self._problem, substitutes)
         cuts = [held for held in sets if isinstance(held, TangentCuts)]
         cost = scaled.cost + sum(held.penalty for held in cuts)
@@ -197,11 +199,13 @@ class _ModelJudge:
         # The penalty is what a Newton step still gains. It is no term of the user's objective.
         penalty = sum(float(held.penalty.value) for held in cuts)
         stiffness = sum(held.curvature.trace() for held in cuts)
-        size = max(outcome.size - 2 * penalty - stiffness * _SMALL**2, 1e-9 * outcome.size)
+        size = outcome.size - 2 * penalty - stiffness * _SMALL**2
+        if self._solver.is_measured and size < 1e-9 * outcome.size:  # it has swamped the objective
+            return outcome._replace(error=math.inf)
         if not self._solver.is_measured:  # then only the value itself is known
             size = max(outcome.size, _SMALL * scaled.span)
         value = sense_of(self._problem.objective) * (outcome.value - penalty)
-        return outcome._replace(value=value, size=size, error=outcome.error + 2 * penalty)
+        return outcome._replace(value=value, size=size, error=outcome.error + _TO_COME * penalty)
 
     def _cell_constraints(self, sets: list[Any]) -> list[cp.Constraint]:
         constraints = []
@@ -330,8 +334,9 @@ def _own_variables(problem: cp.Problem, sets: list[SetInModel]) -> list[OwnVaria
         id(v): v for each in sets for v in (each.cells.phi, each.cells.gradient, each.cells.roots)
     }
     theirs = [variable for variable in problem.variables() if id(variable) not in ours]
+    rng = np.random.default_rng(0)
     for each in sets if theirs else ():
-        for key, probed in each.substitutes(each.first()).items():
+        for key, probed in each.substitutes(each.first(), rng).items():
             ours[key].value = probed.second
     own = []
     for variable in theirs:

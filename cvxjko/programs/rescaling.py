@@ -65,7 +65,7 @@ class Rescaled:
     """The `cost` that a problem minimizes, and its `constraints`, in other variables.
 
     `substitutes` has, by the `id` of a variable, what takes its place. The cost keeps its units, and
-    `span` is how much it differs between the probes.
+    `span` is how much its terms differ between the probes.
     """
 
     def __init__(self, problem: cp.Problem, substitutes: Mapping[int, Probed]) -> None:
@@ -73,7 +73,9 @@ class Rescaled:
         self._links: dict[int, cp.Constraint] = {}
         self._goal = driver.cost_of_goal(problem.objective)
         self.cost = self._rewritten(self._goal).expression
-        self.span = _span(self._rewritten(self._goal)) or 1.0
+        self._terms = list(driver.terms_of(self._goal))
+        self._spans = [abs(factor) * _span(self._rewritten(term)) for factor, term in self._terms]
+        self.span = sum(self._spans) or 1.0
         self._originals = list(problem.constraints)
         self._copies = [self._constraint(each) for each in self._originals]
 
@@ -87,11 +89,11 @@ class Rescaled:
         Should all vanish, a share of the least span of any term is left. That of the greatest would
         let a huge penalty which is zero at the answer hide the errors of the other terms.
         """
-        terms = list(driver.terms_of(self._goal))
-        spans = [abs(factor) * _span(self._rewritten(term)) for factor, term in terms]
         with np.errstate(all="ignore"):
-            sizes = [abs(factor) * np.abs(term.value).sum() for factor, term in terms]
-        return float(np.nansum(sizes)) + least_share * min(filter(None, spans), default=math.inf)
+            sizes = [abs(factor) * np.abs(term.value).sum() for factor, term in self._terms]
+        return float(np.nansum(sizes)) + least_share * min(
+            filter(None, self._spans), default=math.inf
+        )
 
     def give_duals(self) -> None:
         """Leave those of the last solve on the problem's own constraints."""

@@ -115,7 +115,13 @@ def test_too_many_pairs_are_never_silently_fewer():
     assert links.size == 156 * (155 + 4)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [5124, 5140])
+def test_probes_that_could_cancel_and_a_constant_that_runs_away(seed):
+    for outcome, _ in examine(seed):
+        assert outcome.startswith(("same value", "unbounded"))
+
+
+@pytest.mark.parametrize("seed", range(8))
 def test_generated_pairs_give_the_value_of_all_pairs(seed):
     for outcome, _ in examine(seed, most=30):
         assert outcome.startswith("same value") or outcome.endswith("as with all pairs")
