@@ -161,7 +161,8 @@ def _judged(sets, problem, units: Units, method: str, ending: str | None, known:
         return "same value" + ", by cones in the end" * (
             answer.history[-1].method != method
         ), difference
-    return "WRONG value" if ending == cp.OPTIMAL else "all pairs was inaccurate", difference
+    is_wrong = ending == cp.OPTIMAL or difference > 1e-4  # the most that "inaccurate" allows
+    return "WRONG value" if is_wrong else "all pairs was inaccurate", difference
 
 
 def main() -> int:

@@ -19,7 +19,7 @@ from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.transport import nonempty_cells
+from cvxjko.geometry.transport import fitted_phi, nonempty_cells
 from cvxjko.model.rules import FreeRule, Rule, StencilRule
 from cvxjko.programs import driver
 from cvxjko.programs.constraints import Affine, CellConstraints, Unknowns
@@ -33,6 +33,7 @@ _RUNAWAY = 1e3  # an answer that is so many times its size may be on its way to 
 _SHRINKAGE = 1e-3  # of a size in one round, at most: a smaller answer is noise
 _REACH = 0.25  # of a cell: a narrower facet may well vanish, so what follows it is held
 _THINNEST = 1e-4  # of its first volume: cones scaled at a smaller cell could not let it grow
+_FOREIGN = 1e3  # Voronoi cells that are so many times smaller than even ones suggest two units
 _KEPT = 0.2  # of its volume: what a step of the sequential program leaves to each cell
 _NEAR_THE_END = 1e-2  # of a volume: once tangents err by less, the curvature alone will do
 _SHIFT = 1e30  # of φ: large, so that the problem's own constants do not round its effect away
@@ -259,6 +260,13 @@ class ConeSet(SetInModel):
     def __init__(self, cells: CellSet, problem: cp.Problem) -> None:
         super().__init__(cells, problem)
         self._reference, sites = cells.first_cells, cells.first_cells.sites
+        # Where the points have another unit than the slopes, their Voronoi cells are no guide.
+        fitted = self._reference.at(fitted_phi(sites))
+        gains = fitted.volumes / self._reference.volumes
+        is_movable = cells.rule_name == "free" and not len(cells.light_points)
+        if is_movable and fitted.has_no_empty_cell() and np.median(gains) > _FOREIGN:
+            self._reference = fitted
+        self._first = self._reference
         self._extent = typical_size(sites.points - sites.points.mean(axis=0))
         self._size, self._middle = Size(sites.walls.radius, 1e-7), np.zeros(sites.dimension)
         # The user's φ at the reference has this mean, which only a problem that sees it changes.
@@ -341,7 +349,7 @@ class ConeSet(SetInModel):
 
     def _thickened(self, found: Diagram) -> Diagram | None:
         """The cells found, blended with as little of the last ones as leaves none too thin."""
-        first = self.cells.first_cells
+        first = self._first
         least = _THINNEST * np.minimum(first.volumes, self._size.value**2 / first.sites.count)
         for share in (0, 0.02, 0.1, 0.3, 0.6):
             blend = (

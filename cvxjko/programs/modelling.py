@@ -37,6 +37,7 @@ _SHORT_STEP = 0.9  # of the way to a cone's boundary: longer steps stall in expo
 _SPARE_DIGITS = 1e-2  # of the tolerance: what the solver is asked for
 _SMALL = 1e-2  # of a variable's size: an optimum of zero is measured against this
 _CANCELLED = 3  # the parts of a term may cancel, so they count up to so many times its value
+_REPEATED = 100  # tolerances: two rounds whose values are this near confirm each other
 _HOPELESS = 1  # a value that is off by more teaches nothing, whatever pairs its answer lacks
 _MISJUDGED = 10  # a round whose objective was taken to be so many times its size is no stall
 _PROGRESS = 0.8  # of its error: near the end, a linearized round that leaves more has stalled
@@ -237,9 +238,15 @@ class _ModelJudge:
         overstated = max(overstated, self._overclaimed(found, outcome.value))
         size = min(outcome.size, _CANCELLED * self._scaled.size_of_terms(_SMALL))
         error = (outcome.error + overstated) / size
+        # A solver that stalls may be far from the optimum in its own units. A new round tells.
+        before = self.history[-1].value if self._rounds else None
+        is_repeated = (
+            before is not None and abs(outcome.value - before) <= _REPEATED * self._tol * size
+        )
+        is_trusted = is_well_scaled and (outcome.status == cp.OPTIMAL or is_repeated)
         self._record(sets, outcome, violation, error)
         self.size, self.found = size if is_well_scaled else None, found
-        if is_well_scaled:
+        if is_trusted:
             self.least_error = min(self.least_error, max(violation, error))
             if max(violation, error) <= self._tol:
                 self.status = cp.OPTIMAL
@@ -247,6 +254,7 @@ class _ModelJudge:
 
         was_rough, missing = self._is_scouting, sum(len(each.missing) for each in found)
         is_learning = missing > 0 and violation > _SPARE_DIGITS * self._tol
+        is_learning |= max(violation, error) <= self._tol < self._last_error
         is_learning |= not is_well_scaled or self._assumed_size > _MISJUDGED * size
         if self._method == "scp" and outcome.status == cp.OPTIMAL:  # each round is linearized anew
             is_learning |= max(violation, error) < _PROGRESS * self._last_error

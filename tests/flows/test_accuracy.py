@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import shapely
 from scipy.special import j1
-from stress_flows import random_flow
 
 import cvxjko as jko
 
@@ -141,6 +140,10 @@ def test_a_cut_grid_resumes_in_the_scheme_that_it_began_in(scheme, version, tmp_
 
 
 def test_a_rising_energy_gets_a_notice():
-    with pytest.warns(jko.InputNotice, match="the energy has risen.*7 cells are too few"):
-        run = replace(random_flow(2030), method="newton").run()
-    assert run.energies[-1] > 2 * run.energies[0]
+    few, energy = (
+        jko.sample_shape("disk", 4, radius=0.4),
+        jko.Power(2) + jko.QuadraticPotential(weight=20),
+    )
+    with pytest.warns(jko.InputNotice, match="the energy has risen.*4 cells are too few"):
+        run = jko.flow(few, energy, jko.Domain.box(-2, -2, 2, 2), 0.02, 15, "stencil", "newton")
+    assert run.energies[-1] > 1.1 * run.energies[0]

@@ -232,3 +232,12 @@ def test_far_from_the_origin_constraints_hold_and_conflicts_are_found():
     assert value == pytest.approx((np.maximum(P[:, 0] - 0.2, 0) ** 2).sum(), rel=1e-5)
     with pytest.raises(jko.SolveError, match="infeasible"):
         cells.solve(cp.Problem(goal, [x >= 1e7 + 1.1]))
+
+
+def test_points_and_slopes_may_have_different_units():
+    def value(points_unit, slopes_unit):
+        cells = jko.CellVariables(points_unit * P, jko.Domain(slopes_unit * BOX.vertices))
+        goal = cp.Maximize(cp.sum(cp.multiply(P[::-1], cells.gradient)))
+        return cells.solve(cp.Problem(goal, [cp.sum(cells.root_areas) >= 6 * slopes_unit])).value
+
+    assert value(1e-3, 1e5) / 1e5 == pytest.approx(value(1, 1), rel=2e-6)
