@@ -37,6 +37,7 @@ _SHORT_STEP = 0.9  # of the way to a cone's boundary: longer steps stall in expo
 _SPARE_DIGITS = 1e-2  # of the tolerance: what the solver is asked for
 _SMALL = 1e-2  # of a variable's size: an optimum of zero is measured against this
 _CANCELLED = 3  # the parts of a term may cancel, so they count up to so many times its value
+_CLEAR = 0.2  # of the tolerance: an error that needs no second round to confirm it
 _REPEATED = 100  # tolerances: two rounds whose values are this near confirm each other
 _HOPELESS = 1  # a value that is off by more teaches nothing, whatever pairs its answer lacks
 _MISJUDGED = 10  # a round whose objective was taken to be so many times its size is no stall
@@ -243,7 +244,8 @@ class _ModelJudge:
         is_repeated = (
             before is not None and abs(outcome.value - before) <= _REPEATED * self._tol * size
         )
-        is_trusted = is_well_scaled and (outcome.status == cp.OPTIMAL or is_repeated)
+        is_clear = outcome.status == cp.OPTIMAL and error <= _CLEAR * self._tol
+        is_trusted = is_well_scaled and (is_clear or is_repeated)
         self._record(sets, outcome, violation, error)
         self.size, self.found = size if is_well_scaled else None, found
         if is_trusted:

@@ -44,7 +44,8 @@ def test_pair_forces_against_a_plain_double_sum(term, kernel):
 
 def test_an_explicit_bowl_tends_to_the_convex_one():
     def last(term):
-        return jko.flow(CLOUD, jko.Entropy() + term, BOX, 0.01, 10, "stencil", "newton", order=2)
+        cloud = jko.sample_shape("disk", 160, radius=0.8)
+        return jko.flow(cloud, jko.Entropy() + term, BOX, 0.01, 10, "stencil", "newton", order=2)
 
     convex, explicit = (
         last(jko.QuadraticPotential((1, 0))),
