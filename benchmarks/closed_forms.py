@@ -86,7 +86,7 @@ def tilted_heat(count: int = 400, steps: int = 20, as_drift: bool = False) -> fl
     return error / start.total_mass
 
 
-def order_in_tau(exact: object, count: int = 400) -> float:
+def order_in_tau(exact: object, count: int = 1600) -> float:
     options = {"order": 2, "tol": 1e-9}
     return jko.convergence_study(exact, [count], [8, 16, 32, 64], "stencil", **options).order_tau
 
