@@ -20,7 +20,7 @@ from scipy.spatial import Delaunay
 
 import cvxjko as jko
 from cvxjko.flows.forcing import Forcing
-from cvxjko.geometry.domain import walls_of
+from cvxjko.geometry.spaces import space_of
 
 BOX = jko.Domain.box(-2, -2, 2, 2)
 
@@ -168,10 +168,10 @@ def forces() -> None:
     start = jko.sample_shape("disk", 2000)
     step = jko.flow(start, jko.Entropy(), BOX, 0.002, 4, "stencil", "newton").seconds.min()
     for term in (jko.LogInteraction(), jko.NonconvexInteraction("r^2/4 - log(r)/2")):
-        forcing = Forcing(jko.Entropy() + term, None, walls_of(BOX))
+        forcing = Forcing(jko.Entropy() + term, None, space_of(BOX))
 
         def work(forcing: Forcing = forcing) -> None:
-            forcing.velocities(start.points, start.masses, 0, 0.002)
+            forcing.velocities(start.points, start.masses, 0.002)
             forcing.energy(start)
 
         seconds = best_time(work, 5)

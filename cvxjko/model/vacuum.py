@@ -24,6 +24,7 @@ EDITION = 3
 LIGHTNESS = 1e-6  # a light point's mass, as a share of its neighbour's
 _ELBOW_ROOM = 1.5  # widths of a particle at the cap: those further apart do not feel each other
 _FEWEST_ACROSS = 15  # cells, in a room whose particles are pushed: coarser ones could not follow
+_HUGE = 6  # times the volume that its spacing gives it: such a cell is mostly empty space
 _FEWEST = 8  # points: fewer are no cloud
 _FINEST = 1e-2  # of a room's radius: a ring this wide keeps particles with no pressure distinct
 
@@ -69,11 +70,12 @@ def cells_of_cloud(
 
 
 def reaches_into_vacuum(space: Space, cells: Diagram) -> bool:
-    """Whether empty space, beside the cloud, draws the cells' middles far from their points."""
+    """Whether a third of the space is empty, and lies in the cloud's outer cells."""
     sites = cells.sites
     if sites.count < _FEWEST or not space.region.contains(sites.points).all():
         return False
-    spacing = np.median(sites.tree.query(sites.centered, k=[3])[0])
-    if np.sqrt(np.mean((cells.centroids - sites.local) ** 2) * sites.dimension) < spacing:
+    spacings = sites.tree.query(sites.centered, k=[3])[0][:, 0]
+    is_huge = cells.volumes > _HUGE * spacings**sites.dimension
+    if cells.volumes[is_huge].sum() < space.volume / 3:
         return False
     return light_ring(space, cells, np.ones(sites.count), Energy(), is_pushed=False) is not None
