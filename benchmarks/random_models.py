@@ -2,11 +2,12 @@
 
 python benchmarks/random_models.py [--models 300] [--first 0] [--workers 2]
 
-Each has up to three sets of cells. It is solved by both methods, with its points, its slopes and its
+Each has up to three sets of cells. It is solved by both methods, with its points, slopes and
 objective each in a unit from 1e-4 to 1e6. The reference is the same model in units of 1, with all
 pairs written out, by cvxpy alone. Exits with 1 on a wrong value or a wrong status.
 """
 
+import itertools
 import sys
 import warnings
 from collections import Counter
@@ -87,7 +88,7 @@ def _terms_and_limits(rng: np.random.Generator, cells: jko.CellVariables, b: flo
 
 
 def random_model(seed: int, most: int, units: Units) -> tuple[list[jko.CellVariables], cp.Problem]:
-    """Its value is `units.cost` times that in units of 1. Some are infeasible, and some unbounded."""
+    """Its value is `units.cost` times that in units of 1. Some are infeasible or unbounded."""
     rng = np.random.default_rng(seed)
     number = rng.choice([1, 1, 2, 3])
     sets = [_cells(rng, max(int(most / number**0.5), 3), units) for _ in range(number)]
@@ -95,7 +96,7 @@ def random_model(seed: int, most: int, units: Units) -> tuple[list[jko.CellVaria
     for cells in sets:
         term, limits = _terms_and_limits(rng, cells, units.slopes)
         cost, constraints = cost + term, constraints + limits
-    for one, other in zip(sets, sets[1:], strict=False):  # they attract each other
+    for one, other in itertools.pairwise(sets):  # they attract each other
         shared = min(len(one.points), len(other.points))
         apart = one.gradient[:shared] - other.gradient[:shared]
         cost += cp.sum_squares(apart) / shared / units.slopes**2

@@ -180,7 +180,7 @@ def longest_before_blow_up(scheme: Scheme, last: Solution) -> float:
 def require_no_blow_up(
     scheme: Scheme, initial: State, last: Solution, time: float, tau: float
 ) -> None:
-    """End Keller-Segel's flow where its mass gathers at a point, before a step `tau` from `time`."""
+    """End Keller-Segel's flow where it blows up, before a step `tau` from `time`."""
     if (longest := longest_before_blow_up(scheme, last)) == math.inf:
         return
     start, critical, mass = measure_of(initial), critical_mass(scheme), initial.total_mass

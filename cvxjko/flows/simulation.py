@@ -210,7 +210,7 @@ def _count_at(simulation: Simulation, level: int) -> int:
 
 
 def levels(simulation: Simulation, runner: Runner) -> Iterator[tuple[int, Run]]:
-    """Ever finer runs, with their errors from the second on, until the budget raises `FlowError`."""
+    """Ever finer runs, with their errors from the second on, until the budget ends."""
     pace, stops = _pace(simulation), stops_of(simulation)
     spent, run, coarse, last_distance, has_failed = 0, None, None, None, False
     is_start_to_blame = False

@@ -137,7 +137,7 @@ def summed(parts: list[tuple[Any, float | None]], space: Space) -> tuple[Density
 
 
 def misfit(density: Any, space: Space, found: CellDensity, mass: float, blur: float) -> float:
-    """∫ |density − found| over the mass, once the difference has spread by a deviation of `blur`."""
+    """∫ |density − found| over the mass, once the difference has spread by the width `blur`."""
     centers, weights, pitch = _surveyed(_function_of(density, space)[0], space.region, 1)
     inside = space.region.contains(centers)
     difference = weights / weights.sum()

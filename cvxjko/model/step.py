@@ -147,7 +147,8 @@ def notice_empty_space(step: Step) -> None:
         notify(
             'the outer cells reach far into empty space, and gradient="stencil" puts each G in the '
             "middle of its cell, so the answer depends on the domain's size. Take "
-            'Problem(measure, energy, domain, tau, gradient="stencil").step(), which has light points'
+            'Problem(measure, energy, domain, tau, gradient="stencil").step(), '
+            "which has light points"
         )
 
 

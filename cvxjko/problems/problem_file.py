@@ -35,7 +35,8 @@ _OUTLINES = ("box", "disk", "vertices", "wkt", "file")
 def read_problem(source: FilePath) -> Problem | Simulation:
     """The problem in a TOML file, or the bundled problem of that name. A file comes first.
 
-    A file with `time` in place of `tau` gives a `Simulation`. Paths in the file are relative to it. Nothing in it is evaluated as code.
+    A file with `time` in place of `tau` gives a `Simulation`. Paths in the file are relative to it.
+    Nothing in it is evaluated as code.
 
     >>> read_problem("porous-medium").energy
     Power(m=2.0, weight=1.0)
@@ -121,8 +122,8 @@ def _accuracy_settings(top: Section) -> dict[str, Any]:
     if chosen := [key for key in SETTINGS if key in top and key not in ("drift", "method", "tol")]:
         given = next(key for key in _ACCURACY if key in top)
         raise InputError(
-            f"give {given} or {chosen[0]}, not both: with time and error, the points, the steps and "
-            "the scheme are chosen for you"
+            f"give {given} or {chosen[0]}, not both: with time and error, the points, the "
+            "steps and the scheme are chosen for you"
         )
     settings = {"time": top.numeric("time"), **top.numerics(["error", "times", "budget", "tol"])}
     settings |= {"method": top.word("method")} if "method" in top else {}

@@ -44,7 +44,7 @@ _MOST_PAIRS = 10**6  # that are held in order to rule out a ray
 
 @dataclass(frozen=True, eq=False)
 class CellSet:
-    """The user's variables for some `points`. The `light_points` hold empty space, and are hidden."""
+    """The user's variables for some `points`. Hidden `light_points` hold empty space."""
 
     points: Floats
     light_points: Floats
@@ -384,8 +384,8 @@ class CutSet(ConeSet):
         )
 
     def take_answer(self, held: CellConstraints, found: Separation) -> bool:
-        """A tangent overstates t. That matters only where t is wanted, so it is cut back to the exact
-        cells before the user's constraints are tested, and its pressure prices the rest.
+        """A tangent overstates t, which matters only where t is wanted. So t is cut back to the
+        exact cells before the user's constraints are tested, and pressures price the rest.
         """
         assert found.cells is not None
         is_well_scaled, roots, volumes = (

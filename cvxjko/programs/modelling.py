@@ -271,7 +271,7 @@ class _ModelJudge:
         return self._unless_spent(following)
 
     def _after_no_answer(self, sets: list[Any], status: str) -> list[NextRound] | None:
-        """Fewer pairs that are infeasible prove that all are. Unbounded ones may just be too few."""
+        """If these pairs are infeasible, all are. If unbounded, they may just be too few."""
         pairs = list(zip(self.sets, sets, strict=True))
         may_be_bounded = any(each.may_hide_a_bound(held) for each, held in pairs)
         if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and self._is_infeasible(sets):
@@ -285,7 +285,7 @@ class _ModelJudge:
         return self._unless_spent([each.next_round(held, None, False) for each, held in pairs])
 
     def _is_infeasible(self, sets: list[Any]) -> bool:
-        """Confirm a solver's verdict, by finding the least that the constraints must be broken by."""
+        """Confirm a solver's verdict, by finding how far the constraints must be broken."""
         slack = cp.Variable(nonneg=True)
         loose = self._scaled.loosened(slack)
         constraints = [*(each for _, each in loose), *self._cell_constraints(sets)]
@@ -371,9 +371,9 @@ def _answers(
             slack = _tighten(roots, np.sqrt(cells.areas), own, tol, judge.size or 0)
         if slack.any():
             notify(
-                f"t is slack in {slack.sum()} of {len(slack)} cells, first in row {slack.argmax()}: "
-                "t <= sqrt(area) is tight only where the problem pushes t up, so t**2 is not their "
-                "area. The true areas are answer.cells.areas"
+                f"t is slack in {slack.sum()} of {len(slack)} cells, first in row "
+                f"{slack.argmax()}: t <= sqrt(area) is tight only where the problem pushes t up, "
+                "so t**2 is not their area. The true areas are answer.cells.areas"
             )
         parts.append((cells, pressures, slack))
     statistics = judge.outcomes[-1].statistics

@@ -30,7 +30,7 @@ _BATCH = 2**21
 
 
 class Separation(NamedTuple):
-    """The pairs that an answer shows to be `missing`, and the share of a cell by which it is refuted.
+    """The pairs that an answer lacks, and the share of a cell by which it is refuted.
 
     `cells` are the exact cells of its φ, unless the constraints are written without any.
     """

@@ -1,8 +1,9 @@
-"""A copy of a modeller's problem in which the variables, the atoms and the constraints are of size 1.
+"""A copy of a modeller's problem whose variables, atoms and constraints are all of size 1.
 
 A solver's tolerances are absolute, and cvxpy writes a square or a logarithm as a cone with the
-constant 1 in it. So prices in dollars, or lengths in millimetres, would be solved wrongly. Each part
-is evaluated at two *probes*, which are typical values of the variables, and divided by its size there.
+constant 1 in it. So prices in dollars, or lengths in millimetres, would be solved wrongly. Each
+part is evaluated at two *probes*, which are typical values of the variables, and divided by its
+size there.
 """
 
 from __future__ import annotations
@@ -64,8 +65,8 @@ def typical_size(*values: Floats) -> float:
 class Rescaled:
     """The `cost` that a problem minimizes, and its `constraints`, in other variables.
 
-    `substitutes` has, by the `id` of a variable, what takes its place. The cost keeps its units, and
-    `span` is how much its terms differ between the probes.
+    `substitutes` has, by the `id` of a variable, what takes its place. The cost keeps its units,
+    and `span` is how much its terms differ between the probes.
     """
 
     def __init__(self, problem: cp.Problem, substitutes: Mapping[int, Probed]) -> None:

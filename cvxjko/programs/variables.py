@@ -199,7 +199,8 @@ class CellVariables:
         ):
             notify(
                 'the outer cells reach far into empty space, and gradient="stencil" puts each G in '
-                "the middle of its cell, so the answer depends on the domain's size. Pass vacuum=True"
+                "the middle of its cell, so the answer depends on the domain's size. "
+                "Pass vacuum=True"
             )
         self._watches_vacuum = False
 
@@ -207,7 +208,7 @@ class CellVariables:
         """The areas' tangent at `phi0`, a₀ + J (φ − φ₀). By default, at the Voronoi cells."""
         if self.domain is None or self.vacuum:
             raise InputError(
-                'linearized_areas needs a domain and no vacuum. With a vacuum, method="scp" linearizes'
+                'linearized_areas needs a domain and no vacuum: use method="scp" instead'
             )
         if phi0 is not None:
             phi0 = check.array(phi0, "phi0", (len(self.points),))

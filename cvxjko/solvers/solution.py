@@ -62,8 +62,8 @@ class Solution:
     is "unconverged". In a convex step, `residual` is gap / scale. `rigorous` is False if there is
     no bound, or if a cvxpy term leaves it resting on the conic solver's tolerance.
 
-    `transport_cost` is Σ μ_p |G_p − p|² / (2τ), with any `targets` of the step in place of p, and on
-    a grid the cost of stretching the pixels.
+    `transport_cost` is Σ μ_p |G_p − p|² / (2τ), with any `targets` of the step in place of p, and
+    on a grid the cost of stretching the pixels.
     `energy` is the internal, potential and interaction energy after the step. `caveat` says, for
     a step of a flow that is not a plain JKO step, what it is that the certificate is for.
     """

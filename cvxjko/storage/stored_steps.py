@@ -100,7 +100,7 @@ class StepFiles:
         return last
 
     def is_corrected_after(self, number: int) -> bool:
-        """Whether an earlier release wrote this step, and would have taken the next one otherwise."""
+        """Whether an earlier release wrote this step, and its next one would differ."""
         scheme = self._scheme
         with self._opened(number) as (record, _):
             is_old = record.get("edition", 0) < EDITION

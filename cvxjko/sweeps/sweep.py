@@ -37,8 +37,9 @@ def sweep(
     """Call `function(**parameters)` for each member of a grid; return a flat dict for each.
 
     `grid` maps names to values, for all their combinations, or lists the members as dicts.
-    The function returns a `Problem` or a `Simulation` (which is then run), a `Run`, a `Solution` or a dict of
-    numbers. A row holds the parameters, the results, `status` ("done" or "failed") and `error`.
+    The function returns a `Problem` or a `Simulation` (which is then run), a `Run`, a `Solution` or
+    a dict of numbers. A row holds the parameters, the results, `status` ("done" or "failed") and
+    `error`.
 
     `executor` is a `concurrent.futures.Executor`, a Dask `Client` or "serial". By default the
     members run on `workers` local processes, one for each core. With a `folder`, each row is

@@ -34,7 +34,7 @@ def test_it_lands_on_its_times_and_meets_its_error_there(capsys):
     for time in (*times, 0.0777):
         assert np.abs(run.density(PLACES, time) - wave(PLACES, time)).mean() < run.error
     assert run.density([(2, 2)]) == 0 and f"{run.error:.2g}" in repr(run)
-    with pytest.raises(jko.InputError, match="time must be from 0 to 0.1"):
+    with pytest.raises(jko.InputError, match=r"time must be from 0 to 0\.1"):
         run.density(PLACES, 0.2)
 
 
@@ -48,7 +48,7 @@ def test_a_long_run_to_equilibrium_takes_few_steps():
     run = simulate("exp(-(x - 1)^2 - y^2)", energy, BOX, 1000, 0.03, mass=1)
     steps = np.diff(run.times)
     assert len(steps) < 60 and steps.max() > 300 * steps.min() and run.times[-1] == 1000
-    gibbs = f"exp(-(x^2 + y^2) / 2) / (2 * pi * erf(sqrt(2))^2)"
+    gibbs = "exp(-(x^2 + y^2) / 2) / (2 * pi * erf(sqrt(2))^2)"
     assert jko.exact.l1_distance(run.solutions[-1], gibbs, sloped=True) < run.error
 
 

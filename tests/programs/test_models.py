@@ -50,7 +50,7 @@ def test_with_no_domain_a_ray_of_the_neighbours_alone_is_not_called_unbounded():
     cells = jko.CellVariables(np.r_[points, [(-9, -9), (9, -9), (0, 12)]], None)
     goal = cp.Maximize(cp.sum(cells.phi))
     assert cells.solve(cp.Problem(goal, [cells.phi[-3:] <= 1])).value == pytest.approx(63, rel=1e-6)
-    with pytest.raises(jko.SolveError, match="unbounded.*bound the slopes"):
+    with pytest.raises(jko.SolveError, match=r"unbounded.*bound the slopes"):
         cells.solve(cp.Problem(goal, [cells.phi[-2:] <= 1]))
     with pytest.raises(jko.InputError, match="no areas"):
         cells.solve(cp.Problem(cp.Maximize(cp.sum(cells.root_areas))))

@@ -79,7 +79,7 @@ def ring_around(voronoi: PlanarDiagram, search: RingSearch) -> Ring:
 def _leeway_by_weight(
     voronoi: PlanarDiagram, masses: Floats, spacing: Floats, near: Ints
 ) -> Floats:
-    """How many times further each cell may reach, since it or a neighbour is both wide and heavy."""
+    """How many times further each cell may reach, if it or a neighbour is wide and heavy."""
     p, q = voronoi.facets.owner, voronoi.facets.other
     wider = spacing[q] / spacing[near].mean(axis=1)[p]
     heavier = np.sqrt(masses[q] / np.median(masses[near], axis=1)[p])
@@ -89,7 +89,7 @@ def _leeway_by_weight(
 
 
 def _spare_cells(voronoi: PlanarDiagram, is_far: Bools, spacing: Floats) -> Floats:
-    """For each cell that reaches far, how many more would fit in it and in the like that it joins."""
+    """For each cell that reaches far, how many more would fit in the hole that it is part of."""
     p, q = voronoi.facets.owner, voronoi.facets.other
     joined = is_far[p] & is_far[q]
     hole = components(p[joined], q[joined], len(is_far))
