@@ -31,7 +31,7 @@ def all_pairs(x: np.ndarray, y: np.ndarray) -> float:
 
 
 if __name__ == "__main__":
-    sizes = [int(size) for size in sys.argv[1:]] or [250]
+    sizes = [int(size) for size in sys.argv[1:]] or [350]
     runs = [(solve, count) for count in sizes for solve in (generated, all_pairs)]
     for solve, count in [*runs, (generated, 2000)]:
         began = time.perf_counter()
