@@ -1,6 +1,6 @@
 """Solve seeded random steps by every method that applies, and count what goes wrong.
 
-python benchmarks/stress.py [--steps 1000] [--first 0] [--workers 2]
+python benchmarks/stress.py [--steps 1000] [--first 0] [--workers 2] [--space polygon]
 
 Exits with 1 on a false bound, a NaN or a crash, or if a method certifies under 99 % of its steps.
 """
@@ -8,11 +8,12 @@ Exits with 1 on a false bound, a NaN or a crash, or if a method certifies under 
 import math
 import sys
 import traceback
+import warnings
 from collections import Counter
 
 import numpy as np
 import seeded
-from stress_steps import random_step
+from stress_steps import SPACES, random_step
 
 import cvxjko as jko
 from cvxjko.errors import RefutedBoundError
@@ -22,9 +23,10 @@ OUTCOMES = ("steps", "certified", "clear error", "false bound", "NaN", "crash")
 FALLBACKS = ("fallback bound", "other model")
 
 
-def examine(seed: int) -> dict[str, list[str]]:
-    """What became of one step under each method."""
-    step, _ = random_step(seed)
+def examine(seed: int, space: str = "polygon") -> tuple[dict[str, list[str]], str]:
+    """What became of one step under each method, and what kind of step it is."""
+    step, label = random_step(seed, space)
+    warnings.simplefilter("ignore", jko.InputNotice)
     outcomes: dict[str, list[str]] = {}
     solutions: dict[str, jko.Solution] = {}
     for method in jko.methods_for(step):
@@ -51,16 +53,16 @@ def examine(seed: int) -> dict[str, list[str]]:
             outcomes[method].append("fallback bound")
         if "conic, quadratic F" in models or (method == "scp" and "conic" in models):
             outcomes[method].append("other model")
-    return outcomes
+    return outcomes, label
 
 
 def main() -> int:
     counts = {method: Counter() for method in METHODS}
-    for seed, by_method in seeded.outcomes(examine, __doc__, "steps", 1000):
+    for seed, (by_method, label) in seeded.outcomes(examine, __doc__, "steps", 1000, list(SPACES)):
         for method, found in by_method.items():
             counts[method].update(["steps", *found])
             if set(found) & set(OUTCOMES[2:]):
-                print(f"seed {seed}, {method}: {found}: {random_step(seed)[1]}", flush=True)
+                print(f"seed {seed}, {method}: {found}: {label}", flush=True)
     columns = OUTCOMES + FALLBACKS
     print(f"\n| method | {' | '.join(columns)} |\n|{'---|' * (1 + len(columns))}")
     for method, count in counts.items():

@@ -28,7 +28,7 @@ from cvxjko.geometry.cells import laguerre_cells as laguerre_cells
 from cvxjko.geometry.cells import phi_from_weights as phi_from_weights
 from cvxjko.geometry.domain import Domain as Domain
 from cvxjko.geometry.grid import Grid as Grid
-from cvxjko.geometry.polygons.dual import AreaHessian as AreaHessian
+from cvxjko.geometry.hessian import AreaHessian as AreaHessian
 from cvxjko.geometry.polygons.dual import DualTriangulation as DualTriangulation
 from cvxjko.geometry.rooms.room import Room as Room
 from cvxjko.model.energies.base import Energy as Energy

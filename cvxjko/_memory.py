@@ -16,7 +16,7 @@ _BYTES_PER_PAIR = 8_000  # of an all-pairs interaction
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_memory(method: str, points: int, interactions: int = 0) -> None:
+def require_memory(method: str, points: int, interactions: int = 0, dimension: int = 2) -> None:
     """`method` is "conic" for any program with exact cones."""
     pairs = interactions * points * (points - 1) // 2 * _BYTES_PER_PAIR
     needed, room = points * BYTES_PER_POINT[method] + pairs, capacity()

@@ -47,6 +47,13 @@ def integer(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def dimension(value: Any) -> int:
+    """1, 2 or 3."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value not in (1, 2, 3):
+        raise InputError(f"dimension must be 1, 2 or 3, not {value!r}")
+    return int(value)
+
+
 def flag(value: Any, name: str) -> bool:
     """Anything that has one truth value."""
     if isinstance(value, np.ndarray) and value.size != 1:
@@ -95,16 +102,50 @@ def array(value: Any, name: str, shape: tuple[int | None, ...]) -> Floats:
     return frozen(result)
 
 
-def point_array(value: Any, name: str = "points") -> Floats:
-    """At least one point of the plane, and no more than the limit."""
+def point_array(value: Any, name: str = "points", dimension: int | None = None) -> Floats:
+    """At least one point, and no more than the limit. By default they may have any dimension."""
     if hasattr(value, "__len__") and getattr(value, "ndim", None) != 0:
         require_at_most(len(value), MAX_POINTS, name)
         if not len(value):
             raise InputError(f"{name} is empty: at least one point is needed")
-    points = array(value, name, (None, 2))
+    points = places(value, name, dimension)
     if np.abs(points).max() > 1e50:
         raise InputError(f"{name} has coordinates beyond 1e50: choose larger units")
     return points
+
+
+def places(value: Any, name: str, dimension: int | None) -> Floats:
+    """A (K, d) array. Where the `dimension` is known to be 1, a flat list will do."""
+    found = _shape(value)
+    if dimension == 1 and len(found) == 1:
+        return array(value, name, (None,))[:, None]
+    if dimension is None and found and not (len(found) == 2 and 1 <= found[1] <= 3):
+        hint = ". For points on a line, pass x[:, None]" * (len(found) == 1)
+        raise InputError(f"{name} must have shape (N, 1), (N, 2) or (N, 3), not {found}{hint}")
+    return array(value, name, (None, dimension or (found[1] if found else 2)))
+
+
+def position(value: Any, name: str, dimension: int | None = None) -> Floats:
+    """One point. On a line a number will do, and zeros are the origin in any `dimension`."""
+    given = [value] if isinstance(value, numbers.Real) else value
+    found = _shape(given)
+    point = array(given, name, found if found in ((1,), (2,), (3,)) else (dimension or 2,))
+    if dimension in (None, len(point)):
+        return point
+    if point.any():
+        raise InputError(
+            f"{name} must have {dimension} coordinate{'s' * (dimension != 1)} here, not "
+            f"{len(point)}: it is {tuple(point.tolist())}"
+        )
+    return frozen(np.zeros(dimension or 2))
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """Nothing, for what is no array. `array` then says what is wrong with it."""
+    try:
+        return () if type(value).__module__.startswith("cvxjko.") else np.shape(value)
+    except (TypeError, ValueError):
+        return ()
 
 
 def first_occurrences(points: Floats) -> Ints:

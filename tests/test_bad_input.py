@@ -45,7 +45,7 @@ def huge(*shape):
 
 REFUSALS = {
     "points must be finite, but row 1 is NaN": lambda: jko.Measure([(0, 0), (np.nan, 1)]),
-    r"points must have shape \(N, 2\), not \(2, 3\)": lambda: jko.Measure(np.eye(2, 3)),
+    r"points must have shape .* or \(N, 3\), not \(2, 4\)": lambda: jko.Measure(np.eye(2, 4)),
     "points is empty": lambda: jko.Measure([]),
     "points must be an array of real numbers": lambda: jko.Measure([(0, 0), (1,)]),
     "complex": lambda: jko.Measure(np.eye(2) * 1j),
@@ -71,7 +71,9 @@ REFUSALS = {
     "refused its options": lambda: jko.solve(step(), solver_options={"colour": 1}),
     "tol must be positive": lambda: jko.solve(step(), tol=0),
     "steps must be a whole number": lambda: jko.flow(MEASURE, jko.Entropy(), BOX, 1, 2.5),
-    "m must be at least 1/2 .McCann": lambda: jko.Power(0.49),
+    "m must be at least 1/2 .McCann": lambda: jko.Step(
+        jko.Measure([(0, 0)]), jko.Power(0.49), jko.Domain.disk(), 1
+    ),
     "alpha must be at least 1/2": lambda: jko.Congestion(0.4),
     "weight must be positive": lambda: jko.Entropy(-1),
     "factor must be positive": lambda: -1 * jko.Entropy(),

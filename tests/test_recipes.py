@@ -91,8 +91,10 @@ class CohesionCost(ParticleCost):
 class Slope(ExplicitTerm):
     """V(x, y) = x."""
 
-    def _force(self, length):
-        return FieldForce(self, lambda x: x[:, 0], lambda x: np.tile([1.0, 0], (len(x), 1)))
+    def _force(self, walls):
+        return FieldForce(
+            self, lambda x: x[:, 0], lambda x: np.tile([1.0, 0], (len(x), 1)), walls=walls
+        )
 
 
 KNOWN = {

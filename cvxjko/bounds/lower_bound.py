@@ -1,10 +1,11 @@
 """A lower bound on a step's optimum that holds for any multipliers, however they were found.
 
-With t = √volume, Brunn-Minkowski gives 2 t₀ (t − t₀) ≤ J δφ for every φ, and Σ t² is the
-domain's volume. So for any multipliers λ on the coupling A G ≤ B φ + b, any π ≥ 0 and any κ ≥ 0,
+With t = volume^(1/d) and r = d t₀^(d−1), Brunn-Minkowski gives r (t − t₀) ≤ J δφ for every φ, and
+Σ t^d is the domain's volume.
+So for any multipliers λ on the coupling A G ≤ B φ + b, any π ≥ 0 and any κ ≥ 0,
 
     min_G [cost(G) + λᵀ(A G − B φ₀ − b)]
-      + Σ_p min_t [F_p(t²) + 2 t₀ π_p (t − t₀) + κ (t² − t₀²)]
+      + Σ_p min_t [F_p(t^d) + r π_p (t − t₀) + κ (t^d − t₀^d)]
       − max_δφ (Jᵀπ + Bᵀλ)ᵀ δφ
 
 is below the optimum. One Laplace solve makes the last term vanish up to rounding, and what is
@@ -21,7 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.geometry.numerics.arrays import norm
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.numerics.arrays import norm, root
 from cvxjko.geometry.transport import laplace_solver
 from cvxjko.model.costs import PositionCost, VolumeCost
 from cvxjko.model.objective import Candidate, Objective
@@ -69,7 +71,7 @@ def lower_bound(
     leftover = np.abs(transposed @ pressures + push) @ objective.sites.basis_ranges
 
     in_cells, level = _least_volume_cost(
-        objective.volume_cost, diagram.volumes, pressures, objective.volume, accuracy
+        objective.volume_cost, diagram, pressures, objective.volume, accuracy
     )
     parts = [
         _least_position_cost(objective, base, tangent, forces, coupling.is_equality),
@@ -139,17 +141,18 @@ def _least_position_cost(
 
 
 def _least_volume_cost(
-    cost: VolumeCost, volumes: Floats, pressures: Floats, total: float, accuracy: float
+    cost: VolumeCost, diagram: Diagram, pressures: Floats, total: float, accuracy: float
 ) -> tuple[float, float]:
-    """The cells' part, Σ_p min_t [F_p(t²) + 2 t₀ π_p (t − t₀) + κ (t² − t₀²)], at the best κ that
+    """The cells' part, Σ_p min_t [F_p(t^d) + r π_p (t − t₀) + κ (t^d − t₀^d)], at the best κ that
     is found; and that κ, called `level` here. The sum is concave in κ.
     """
-    roots = np.sqrt(volumes)
-    tilts = 2 * roots * pressures
+    d, volumes, roots, rates = cost.dimension, diagram.volumes, diagram.roots, diagram.root_rates
+    tilts = rates * pressures
     first = np.where(volumes > cost.floors, roots, cost.root_floors * (1 + 1e-9))
-    own, curvatures = cost.pressures(first**2), cost.root_derivatives(first)[1]
+    own, curvatures = cost.pressures(first**d), cost.root_derivatives(first)[1]
     # The softest cells move furthest for a wrong κ, so they have the most influence on it.
-    influence = volumes / (curvatures + 2 * own + 1e-9 * (own.max() + pressures.max()) + 1e-300)
+    bends = d * (d - 1) * own + 1e-9 * (own.max() + pressures.max())
+    influence = volumes / (curvatures * roots ** (2 - d) + bends + 1e-300)
     level = max(float((influence / influence.sum()) @ (own - pressures)), 0.1 * accuracy / total)
     low, high, best, trial_roots = 0.0, math.inf, (-math.inf, level), first
     for _ in range(40):
@@ -158,9 +161,10 @@ def _least_volume_cost(
         )
         value += level * (volumes.sum() - total)
         best = max(best, (value, level))
-        slope = float(trial_roots @ trial_roots - total)
+        slope = float((trial_roots**d).sum() - total)
         low, high = (level, high) if slope > 0 else (low, level)
-        newton = level + slope / max(float((4 * trial_roots**2 / stiffness).sum()), 1e-300)
+        softness = float(((d * trial_roots ** (d - 1)) ** 2 / stiffness).sum())
+        newton = level + slope / max(softness, 1e-300)
         if abs(slope) * min(high - low, 4 * abs(newton - level) + 0.1 * level) <= 0.1 * accuracy:
             break
         fallback = 10 * level if high == math.inf else math.sqrt(max(low, 1e-2 * high) * high)
@@ -178,20 +182,23 @@ def _cell_minima(
     total: float,
     accuracy: float,
 ) -> tuple[float, Floats, Floats]:
-    """Bound Σ min_t q(t) from below, with q(t) = f(t) + tilt (t − t₀) + level (t² − t₀²).
+    """Bound Σ min_t q(t) from below, with q(t) = f(t) + tilt (t − t₀) + level (t^d − t₀^d).
 
-    A bracketed Newton search finds t. The tangent at t, curved by `level`, then lies below q on
-    the bracket, wherever the search stopped. Also returns t and q″.
+    A bracketed Newton search finds t. The tangent at t, curved by as much as the last term
+    always is, then lies below q on the bracket, wherever the search stopped. Also returns t and q″.
     """
     low = floor = cost.root_floors  # the minimum may be there, though f is never evaluated there
-    high = np.full_like(t, math.sqrt(total))
+    d = cost.dimension
+    high = root(np.full_like(t, total), d)
     lowest = floor * (1 + 1e-15) + 1e-18 * roots
     for iteration in range(_INNER_ITERATIONS + 1):
         slope, curvature = cost.root_derivatives(t)
-        slope, curvature = slope + tilts + 2 * level * t, curvature + 2 * level
+        bend = level * (d - 1) * t ** (d - 2)  # s^d is above its tangent by bend (s − t)² / level
+        slope, curvature = slope + tilts + d * level * t ** (d - 1), curvature + d * bend
         low, high = np.where(slope < 0, t, low), np.where(slope > 0, t, high)
-        distance = np.minimum(np.abs(slope) / (2 * level), np.where(slope > 0, t - low, high - t))
-        doubt = float(distance @ (np.abs(slope) - level * distance))
+        room = np.where(slope > 0, t - low, high - t)
+        distance = np.fmin(np.abs(slope) / (2 * bend), room)
+        doubt = float(distance @ (np.abs(slope) - bend * distance))
         if doubt <= 0.02 * accuracy or iteration == _INNER_ITERATIONS:
             break
         newton = t - slope / curvature
@@ -200,7 +207,8 @@ def _cell_minima(
         trusted &= (low <= newton) & (newton <= high)
         halved = floor + np.sqrt(np.maximum(low - floor, 1e-6 * (high - floor)) * (high - floor))
         t = np.maximum(np.where(trusted, newton, halved), lowest)
-    values = cost.values(t * t) + (t - roots) * (tilts + level * (t + roots))
+    chords = sum(t**power * roots ** (d - 1 - power) for power in range(d))
+    values = cost.values(t**d) + (t - roots) * (tilts + level * chords)
     value = float(values.sum() - _ROUNDING * np.abs(values).sum()) - doubt
     pinned = np.abs(slope) > 2 * curvature * (t - floor)
     return value if math.isfinite(value) else -math.inf, t, np.where(pinned, np.inf, curvature)

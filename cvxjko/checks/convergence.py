@@ -15,7 +15,7 @@ from cvxjko.checks.exact import Barenblatt, HeatMode, OrnsteinUhlenbeck, gaussia
 from cvxjko.checks.l1_distance import l1_distance
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Run, flow
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.domain import Domain, box_of
 
 Exact = HeatMode | Barenblatt | OrnsteinUhlenbeck
 
@@ -29,7 +29,7 @@ class ConvergenceStudy:
     `space_error`, the rest. `l1` is the density's distance from the exact one, and `space_l1`
     from that of the exact steps.
 
-    `order_h` and `l1_order_h` are the slopes of the two space errors in h = N^(−½), at the most
+    `order_h` and `l1_order_h` are the slopes of the two space errors in h = N^(−1/d), at the most
     steps. `order_tau` comes from how the moment changes with τ at the most points, which cancels
     a space error that does not depend on τ. They need two counts and three step counts, or are
     None.
@@ -110,7 +110,7 @@ def _row(exact: Exact, run: Run, start: float, duration: float) -> dict[str, Any
         true, discrete = exact.second_moment(end), stepped.second_moment(time)
     return {
         "count": len(first),
-        "h": len(first) ** -0.5,
+        "h": len(first) ** (-1 / exact.dimension),
         "steps": steps,
         "tau": tau,
         "moment": moment,
@@ -145,10 +145,10 @@ def _domain(exact: Exact, start: float, end: float, given: Domain | None) -> Dom
         return given
     if isinstance(exact, Barenblatt):
         reach = 1.4 * exact.radius(end)
-        return Domain.box(-reach, -reach, reach, reach)
+        return box_of(np.repeat([-reach, reach], exact.dimension))
     means = np.array([exact.mean(time) for time in (start, end)])
     reach = 5 * math.sqrt(max(exact.covariance(time).diagonal().max() for time in (start, end)))
-    return Domain.box(*means.min(axis=0) - reach, *means.max(axis=0) + reach)
+    return box_of(np.r_[means.min(axis=0) - reach, means.max(axis=0) + reach])
 
 
 def _ascending(values: Iterable[int], name: str, least: int) -> list[int]:

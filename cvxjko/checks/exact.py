@@ -11,19 +11,20 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.checks.l1_distance import l1_distance
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.numerics.arrays import dot
+from cvxjko.geometry.domain import Flags, box_of
+from cvxjko.geometry.numerics.arrays import ball_volume, dot
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.internal import Entropy, Power
 from cvxjko.model.energies.smooth import QuadraticPotential
 from cvxjko.model.measure import Measure
 from cvxjko.model.sampling import SPACINGS
-from cvxjko.model.shapes import even_sunflower, sample_shape, sunflower
+from cvxjko.model.shapes import ball, even_ball, sample_shape
 
 __all__ = [
     "Barenblatt",
@@ -33,13 +34,15 @@ __all__ = [
     "gaussian_step",
     "l1_distance",
 ]
+_SQUARE = (-1, -1, 1, 1)
 
 
 class HeatMode:
-    """ρ ∝ 1 + amplitude · exp(−rate · t) cos(kπx) cos(lπy), with x and y scaled to [0, 1].
+    """ρ ∝ 1 + amplitude · exp(−rate · t) cos(kπx) cos(lπy) …, with each axis scaled to [0, 1].
 
     It solves `Entropy()`, the heat equation with no flux through the walls, on the box `domain`
-    of `bounds` = (xmin, ymin, xmax, ymax). `mode` is (k, l).
+    of `bounds`: the least coordinates and then the greatest, by default −1 and 1. `mode` is (k,),
+    (k, l) or (k, l, n), which sets the `dimension`. Along an axis that is `periodic` it must be even.
 
     >>> round(HeatMode().decay(0.3, tau=0.005), 4)
     0.4792
@@ -47,22 +50,30 @@ class HeatMode:
 
     def __init__(
         self,
-        mode: tuple[int, int] = (1, 0),
+        mode: tuple[int, ...] = (1, 0),
         amplitude: float = 0.8,
-        bounds: ArrayLike = (-1, -1, 1, 1),
+        bounds: ArrayLike = _SQUARE,
         mass: float = 1,
+        periodic: Flags = False,
     ) -> None:
-        waves = check.array(mode, "mode", (2,))
+        waves = check.position(mode, "mode")
         if (waves < 0).any() or (waves % 1).any() or not waves.any():
-            raise InputError(f"mode must be two whole numbers (k, l) ≥ 0, not both 0, not {mode}")
-        self.mode = int(waves[0]), int(waves[1])
+            raise InputError(
+                f"mode must be a whole number ≥ 0 for each axis, not all 0, not {mode}"
+            )
+        self.mode, self.dimension = tuple(waves.astype(int).tolist()), len(waves)
         self.amplitude = check.number(amplitude, "amplitude")
         if not 0 < abs(self.amplitude) <= 1:
             raise InputError(f"amplitude must be between −1 and 1, and not 0, not {amplitude}")
-        self.domain = Domain.box(*check.array(bounds, "bounds", (4,)))
+        bounds = np.repeat([-1, 1], self.dimension) if bounds is _SQUARE else bounds
+        self.domain = box_of(check.array(bounds, "bounds", (2 * self.dimension,)), periodic)
+        if (waves % 2)[np.array(self.domain.periodic)].any():
+            raise InputError(
+                f"mode counts half waves, so along a periodic axis it must be even, not {mode}"
+            )
         self.mass = check.positive(mass, "mass")
         self.energy: Energy = Entropy()
-        self._low, high = np.reshape(self.domain.bounds, (2, 2))
+        self._low, high = np.reshape(self.domain.bounds, (2, -1))
         self._size = high - self._low
         self._frequencies = np.pi * waves / self._size
         self.rate = float(self._frequencies @ self._frequencies)
@@ -76,13 +87,13 @@ class HeatMode:
         return math.exp(-exponent)
 
     def density(self, points: ArrayLike, time: float = 0) -> Floats:
-        """ρ at (K, 2) points."""
-        points = check.array(points, "points", (None, 2))
+        """ρ at (K, d) points."""
+        points = check.places(points, "points", self.dimension)
         shape = 1 + self.amplitude * self.decay(time) * self._cosines(points)
         return np.where(self.domain.contains(points), shape * self.mass / self.domain.area, 0)
 
     def measure(self, count: int, time: float = 0) -> Measure:
-        """A nearly square lattice of `count` points, with masses that follow the density."""
+        """A nearly cubic lattice of `count` points, with masses that follow the density."""
         points = sample_shape("box", count, bounds=self.domain.bounds).points
         masses = np.maximum(self.density(points, time), 1e-12 * self.mass / self.domain.area)
         return Measure(points, masses * (self.mass / masses.sum()))
@@ -99,81 +110,98 @@ class HeatMode:
     def __repr__(self) -> str:
         return (
             f"HeatMode(mode={self.mode}, amplitude={self.amplitude:g}, "
-            f"bounds={self.domain.bounds}, mass={self.mass:g})"
+            f"bounds={self.domain.bounds}, mass={self.mass:g}"
+            + (f", periodic={self.domain.periodic})" if any(self.domain.periodic) else ")")
         )
 
 
 class Barenblatt:
     """The spreading of a point mass at the origin under `Power(m)`: ∂ρ/∂t = Δρ^m, for m > 1.
 
-    It holds in any domain that contains the disk of `radius(time)`.
+    It holds in any domain that contains the ball of `radius(time)`, in a `dimension` from 1 to 3.
 
     >>> round(Barenblatt(2).radius(0.45), 3)
     1.463
     """
 
-    def __init__(self, m: float = 2, mass: float = 1) -> None:
+    def __init__(self, m: float = 2, mass: float = 1, dimension: int = 2) -> None:
+        self.dimension = check.dimension(dimension)
         self.m, self.mass = check.number(m, "m"), check.positive(mass, "mass")
         if self.m <= 1:
             raise InputError(f"m must be above 1, not {m}. For m = 1, use OrnsteinUhlenbeck")
         self.energy: Energy = Power(self.m)
-        self._power = self.m / (self.m - 1)  # the mass beyond r is mass (1 − r²/R²) ** this
+        self._power = self.m / (self.m - 1)  # the density is (1 − r²/R²) ** (this − 1)
+        self._slowness = dimension * (self.m - 1) + 2  # the radius grows as time ** (1 / this)
+        # The integral of that density, for R = 1:
+        self._volume = (
+            ball_volume(dimension) * dimension / 2 * special.beta(dimension / 2, self._power)
+        )
 
     def radius(self, time: float) -> float:
         """The radius of the support."""
         m, time = self.m, check.positive(time, "time")
-        height = (self.mass / (4 * math.pi * m)) ** (1 / self._power)
-        return math.sqrt(4 * m * self._power * height * time ** (1 / m))
+        if self.dimension == 2:  # a stored run resumes only from a start that has the same bits
+            height = (self.mass / (4 * math.pi * m)) ** (1 / self._power)
+            return math.sqrt(4 * m * self._power * height * time ** (1 / m))
+        pace, slowness = 2 * self._power * self._slowness * time, self._slowness
+        return float(pace ** (1 / slowness) * (self.mass / self._volume) ** ((m - 1) / slowness))
 
     def density(self, points: ArrayLike, time: float) -> Floats:
-        """ρ at (K, 2) points."""
-        points, radius = check.array(points, "points", (None, 2)), self.radius(time)
-        peak = self.mass * self._power / (math.pi * radius**2)
+        """ρ at (K, d) points."""
+        points, radius = check.places(points, "points", self.dimension), self.radius(time)
+        peak = self.mass / (self._volume * radius**self.dimension)
         return peak * np.maximum(1 - dot(points, points) / radius**2, 0) ** (1 / (self.m - 1))
 
     def second_moment(self, time: float) -> float:
         """∫ |x|² ρ."""
-        return self.mass * self.radius(time) ** 2 / (self._power + 1)
+        return self.mass * self.radius(time) ** 2 / (2 * self._power / self.dimension + 1)
 
     def measure(self, count: int, time: float, spacing: str = "mass") -> Measure:
-        """`count` points on a sunflower spiral. `spacing` is as in `sample_density`."""
-        radius, power = self.radius(time), self._power
+        """`count` points in the support. `spacing` is as in `sample_density`."""
+        radius, power, d = self.radius(time), self._power, self.dimension
+
+        def within(radii: Floats) -> Floats:
+            squares = (radii / radius) ** 2
+            return 1 - (1 - squares) ** power if d == 2 else special.betainc(d / 2, power, squares)
+
+        def radius_of(shares: Floats) -> Floats:
+            if d == 2:
+                return radius * np.sqrt(-np.expm1(np.log1p(-shares) / power))
+            return radius * np.sqrt(special.betaincinv(d / 2, power, shares))
+
         if check.choice(spacing, "spacing", SPACINGS) == "even":
-            return even_sunflower(
-                count, (0, 0), radius, self.mass, lambda r: 1 - (1 - (r / radius) ** 2) ** power
-            )
-        points = sunflower(
-            count, (0, 0), lambda share: radius * np.sqrt(-np.expm1(np.log1p(-share) / self._power))
-        )
-        return Measure(points, np.full(count, self.mass / count))
+            return even_ball(count, np.zeros(d), radius, self.mass, within)
+        return Measure(ball(count, np.zeros(d), radius_of), np.full(count, self.mass / count))
 
     def jko_time(self, time: float, tau: float, steps: int = 1) -> float:
         """Exact JKO steps from the profile at `time` end on the profile at this time.
 
-        A step is a dilation by 1 + s, where s (1 + s)^(2m − 1) = τ / (2 m t).
+        A step is a dilation by 1 + s, where s (1 + s)^(k − 1) = τ / (k t) and k = d (m − 1) + 2.
         """
         from scipy.optimize import brentq
 
-        m, time, tau = self.m, check.positive(time, "time"), check.positive(tau, "tau")
+        k, time, tau = self._slowness, check.positive(time, "time"), check.positive(tau, "tau")
 
         def excess(log_growth: float, log_push: float) -> float:
-            return log_growth + (2 * m - 1) * math.log1p(math.exp(log_growth)) - log_push
+            return log_growth + (k - 1) * math.log1p(math.exp(log_growth)) - log_push
 
         for _ in range(check.integer(steps, "steps", least=0)):
-            push = math.log(tau / (2 * m * time))
-            growth = math.exp(brentq(excess, min(push, 0) - 2 * m, push, (push,), xtol=1e-15))
-            time *= (1 + growth) ** (2 * m)
+            push = math.log(tau / (k * time))
+            growth = math.exp(brentq(excess, min(push, 0) - k, push, (push,), xtol=1e-15))
+            time *= (1 + growth) ** k
         return time
 
     def __repr__(self) -> str:
-        return f"Barenblatt(m={self.m:g}, mass={self.mass:g})"
+        dimension = "" if self.dimension == 2 else f", dimension={self.dimension}"
+        return f"Barenblatt(m={self.m:g}, mass={self.mass:g}{dimension})"
 
 
 class OrnsteinUhlenbeck:
-    """A Gaussian under `Entropy() + QuadraticPotential(center, weight)`, in the whole plane.
+    """A Gaussian under `Entropy() + QuadraticPotential(center, weight)`, with no walls.
 
-    `mean` and `covariance`, a 2 × 2 matrix or one variance, are those at time 0. With `weight=0`
-    it is the heat kernel. A domain must be wide enough for its walls not to matter.
+    `mean` and `covariance`, a d × d matrix or one variance, are those at time 0. The length of `mean`
+    sets the `dimension`. With `weight=0` it is the heat kernel.
+    A domain must be wide enough for its walls not to matter.
     """
 
     def __init__(
@@ -184,8 +212,10 @@ class OrnsteinUhlenbeck:
         weight: float = 0.5,
         mass: float = 1,
     ) -> None:
-        self._mean, self._covariance = check.array(mean, "mean", (2,)), _covariance(covariance)
-        self.center = check.array(center, "center", (2,))
+        self._mean = check.position(mean, "mean")
+        self.dimension = len(self._mean)
+        self._covariance = _covariance(covariance, self.dimension)
+        self.center = check.position(center, "center", self.dimension)
         self.weight, self.mass = _not_negative(weight, "weight"), check.positive(mass, "mass")
         self.energy: Energy = (
             Entropy() + QuadraticPotential(center, weight) if self.weight else Entropy()
@@ -197,10 +227,10 @@ class OrnsteinUhlenbeck:
         return self.center + fading * (self._mean - self.center)
 
     def covariance(self, time: float) -> Floats:
-        """The 2 × 2 covariance, per unit mass."""
+        """The d × d covariance, per unit mass."""
         exponent = 4 * self.weight * _not_negative(time, "time")
         gained = -math.expm1(-exponent) / (2 * self.weight) if self.weight else 2 * time
-        return math.exp(-exponent) * self._covariance + gained * np.eye(2)
+        return math.exp(-exponent) * self._covariance + gained * np.eye(self.dimension)
 
     def second_moment(self, time: float) -> float:
         """∫ |x − center|² ρ."""
@@ -208,18 +238,18 @@ class OrnsteinUhlenbeck:
         return self.mass * float(offset @ offset + np.trace(self.covariance(time)))
 
     def density(self, points: ArrayLike, time: float = 0) -> Floats:
-        """ρ at (K, 2) points."""
+        """ρ at (K, d) points."""
         variances, axes = np.linalg.eigh(self.covariance(time))
-        offsets = (check.array(points, "points", (None, 2)) - self.mean(time)) @ axes
-        peak = self.mass / (2 * math.pi * math.sqrt(variances.prod()))
+        offsets = (check.places(points, "points", self.dimension) - self.mean(time)) @ axes
+        peak = self.mass / math.sqrt((2 * math.pi * variances).prod())
         return peak * np.exp(-dot(offsets, offsets / variances) / 2)
 
     def measure(self, count: int, time: float = 0) -> Measure:
-        """`count` equal masses on a stretched sunflower spiral."""
+        """`count` equal masses in a stretched ball."""
         variances, axes = np.linalg.eigh(self.covariance(time))
-        standard = sample_shape("gaussian", count, self.mass)
-        root = axes * np.sqrt(variances) @ axes.T
-        return Measure(self.mean(time) + standard.points @ root, standard.masses)
+        standard = sample_shape("gaussian", count, self.mass, center=0 * self._mean)
+        stretch = axes * np.sqrt(variances) @ axes.T
+        return Measure(self.mean(time) + standard.points @ stretch, standard.masses)
 
     def __repr__(self) -> str:
         return (
@@ -259,7 +289,7 @@ def gaussian_step(
     offset = (start.mean(0) - start.center) / contraction
     moved = (contraction - 1) ** 2 * offset @ offset + (after - before) @ (after - before)
     potential = weight * (offset @ offset + after @ after)
-    entropy = math.log(mass / (2 * math.pi * math.e * after.prod()))
+    entropy = math.log(mass / (math.sqrt(2 * math.pi * math.e) * after).prod())
     value = mass * float(moved / (2 * tau) + potential + entropy)
     return GaussianStep(start.center + offset, axes * after**2 @ axes.T, value)
 
@@ -270,11 +300,11 @@ def _not_negative(value: float, name: str) -> float:
     return float(value)
 
 
-def _covariance(value: ArrayLike) -> Floats:
+def _covariance(value: ArrayLike, dimension: int) -> Floats:
     if np.isscalar(value):
-        return check.positive(value, "covariance") * np.eye(2)
-    matrix = check.array(value, "covariance", (2, 2))
-    lopsided = abs(matrix[0, 1] - matrix[1, 0]) > 1e-12 * np.abs(matrix).max()
+        return check.positive(value, "covariance") * np.eye(dimension)
+    matrix = check.array(value, "covariance", (dimension, dimension))
+    lopsided = np.abs(matrix - matrix.T).max() > 1e-12 * np.abs(matrix).max()
     if lopsided or np.linalg.eigvalsh(matrix)[0] <= 0:
         raise InputError(f"covariance must be symmetric and positive definite: {matrix.tolist()}")
     return matrix

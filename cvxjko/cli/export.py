@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--format",
         action="append",
         metavar="NAMES",
-        help="among csv,geojson,vtk (default: all; vtk if meshio is installed)",
+        help="among csv,geojson,vtk (default: all that fit; vtk if meshio is installed)",
     )
     parser.add_argument("--out", metavar="DIR", type=Path, help="default: export/ in the run")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier export")
@@ -27,7 +27,7 @@ def execute(arguments: argparse.Namespace) -> Report:
 
     run = load(arguments.folder)
     out = arguments.out or arguments.folder / "export"
-    formats = ["csv", "geojson"]
+    formats = ["csv", "geojson"] if run.problem.domain.dimension == 2 else ["csv"]
     notes = []
     if arguments.format:
         formats = [name.strip().lower() for name in ",".join(arguments.format).split(",")]

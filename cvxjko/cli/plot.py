@@ -14,8 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--pictures",
         metavar="NAMES",
-        help="among overview,density,particles,energy,gap,evacuation,cells,displacements,dual "
-        "(default: all that fit the run)",
+        help="among overview,density,particles,energy,gap,evacuation,space_time,cells,"
+        "displacements,dual (default: all that fit the run)",
     )
     parser.add_argument("--steps", metavar="LIST", help="such as 0,5,last; step 0 is the start")
     parser.add_argument("--gif", action="store_true", help="also animate the whole run")

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Findings = tuple[list[str], dict[str, Any]]
 
 _FILES = {
-    "gradient": "your G: two columns (default: the best G that your phi allows)",
+    "gradient": "your G: a column for each axis (default: the best G that your phi allows)",
     "areas": "your cells' areas, to compare with ours",
     "jacobian": "your N x N derivative of the areas, dense or sparse",
     "hessian": "your second derivatives, as rows of p, q, r, value",
@@ -224,7 +224,7 @@ def _verdict(data: dict[str, Any], answer: Answer) -> list[str]:
         rows = [
             [
                 str(cell["row"]),
-                "({:.6g}, {:.6g})".format(*cell["point"]),
+                "(" + ", ".join(f"{value:.6g}" for value in cell["point"]) + ")",
                 shown(cell["blame"]),
                 f"{cell['area']:.6g}",
                 f"{cell['reference_area']:.6g}",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -10,7 +11,9 @@ from cvxjko._validate import Floats
 from cvxjko.flows.problem import Run, snapshot_of
 from cvxjko.flows.scheme import measure_of
 from cvxjko.flows.snapshot import Snapshot
+from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.geometry.spaces import Region, space_of
+from cvxjko.geometry.walls import Walls
 
 L1 = "L1 distance over the mass"
 L1_AND_EVACUATION = "L1 distance or evacuation curve, whichever is worse, over the mass"
@@ -69,12 +72,29 @@ def _sliced_distance(first: Snapshot, second: Snapshot) -> float:
     """The Wasserstein-1 distance between the particles' projections on a line, averaged over lines.
 
     It is scaled so that moving a mass m by a length ℓ counts as m ℓ, as it does without slicing.
+    In a periodic box the lines are those that close up soonest, and so are circles.
     """
     ours, theirs = measure_of(first.state), measure_of(second.state)
-    angles = np.pi * (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
-    directions = np.c_[np.cos(angles), np.sin(angles)]
-    places = directions @ np.r_[ours.points, theirs.points].T
+    walls = first.scheme.space.walls
+    directions, circles = _directions(walls)
+    places = directions @ (np.r_[ours.points, theirs.points] - walls.origin).T % circles
     order = np.argsort(places, axis=1)
-    excess = np.cumsum(np.r_[ours.masses, -theirs.masses][order], axis=1)[:, :-1]
-    gaps = np.diff(np.take_along_axis(places, order, axis=1), axis=1)
-    return float((np.abs(excess) * gaps).sum() / np.abs(directions[:, 0]).sum())
+    excess = np.cumsum(np.r_[ours.masses, -theirs.masses][order], axis=1)
+    places = np.take_along_axis(places, order, axis=1)
+    gaps = np.diff(places, axis=1, append=places[:, :1] + circles)
+    # What goes right round a circle is free to choose. Its best is a median.
+    around = [
+        np.quantile(e, 0.5, weights=g, method="inverted_cdf")
+        for e, g in zip(excess, gaps, strict=True)
+    ]
+    return float((np.abs(excess.T - around).T * gaps).sum() / np.abs(directions).sum(axis=0).mean())
+
+
+def _directions(walls: Walls) -> tuple[Floats, Floats]:
+    """Unit vectors, and a column of their circles' lengths. Between walls those are too long to use."""
+    if not walls.is_periodic and walls.dimension == 2:
+        angles = np.pi * (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
+        return np.c_[np.cos(angles), np.sin(angles)], np.full((_DIRECTIONS, 1), 8 * walls.radius)
+    waves = np.array(list(itertools.product((-1, 0, 1), repeat=walls.dimension)))
+    waves = waves[: len(waves) // 2] / np.where(walls.periodic, walls.periods, 8 * walls.radius)
+    return waves / norm(waves)[:, None], 1 / norm(waves)[:, None]

@@ -104,4 +104,5 @@ def resampled(solution: Solution) -> Measure:
     """As many particles, evenly spaced, with the masses that the step's sloped density gives."""
     masses = solution.step.measure.masses[~solution.leaving]
     density, space = density_of(solution, sloped=True), answer_of(solution).space
-    return evenly_sampled(density, space, len(masses), float(masses.sum()), tail_for(len(masses)))
+    tail = tail_for(len(masses), space.dimension)
+    return evenly_sampled(density, space, len(masses), float(masses.sum()), tail)

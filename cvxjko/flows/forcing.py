@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,9 +11,10 @@ from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.domain import AXES
 from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.geometry.spaces import Space
-from cvxjko.model.energies.base import Energy, InternalEnergy
+from cvxjko.model.energies.base import Energy, internal_terms, least_cap
 from cvxjko.model.energies.explicit import (
     ExplicitTerm,
     FieldForce,
@@ -24,6 +24,7 @@ from cvxjko.model.energies.explicit import (
 )
 from cvxjko.model.formula import Formula
 from cvxjko.model.measure import Measure
+from cvxjko.model.periodicity import broken_axis
 from cvxjko.model.pointwise import Pointwise
 
 Drift = Callable[[Floats, float], ArrayLike] | Sequence[str]
@@ -32,17 +33,21 @@ _MOST_HALVINGS = 8
 _LOOKS = 1000  # at the drift, over the whole time of a simulation
 
 
-def checked_drift(drift: Any) -> Drift | None:
-    """A function, or a pair of formulas, in which a number stands for itself."""
+def checked_drift(drift: Any, dimension: int) -> Drift | None:
+    """A function, or a formula for each axis, in which a number stands for itself."""
     if drift is None or callable(drift):
         return drift
     is_list = isinstance(drift, list | tuple | np.ndarray) and np.iterable(drift)
-    parts = list(drift) if is_list else []
+    parts = list(drift) if is_list else [drift] * (dimension == 1)
     texts = [str(part) for part in parts if isinstance(part, str | int | float | np.number)]
-    if len(parts) != 2 or len(texts) != 2:
+    if len(parts) != dimension or len(texts) != dimension:
+        wanted = (
+            'one formula in x and t such as ["-x"]',
+            'two formulas in x, y and t such as ["-y", "x"]',
+            'three formulas in x, y, z and t such as ["-y", "x", "0"]',
+        )[dimension - 1]
         raise InputError(
-            "drift must be a function of (points, time), or two formulas in x, y and t such as "
-            f'["-y", "x"], not {drift!r:.60}'
+            f"drift must be a function of (points, time), or {wanted}, not {drift!r:.60}"
         )
     _as_function(texts)
     return tuple(texts)
@@ -51,7 +56,7 @@ def checked_drift(drift: Any) -> Drift | None:
 def _as_function(drift: Drift) -> Callable[[Floats, float], ArrayLike]:
     if callable(drift):
         return drift
-    formulas = [Formula(text, ("x", "y", "t"), comparisons=True) for text in drift]
+    formulas = [Formula(text, (*AXES[: len(drift)], "t"), comparisons=True) for text in drift]
     return lambda points, time: np.stack([each.value(*points.T, time) for each in formulas], axis=1)
 
 
@@ -62,17 +67,17 @@ class Forcing:
         self._space, self._walls, terms = space, space.walls, energy.terms
         explicit = [term for term in terms if isinstance(term, ExplicitTerm)]
         self.convex = Energy(t for t in terms if t not in explicit) if explicit else energy
-        self.internal_terms = [term for term in terms if isinstance(term, InternalEnergy)]
+        self.internal_terms = internal_terms(energy)
         self.has_pressure = bool(self.internal_terms)
-        self.cap = min((term.max_density for term in self.internal_terms), default=math.inf)
-        forces = [force_of(term, self._walls.radius) for term in explicit]
+        self.cap = least_cap(self.internal_terms)
+        forces = [force_of(term, self._walls) for term in explicit]
         self._pairs = [force for force in forces if isinstance(force, PairForce)]
         self._fields = [force for force in forces if isinstance(force, FieldForce)]
         self._walks = [force for force in forces if isinstance(force, WalkingForce)]
         self.terms, self.has_drift = terms, drift is not None
         self._drift = None
         if drift is not None:
-            self._drift = Pointwise(_as_function(drift), "drift(points, time)", (2,))
+            self._drift = Pointwise(_as_function(drift), "drift(points, time)", (space.dimension,))
 
     def __bool__(self) -> bool:
         return bool(self._pairs or self._fields or self._walks or self._drift)
@@ -127,6 +132,15 @@ class Forcing:
         passes = np.diff(np.floor(np.r_[0, np.cumsum(changes)])) > 0
         return np.union1d(times[1:][passes], times[:-1][changes > 0.5])
 
+    def seam_of_drift(self, time: float) -> str | None:
+        """An axis along which the box wraps round, and the drift then jumps."""
+        if (drift := self._drift) is None or not self._walls.is_periodic:
+            return None
+        mixture = np.sqrt([1, 2, 3][: self._walls.dimension])  # so that no components cancel
+        return broken_axis(
+            lambda points: drift(points, time) @ mixture, self._walls, self._walls.origin
+        )
+
     def _runge_kutta(self, points: Floats, start: float, end: float, count: int) -> Floats:
         moves, length = np.zeros_like(points), (end - start) / count
         for time in start + length * np.arange(count):
@@ -141,6 +155,7 @@ class Forcing:
         """The drift need not be defined beyond the walls, so it is asked where the moves stop."""
         assert self._drift is not None
         places = self._space.stopped(points, moves) if moves.any() else points
+        places = self._walls.wrapped(places)
         return _finite(self._drift(places.copy(), float(time)), "the drift", places).copy()
 
     def _outer(self, points: Floats, masses: Floats) -> Floats:

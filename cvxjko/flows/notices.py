@@ -9,7 +9,7 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, SolveError, notify
 from cvxjko.flows.scheme import Departure, Scheme, State, measure_of
-from cvxjko.geometry.numerics.arrays import norm
+from cvxjko.geometry.numerics.arrays import ball_volume, norm, root
 from cvxjko.model.energies.explicit import LogInteraction
 from cvxjko.model.energies.internal import Power
 from cvxjko.model.energies.walking import WalkingDistance
@@ -55,6 +55,14 @@ class Watch:
     def before(self, departure: Departure, done: int) -> None:
         if not done:
             _watch_start(self._scheme, departure.step)
+        if "seam" not in self._told and (
+            axis := self._scheme.forcing.seam_of_drift(self._scheme.time(done))
+        ):
+            self._tell(
+                "seam",
+                f"the drift jumps where the box wraps round in {axis}: it is taken as it is inside "
+                "the box. Unless you mean that, make it periodic",
+            )
         if not self._advises:
             return
         tau, stiffness = self._scheme.tau, departure.stiffness
@@ -75,7 +83,8 @@ class Watch:
                 self._watch_blur(solution, state)
         elif self._scheme.gradient == "free" and "lag" not in self._told:
             assert isinstance(start, Measure)
-            self._watch_lag(solution, norm(state.points - start.points), done)
+            moved = self._scheme.space.walls.nearest_image(state.points - start.points)
+            self._watch_lag(solution, norm(moved), done)
         closed = not (self._scheme.forcing.has_drift or self._scheme.space.has_exits)
         if closed and not self._told:  # any other notice explains a rise
             self._watch_energy(solution, done)
@@ -101,7 +110,8 @@ class Watch:
         lag = _median(norm(cells.centroids - solution.gradient), masses)
         # Flows slow down, so this is the most that the whole one is likely to move.
         motion = np.sqrt(np.average(moved**2, weights=masses)) * self._steps / done
-        if lag > self.LAG * motion and lag > 1e-3 * _median(np.sqrt(cells.areas), masses):
+        sizes = root(cells.areas, self._scheme.space.dimension)
+        if lag > self.LAG * motion and lag > 1e-3 * _median(sizes, masses):
             self._tell(
                 "lag",
                 f'with gradient="free" the particles lag {lag:.2g} behind their cells, and move '
@@ -131,7 +141,7 @@ class Watch:
 
 
 def _watch_start(scheme: Scheme, step: Step) -> None:
-    """Particles at one point, or on one line, stay so by symmetry, however the mass spreads."""
+    """Particles at one point, on one line or in one plane stay so by symmetry, however the mass spreads."""
     objective, measure = objective_of(step), step.measure
     count, dimension = measure.points.shape
     cost = objective.volume_cost
@@ -146,10 +156,8 @@ def _watch_start(scheme: Scheme, step: Step) -> None:
         along, across = (objective.reference.covariances @ axis @ axis for axis in axes[[0, -1]])
         if np.median(across / along) < _NARROW**2:
             return  # they fill a narrow domain
-    fault = (
-        f"the start is {'one point' if count == 1 else 'a line of points'}, which cannot spread "
-        "over an area"
-    )
+    shape = "one point" if count == 1 else "a line of points" if dimension == 2 else "flat"
+    fault = f"the start is {shape}, which cannot spread over {('a line', 'an area', 'a volume')[dimension - 1]}"
     remedy = "Start from a narrow density that has some width, with simulate or sample_density"
     if scheme.vacuum and step.gradient == "stencil" and scheme.latest:
         raise InputError(f"{fault}. {remedy}")
@@ -161,20 +169,24 @@ def _median(values: Floats, weights: Floats) -> float:
 
 
 def critical_mass(scheme: Scheme) -> float:
-    """Keller-Segel's: with a diffusion D and an attraction w log |z|, more than 2D/w blows up."""
+    """Keller-Segel's: with a diffusion D and an attraction w log |z|, more than dD/w blows up."""
     internal = scheme.forcing.internal_terms
     soft = [term for term in internal if isinstance(term, Power) and term.m <= 1]
     # A stiffer pressure holds any mass. With none, particles meet and go on together.
     if _attraction(scheme) <= 0 or not internal or len(soft) < len(internal):
         return math.inf
-    return 2 * sum(term.weight for term in soft if term.m == 1) / _attraction(scheme)
+    diffusion = sum(term.weight for term in soft if term.m == 1)
+    return scheme.space.dimension * diffusion / _attraction(scheme)
 
 
 def longest_before_blow_up(scheme: Scheme, last: Solution) -> float:
     """The longest step that still resolves the densest cells of a mass that is past critical."""
     if last.step.measure.total_mass <= critical_mass(scheme) * (1 + 1e-9):
         return math.inf
-    return _UNRESOLVED / (2 * np.pi * _attraction(scheme) * _peak(last))
+    # A ball of mass M and radius R contracts at the rate 2 w M / R². In the plane M cancels.
+    d, mass = scheme.space.dimension, critical_mass(scheme) or last.step.measure.total_mass
+    radius = (mass / (ball_volume(d) * _peak(last))) ** (1 / d)
+    return _UNRESOLVED * radius**2 / (2 * _attraction(scheme) * mass)
 
 
 def require_no_blow_up(

@@ -80,7 +80,7 @@ class Problem:
             raise InputError(f"vacuum must be true or false, not {self.vacuum!r}")
         checked_settings(self.method, self.tol, self.max_rounds, self.solver)
         check.instance(self.energy, "energy", Energy)
-        object.__setattr__(self, "drift", checked_drift(self.drift))
+        object.__setattr__(self, "drift", checked_drift(self.drift, space.dimension))
         if check.integer(self.order, "order") > 2:
             raise InputError(f"order must be 1 or 2, not {self.order}")
         if self.order == 2 and isinstance(self.initial, GridDensity):
@@ -211,7 +211,7 @@ class Run:
 
         Parameters
         ----------
-        points : array_like, shape (K, 2)
+        points : array_like, shape (K, d)
         time : float, optional
             From 0 to the end of the run, which is the default.
 
@@ -220,7 +220,7 @@ class Run:
         ndarray, shape (K,)
             It is zero outside the domain, and in a room that everybody has left.
         """
-        points, times = check.array(points, "points", (None, 2)), self.times
+        points, times = check.places(points, "points", self.problem.domain.dimension), self.times
         time = times[-1] if time is None else check.number(time, "time")
         if time < 0 or (time > times[-1] * (1 + 1e-9) and not self.is_empty):
             raise InputError(f"time must be from 0 to {times[-1]:g}, the run's end, not {time:g}")
@@ -288,8 +288,8 @@ def flow(
     default it is on for the "stencil" rule only. `progress` draws a bar on standard error.
     A step that fails raises `FlowError`, which carries the steps done.
 
-    `order=2` is of second order in `tau`. `drift(points, time)` gives (K, 2) velocities, or is two
-    formulas in `x`, `y` and `t`. It is taken explicitly, as are the terms that are not convex.
+    `order=2` is of second order in `tau`. `drift(points, time)` gives (K, d) velocities, or is d
+    formulas in `x`, `y`, `z` and `t`. It is taken explicitly, as are the terms that are not convex.
     With `resample`, a stencil flow draws its particles anew whenever their cells grow uneven.
 
     The gap of a step is not the error of the flow: see `estimate_error`, and `simulate`.
@@ -363,7 +363,7 @@ def scheme_of(problem: Problem) -> Scheme:
     space = space_of(problem.domain)
     forcing, radius = Forcing(problem.energy, problem.drift, space), space.walls.radius
     particles, stencil = isinstance(problem.initial, Measure), problem.gradient == "stencil"
-    latest = problem.scheme != 1 or space.is_linearized  # scheme 1 had no linearized steps
+    latest = problem.scheme != 1 or not space.has_pixels  # scheme 1 had only polygons with walls
     size = min(radius, np.ptp(measure_of(problem.initial).points, axis=0).max() or radius)
     meeting = size * (_MEETING_UNDER_PRESSURE if forcing.has_pressure else _MEETING)
     return Scheme(

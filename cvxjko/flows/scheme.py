@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import SolveError
@@ -59,7 +58,7 @@ class Departure:
             return on_grid(state.grid, solution.pixel_density(state.grid))
         moved = solution.pushforward()
         if self.groups is not None:
-            return Measure(self.groups.members_about(moved.points, space.walls), state.masses)
+            return Measure(self.groups.members_about(moved.points), state.masses)
         if not space.is_convex and self.step.measure is not state:
             # A drift and then the step may have gone round a corner. From state to state, every
             # move is straight.
@@ -121,6 +120,7 @@ class Scheme:
             ratio = length / self.length(done - 1)
             last = points - earlier.points
             last += drifted - forcing.drifted(earlier.points, self.time(done - 1), end)
+            last = space.walls.nearest_image(last)  # one that has wrapped round keeps its velocity
             tau = length * (1 + ratio) / (1 + 2 * ratio)
             moves = drifted + ratio**2 * last / (1 + 2 * ratio)
             places = space.advected(points, drifted + ratio * last)
@@ -137,10 +137,10 @@ class Scheme:
         points = space.advected(points, carried) if carried.any() else points
         has_targets = not np.array_equal(points, targets)
 
-        groups = Groups(masses, points, self.meeting)
+        groups = Groups(masses, points, self.meeting, space.walls)
         step = self._step(state, points, groups, tau, targets if has_targets else None)
         if (ahead := self._destinations(step)) is not None:
-            groups = Groups(masses, ahead[groups.of], self.meeting)
+            groups = Groups(masses, ahead[groups.of], self.meeting, space.walls)
             step = self._step(state, points, groups, tau, targets if has_targets else None)
         if step.gradient == self.gradient:
             step = self._completed(step, length, groups.means(drifted + length * velocities))
@@ -174,7 +174,7 @@ class Scheme:
 
     def _holds(self, measure: Measure) -> bool:
         walls = self.space.walls
-        return bool(walls.facing(measure.points - walls.origin)[1].max() <= 1e-3 * walls.radius)
+        return bool(walls.beyond(measure.points - walls.origin).max() <= 1e-3 * walls.radius)
 
     def _step(
         self, state: Measure, points: Floats, groups: Groups, tau: float, targets: Floats | None
@@ -182,8 +182,8 @@ class Scheme:
         """The step without its evening and its light points."""
         measure = state
         if groups.count < len(points):
-            measure = Measure(groups.means(points), groups.masses)
-            targets = None if targets is None else groups.means(targets)
+            measure = Measure(groups.centers(points), groups.masses)
+            targets = None if targets is None else groups.centers(targets, points)
         elif not np.array_equal(points, state.points):
             measure = Measure(points, state.masses)
         rule = self.gradient
@@ -311,11 +311,13 @@ def _warm_start(past: Sequence[Solution], objective: Objective) -> Guess | None:
     answer, count = answer_of(last), len(last.step.measure)
     old = answer.sites
     # The displacement is the gradient of φ − |p|²/2. A light point takes its nearest particle's.
-    source = np.r_[np.arange(count), KDTree(new.points[:count]).query(new.points[count:])[1]]
+    source = np.r_[
+        np.arange(count), new.walls.tree(new.points[:count]).query(new.points[count:])[1]
+    ]
     potential = (answer.phi - old.voronoi_phi())[source]
     moves = (answer.positions - old.local)[source]
     # A particle slows down as it goes, so its potential gains less than the full slope.
-    offsets = new.points - old.points[source] - 0.25 * moves
+    offsets = new.walls.nearest_image(new.points - old.points[source]) - 0.25 * moves
     phi = new.voronoi_phi() + (potential + dot(moves, offsets)) * (objective.tau / last.step.tau)
     if len(past) < 2 or new.count > count or any(each.step.light_points for each in past):
         return Guess(phi, gap=_GUESSED_GAP * last.scale if objective.follows_centroids else None)

@@ -26,7 +26,12 @@ from cvxjko.flows.scheme import measure_of
 from cvxjko.flows.time_steps import FEWEST_STEPS, Pace, pace_of
 from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.costs import VolumeCost
-from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, cost_of
+from cvxjko.model.energies.base import (
+    Energy,
+    ParticleEnergy,
+    cost_of,
+    internal_terms,
+)
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.sampling import evenly_sampled, misfit, tail_for
@@ -81,7 +86,7 @@ class Simulation:
             object.__setattr__(self, "times", times)
         if self.mass is not None:
             check.positive(self.mass, "mass")
-        object.__setattr__(self, "drift", checked_drift(self.drift))
+        object.__setattr__(self, "drift", checked_drift(self.drift, self.domain.dimension))
         check.positive(self.budget, "budget")
         check.choice(self.method, "method", ("auto", *METHODS))
         check.positive(self.tol, "tol")
@@ -128,7 +133,7 @@ def simulate(
         Further times on which steps are to end.
     mass : float, optional
         The total mass. By default it is the integral of `density`.
-    drift : callable or two formulas, optional
+    drift : callable, or a formula for each axis, optional
         A prescribed velocity, as in `flow`.
     budget : int, default 2,000,000
         The most that particles times steps may add up to, over all the runs. The default takes a
@@ -187,7 +192,7 @@ def problem_at(simulation: Simulation, level: int, times: Floats) -> Problem:
     space, density = space_of(simulation.domain), _density_of(simulation)
     count = _count_at(simulation, level)
     problem = Problem(
-        evenly_sampled(density, space, count, simulation.mass, tail_for(count)),
+        evenly_sampled(density, space, count, simulation.mass, tail_for(count, space.dimension)),
         simulation.energy,
         simulation.domain,
         tau=float(np.diff(times).max()),
@@ -206,7 +211,7 @@ def problem_at(simulation: Simulation, level: int, times: Floats) -> Problem:
 
 
 def _count_at(simulation: Simulation, level: int) -> int:
-    return _FEWEST_POINTS * 2 ** (level * space_of(simulation.domain).walls.dimension)
+    return _FEWEST_POINTS * 2 ** (level * simulation.domain.dimension)
 
 
 def levels(simulation: Simulation, runner: Runner) -> Iterator[tuple[int, Run]]:
@@ -250,12 +255,13 @@ def _unresolved(simulation: Simulation, run: Run, time: float, collapses: bool) 
     start, space = measure_of(run.problem.initial), space_of(simulation.domain)
     found = snapshot_of(run, 0).density
     volumes = found.diagram.volumes[: len(start)]
-    terms = [term for term in simulation.energy.terms if isinstance(term, InternalEnergy)]
-    cost = VolumeCost(terms, start.masses, space.volume)
+    cost = VolumeCost(
+        internal_terms(simulation.energy), start.masses, space.volume, space.dimension
+    )
     rates = cost.diffusivity_at(np.minimum(start.masses / volumes, 0.9 * cost.max_density))
     blur = math.sqrt(2 * time * np.average(rates, weights=start.masses))
     if collapses:  # a Wasserstein distance hardly sees what is finer than the cells
-        blur += 3 * float(np.median(volumes)) ** (1 / space.walls.dimension)
+        blur += 3 * float(np.median(volumes)) ** (1 / space.dimension)
     return misfit(_density_of(simulation), space, found, start.total_mass, blur)
 
 
@@ -280,8 +286,9 @@ def _pace(simulation: Simulation) -> Pace:
 
 def _longest_convex_step(simulation: Simulation) -> float:
     """Half of what a semi-convex potential allows."""
+    origin = np.zeros(simulation.domain.dimension)
     terms = [term for term in simulation.energy.terms if isinstance(term, ParticleEnergy)]
-    convexity = sum(term.weight * cost_of(term).convexity for term in terms)
+    convexity = sum(term.weight * cost_of(term, origin).convexity for term in terms)
     return -0.5 / convexity if convexity < 0 else math.inf
 
 
@@ -324,8 +331,7 @@ def _limit(simulation: Simulation, pace: Pace) -> str:
     space = space_of(simulation.domain)
     if space.is_linearized:
         return f"What limits it is that a flow in {space.name} is only of first order."
-    terms = [term for term in simulation.energy.terms if isinstance(term, InternalEnergy)]
-    if all(math.isfinite(term.max_density) for term in terms):
+    if all(math.isfinite(term.max_density) for term in internal_terms(simulation.energy)):
         return (
             "What limits it is the spacing of the points: with no diffusion the density keeps its "
             "jumps, whose error falls only as fast as that spacing."

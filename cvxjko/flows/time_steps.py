@@ -17,7 +17,7 @@ from cvxjko.flows.notices import longest_before_blow_up, require_no_blow_up
 from cvxjko.flows.problem import Problem, scheme_of
 from cvxjko.flows.scheme import Departure, Scheme, measure_of
 from cvxjko.model.measure import Measure
-from cvxjko.solvers.solution import Solution
+from cvxjko.solvers.solution import Solution, answer_of
 from cvxjko.solvers.solve import checked_settings
 
 FEWEST_STEPS = 5
@@ -124,7 +124,8 @@ def _explicit_excess(departure: Departure, tau: float, spacing: float) -> float:
 def _moved(departure: Departure, solution: Solution, state: Measure) -> float:
     start = measure_of(departure.state)
     ends = state.points if departure.groups is not None else solution.pushforward().points
-    return _typical(ends - start.points - departure.drifted, start.masses)
+    moves = answer_of(solution).space.walls.nearest_image(ends - start.points - departure.drifted)
+    return _typical(moves, start.masses)
 
 
 def _typical(moves: Floats | float, masses: Floats) -> float:

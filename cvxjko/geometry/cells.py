@@ -12,53 +12,53 @@ from scipy import sparse
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, SolveError
+from cvxjko.geometry.convex import ConvexDiagram
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.numerics.arrays import dot, rows
-from cvxjko.geometry.polygons.diagram import PolygonDiagram
-from cvxjko.geometry.polygons.dual import (
-    AreaHessian,
-    DualTriangulation,
-    area_hessian,
-    dual_triangulation,
-)
+from cvxjko.geometry.domain import Domain, kind_of, require_polygon
+from cvxjko.geometry.exact_cells import exact_diagram, require_cells, sites_in
+from cvxjko.geometry.hessian import AreaHessian, area_hessian
+from cvxjko.geometry.numerics.arrays import dot
+from cvxjko.geometry.polygons.dual import DualTriangulation, dual_triangulation
 from cvxjko.geometry.polygons.edges import PlanarDiagram
-from cvxjko.geometry.sites import Sites
 from cvxjko.geometry.transport import nonempty_cells, transported
 
 
-def distinct_points(points: ArrayLike) -> Floats:
-    checked = check.point_array(points)
+def distinct_points(points: ArrayLike, domain: Domain | None) -> Floats:
+    """Points that can each have a cell, in the domain if there is one."""
+    dimension = None if domain is None else check.instance(domain, "domain", Domain).dimension
+    checked = check.point_array(points, dimension=dimension)
     first = check.first_occurrences(checked)
     if len(repeats := np.flatnonzero(first != np.arange(len(checked)))):
         raise InputError(
             f"points has duplicates: rows {first[repeats[0]]} and {repeats[0]} are equal. "
             "Measure(points, masses, merge=True) merges them"
         )
+    if domain is not None:
+        require_cells(domain, checked)
     return checked
 
 
 def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> Cells:
-    """The cells {y in the domain: φ_q ≥ φ_p + ⟨q − p, y⟩ for all q} of (N, 2) distinct points.
+    """The cells {y in the domain: φ_q ≥ φ_p + ⟨q − p, y⟩ for all q} of (N, d) distinct points.
 
     `phi=None` gives the Voronoi cells. They are those of φ = |p|²/2, but far from the origin
-    that φ has too few digits left to describe them.
+    that φ has too few digits left to describe them. In a periodic box φ − |p|²/2 is periodic, and
+    each cell lies around its own point, so it may reach past the box.
 
     >>> laguerre_cells([(0, 0), (1, 0)], [0, 0.25], Domain.box(0, 0, 1, 1)).areas
     array([0.25, 0.75])
     """
-    points = distinct_points(points)
-    sites = Sites(points, check.instance(domain, "domain", Domain))
+    sites = sites_in(domain, distinct_points(points, check.instance(domain, "domain", Domain)))
     if phi is None:
-        return Cells(PolygonDiagram(sites, sites.voronoi_phi()))
-    phi = check.array(phi, "phi", (len(points),))
-    return Cells(PolygonDiagram(sites, sites.to_local(phi)), phi=phi)
+        return Cells(exact_diagram(sites))
+    phi = check.array(phi, "phi", (sites.count,))
+    return Cells(exact_diagram(sites, sites.to_local(phi)), phi=phi)
 
 
 def cells_with_areas(
     points: ArrayLike, areas: ArrayLike, domain: Domain, *, tol: float = 1e-9
 ) -> Cells:
-    """The Laguerre cells of (N, 2) distinct points that have the given (N,) positive areas.
+    """The Laguerre cells of (N, d) distinct points that have the given (N,) positive areas.
 
     This is semi-discrete optimal transport, from the uniform density on the domain. The areas
     must add up to the domain's, and each is met to `tol` of itself, or `SolveError` is raised.
@@ -101,14 +101,14 @@ class Cells:
     """The Laguerre cells of N points in a domain, from `laguerre_cells` or a solution.
 
     An empty cell keeps its index. Its area is 0, and its own point stands in for its centroid
-    and its Steiner point. `phi` is a φ that gives these cells.
+    and its Steiner point. `phi` is a φ that gives these cells. `areas` are lengths on a line, and
+    volumes in space.
     """
 
     def __init__(
         self, diagram: Diagram, count: int | None = None, phi: Floats | None = None
     ) -> None:
         # Points past `count` are a step's vacuum points, whose cells users see as empty space.
-        assert isinstance(diagram, PlanarDiagram)
         self._diagram, self._origin = diagram, diagram.sites.walls.origin
         self._count = diagram.sites.count if count is None else count
         self.domain: Domain = diagram.sites.domain
@@ -121,27 +121,39 @@ class Cells:
     def _shown(self, values: Floats) -> Floats:
         return check.frozen(values[: self._count])
 
+    def _planar(self, what: str) -> PlanarDiagram:
+        if not isinstance(self._diagram, PlanarDiagram):
+            raise InputError(f"{what} is for cells in the plane, not in {kind_of(self.domain)}")
+        return self._diagram
+
+    @property
+    def volumes(self) -> Floats:
+        """`areas`, by the name that suits any dimension."""
+        return self.areas
+
     @cached_property
     def centroids(self) -> Floats:
-        """The (N, 2) centres of area."""
+        """The (N, d) centres of the cells."""
         return self._shown(self._diagram.centroids + self._origin)
 
     @cached_property
     def steiner_points(self) -> Floats:
         """The (N, 2) means of the vertices, weighted by their exterior angles."""
-        return self._shown(self._diagram.steiner_points + self._origin)
+        return self._shown(self._planar("steiner_points").steiner_points + self._origin)
 
     def second_moments(self, center: ArrayLike = (0, 0)) -> Floats:
         """∫ |y − center|² dy over each cell, about one center or about one for each cell."""
-        shape = (2,) if np.ndim(center) == 1 else (self._count, 2)
-        local = check.array(center, "center", shape) - self._origin
+        if np.ndim(center) < 2:
+            local = check.position(center, "center", len(self._origin)) - self._origin
+        else:
+            local = check.array(center, "center", self.points.shape) - self._origin
         offset = self._shown(self._diagram.centroids) - local
         variance = np.trace(self._shown(self._diagram.covariances), axis1=1, axis2=2)
         return self.areas * (variance + dot(offset, offset))
 
     def polygons(self) -> list[shapely.Polygon]:
         """One shapely polygon for each point; that of an empty cell is empty."""
-        diagram, origin = self._diagram, self._origin
+        diagram, origin = self._planar("polygons()"), self._origin
         shapes = np.full(diagram.sites.count, shapely.Polygon())
         # The hull, since rounding can tangle the ends of an edge of length zero.
         present, group = np.unique(diagram.owner, return_inverse=True)
@@ -151,7 +163,7 @@ class Cells:
         return list(shapes[: self._count])
 
     def jacobian(self) -> sparse.csr_array:
-        """JMA: the sparse N × N derivative of the areas in φ. Entry (p, q) is |edge|/|q − p|."""
+        """JMA: the sparse N × N derivative of the areas in φ. Entry (p, q) is |facet|/|q − p|."""
         jacobian = self._diagram.volume_derivative(self._diagram.facets.phi_matrix)
         if self._count < jacobian.shape[0]:
             jacobian = jacobian[: self._count, : self._count]
@@ -160,26 +172,19 @@ class Cells:
 
     def hessian(self) -> AreaHessian:
         """HMA: the sparse N × N × N second derivative of the areas in φ."""
+        assert isinstance(self._diagram, ConvexDiagram)
         return area_hessian(self._diagram, self._count)
 
     def dual_triangulation(self) -> DualTriangulation:
         """The abstract triangulation of the points and the walls that is dual to the cells."""
-        return dual_triangulation(self._diagram, self._count)
+        require_polygon(self.domain, "the dual triangulation")
+        return dual_triangulation(self._planar("it"), self._count)
 
     def is_interpolate(self) -> bool:
         """Whether φ is a K_Y-interpolate: every cell meets the domain, if only in a point."""
         diagram, sites = self._diagram, self._diagram.sites
-        # The envelope at p is the greatest ⟨p, v⟩ − φ*(v) over the cells' vertices v.
-        conjugate = (
-            dot(rows(sites.centered, diagram.owner), diagram.start) - diagram.phi[diagram.owner]
-        )
-        doubtful = np.flatnonzero(diagram.volumes == 0)
-        tolerance = 1e-13 * sites.radius * sites.walls.radius
-        for chunk in np.array_split(doubtful, 1 + len(doubtful) * len(conjugate) // 2**22):
-            envelope = (sites.centered[chunk] @ diagram.start.T - conjugate).max(axis=1)
-            if (diagram.phi[chunk] > envelope + tolerance).any():
-                return False
-        return True
+        falls = diagram.nearest_claims(np.flatnonzero(diagram.volumes == 0))[1]
+        return bool((falls <= 1e-13 * sites.radius * sites.largest_support).all())
 
     def __len__(self) -> int:
         return self._count
@@ -191,5 +196,5 @@ class Cells:
         )
 
 
-def diagram_of(cells: Cells) -> PlanarDiagram:
+def diagram_of(cells: Cells) -> Diagram:
     return cells._diagram

@@ -1,6 +1,7 @@
 """The cells of one φ, as programs, bounds, solvers and flows see them in any space.
 
-A cell is bounded by *facets*, which in the plane are its edges, and its *volume* is its area there.
+A cell is bounded by *facets*, which are its ends on a line and its edges in the plane. Its
+*volume* is then its length or its area.
 A facet has a measure A, a unit normal n, and a support number c that is affine in φ. In every
 dimension the volume changes by Σ A δc, so a `Diagram` only has to supply its facets, and the second
 derivative of its volumes. All positions are local, as `sites.py` explains.
@@ -16,8 +17,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.numerics.arrays import rows, sum_by
+from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.geometry.numerics.arrays import dot, root, rows, sum_by
 from cvxjko.geometry.numerics.matrices import Gram, by_cell, stack_rows
 from cvxjko.geometry.sites import ROUNDING, HalfSpaces, Sites
 
@@ -92,13 +93,27 @@ class Diagram(ABC):
     def covariances(self) -> Floats:
         """The (N, d, d) covariance of the uniform law on each cell."""
 
-    @abstractmethod
     def frames(self, least: float = 0) -> Floats:
-        """(N, d, d) maps from a round cell onto each, none under `least` of an average cell's."""
+        """(N, d, d) maps from a round cell onto each, none under `least` of an average cell's.
 
-    @abstractmethod
+        They are the square roots of the covariances.
+        """
+        covariances = self.covariances + least**2 * self.covariances.mean(axis=0)
+        variances, axes = np.linalg.eigh(covariances)
+        # Rounding takes a sliver's small variance, but its volume still tells it.
+        long = np.maximum(variances[:, -1], self.roots**2 / 13)
+        variances[:, 1:] = np.maximum(variances[:, 1:], 1e-15 * long[:, None])
+        variances[:, -1] = long
+        thin = self.volumes**2 / 13**self.sites.dimension / variances[:, 1:].prod(axis=1)
+        variances[:, 0] = np.maximum(variances[:, 0], np.maximum(thin, 1e-24 * long))
+        return (axes * np.sqrt(variances)[:, None]) @ axes.transpose(0, 2, 1)
+
     def spreads(self, half_spaces: HalfSpaces) -> Floats:
         """The standard deviation of each half-space's cell along its normal."""
+        owner, normal = half_spaces.owner, half_spaces.normal
+        along = dot(normal, dot(rows(self.covariances, owner), normal[:, None]))
+        whole = np.trace(self.covariances, axis1=1, axis2=2)
+        return np.sqrt(np.maximum(along, 1e-15 * whole[owner]))
 
     @property
     @abstractmethod
@@ -128,6 +143,16 @@ class Diagram(ABC):
     def vertices(self) -> tuple[Ints, Floats]:
         """The cell of each vertex, and its position."""
 
+    def outline(self) -> tuple[Ints, Floats]:
+        """Points that show how far each cell reaches: its vertices, and its facets' centroids."""
+        owner, corners = self.vertices()
+        return np.r_[owner, self.facets.owner], np.r_[corners, self.facet_centroids]
+
+    @property
+    def is_convex(self) -> Bools:
+        """Which cells are convex."""
+        return np.ones(len(self.volumes), dtype=bool)
+
     @abstractmethod
     def simplices(self) -> tuple[Ints, Floats]:
         """Simplices that fill the cells: the cell of each, and their (K, d + 1, d) corners."""
@@ -145,10 +170,20 @@ class Diagram(ABC):
         """The derivative of the volumes along `Sites.basis`."""
         return self.volume_derivative(self.facets.basis_matrix)
 
+    @cached_property
+    def roots(self) -> Floats:
+        """t, the d-th root of each volume. Brunn and Minkowski's theorem makes it concave in φ."""
+        return root(self.volumes, self.sites.dimension)
+
+    @property
+    def root_rates(self) -> Floats:
+        """The derivative of each volume in its root."""
+        return self.sites.dimension * self.roots ** (self.sites.dimension - 1)
+
     def root_curvature(self, pressures: Floats, second_derivatives: Floats) -> Gram:
-        """The Hessian of Σ f_p(√V_p), given −f′/(2t) and f″. Brunn-Minkowski makes it PSD."""
-        squares = (2 * pressures + second_derivatives) / (4 * self.volumes)
-        return self.volume_curvature(-pressures, squares)
+        """The Hessian of Σ f_p(t_p), given −f′ / `root_rates` and f″. It is PSD."""
+        bends = (1 - 1 / self.sites.dimension) * pressures / self.volumes
+        return self.volume_curvature(-pressures, bends + second_derivatives / self.root_rates**2)
 
     def has_no_empty_cell(self) -> bool:
         """Whether every cell has a volume that rounding leaves some digits of."""
@@ -165,10 +200,18 @@ class Diagram(ABC):
         """How far each half-space's boundary stays from its cell. Needs no cell to be empty."""
         raise NotImplementedError
 
+    def heights(self, half_spaces: HalfSpaces) -> Floats:
+        """The support function of each half-space's cell at its normal. No cell may be empty."""
+        raise NotImplementedError
+
     def candidate_pairs(self, reach: float) -> Ints:
         """The keys of the likeliest next neighbours: the half-spaces that become facets if a facet
         that is narrower than `reach` times its cell vanishes.
         """
+        raise NotImplementedError
+
+    def nearest_claims(self, cells: Ints) -> tuple[Floats, Floats]:
+        """Where each of these empty cells would first appear, and how far its φ must fall for that."""
         raise NotImplementedError
 
     def volume_cones(self, half_spaces: HalfSpaces) -> VolumeCones:

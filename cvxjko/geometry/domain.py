@@ -1,7 +1,9 @@
-"""The convex polygon Y in which everything happens, and its walls."""
+"""The convex domain Y in which everything happens."""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
@@ -9,46 +11,165 @@ from typing import Any
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
+from scipy.spatial import ConvexHull
 
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_SIDES, require_at_most
-from cvxjko._validate import Bools, Floats, Ints
+from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError, notify
-from cvxjko.geometry.numerics.arrays import dot, norm
+from cvxjko.geometry.walls import BoxWalls, PolygonWalls, PolyhedronWalls, Walls
 
+Flags = bool | Sequence[bool]
+AXES = ("x", "y", "z")
+VOLUME_WORDS = {1: "length", 2: "area", 3: "volume"}
 _EPS = np.finfo(float).eps
 _DEEPEST_DENT = 1e-3  # of a domain's width
 _USE_ROOM = "For a floor plan use Room: read_room, or [room] in a problem file"
 
 
 class Domain:
-    """A convex polygon, from its vertices (either orientation, closed or not) or from shapely.
+    """A convex domain: an interval, a polygon or a polyhedron. A box may also be periodic.
 
-    `vertices` is counter-clockwise, without repeated or collinear points. Wall k runs from
-    vertex k to vertex k + 1.
+    Parameters
+    ----------
+    vertices : array_like, shape (K, d), or shapely.Polygon
+        In the plane they go round a convex polygon, in either direction, closed or not. On a line
+        and in space the domain is their convex hull.
+    periodic : bool or sequence of bool, default False
+        Whether a box wraps round, along every axis or with one flag for each.
 
-    >>> Domain.box(0, 0, 2, 1).area
-    2.0
+    Attributes
+    ----------
+    vertices : ndarray, shape (K, d)
+        The corners. A polygon's run counter-clockwise, and its wall k follows vertex k.
+    area : float
+        The length, area or volume.
+    dimension : int
+        1, 2 or 3.
+    periodic : tuple of bool
+        One flag for each axis.
+
+    Raises
+    ------
+    InputError
+        If the domain is flat or not convex, or is periodic and not a box.
+
+    Examples
+    --------
+    >>> Domain([(0, 0), (2, 0), (0, 1)]).area
+    1.0
     """
 
-    def __init__(self, vertices: ArrayLike | shapely.Polygon) -> None:
-        self.vertices: Floats = check.frozen(_convex_ring(_ring(vertices)))
-        self.area: float = _signed_area(self.vertices - self._walls.origin)
+    def __init__(self, vertices: ArrayLike | shapely.Polygon, periodic: Flags = False) -> None:
+        given = _given_vertices(vertices)
+        self.dimension: int = given.shape[1]
+        self.periodic: tuple[bool, ...] = _flags(periodic, self.dimension)
+        corners = (_ends, _convex_ring, _hull_corners)[self.dimension - 1](given)
+        self.vertices: Floats = check.frozen(corners)
+        if any(self.periodic) and not _is_box(corners):
+            raise InputError("only a box whose sides run along the axes can be periodic")
+        self.area: float = _volume(self._walls)
 
     @cached_property
     def _walls(self) -> Walls:
-        return Walls(self.vertices)
+        if self.dimension == 2 and not any(self.periodic):
+            return PolygonWalls(self.vertices)
+        if _is_box(self.vertices):
+            return BoxWalls(self.vertices, np.array(self.periodic))
+        return PolyhedronWalls(self.vertices, _rounding(self.vertices))
 
     @classmethod
-    def box(cls, xmin: float, ymin: float, xmax: float, ymax: float) -> Domain:
-        """The rectangle [xmin, xmax] × [ymin, ymax]."""
-        for axis, low, high in (("x", xmin, xmax), ("y", ymin, ymax)):
-            if check.number(low, f"{axis}min") >= check.number(high, f"{axis}max"):
-                raise InputError(
-                    f"the box is flat or reversed: {axis}min = {low} is not below "
-                    f"{axis}max = {high}"
-                )
-        return cls([(xmin, ymin), (xmax, ymin), (xmax, ymax), (xmin, ymax)])
+    def interval(cls, a: float, b: float, periodic: Flags = False) -> Domain:
+        """The interval [a, b] of a line.
+
+        Parameters
+        ----------
+        a, b : float
+            Its ends, with a < b.
+        periodic : bool, default False
+            Whether its ends are joined, which makes it a circle.
+
+        Returns
+        -------
+        Domain
+
+        Examples
+        --------
+        >>> Domain.interval(0, 2, periodic=True)
+        Domain(interval, length 2, bounds (0, 2), periodic in x)
+        """
+        _require_order(a, b, "a", "b", "interval")
+        return cls([[a], [b]], periodic)
+
+    @classmethod
+    def box(
+        cls, xmin: float, ymin: float, xmax: float, ymax: float, periodic: Flags = False
+    ) -> Domain:
+        """The rectangle [xmin, xmax] × [ymin, ymax].
+
+        Parameters
+        ----------
+        xmin, ymin, xmax, ymax : float
+        periodic : bool or two bools, default False
+            True makes it a torus, and (True, False) a channel that wraps round in x.
+
+        Returns
+        -------
+        Domain
+
+        Examples
+        --------
+        >>> Domain.box(0, 0, 2, 1).area
+        2.0
+        """
+        _require_order(xmin, xmax, "xmin", "xmax", "box")
+        _require_order(ymin, ymax, "ymin", "ymax", "box")
+        return cls([(xmin, ymin), (xmax, ymin), (xmax, ymax), (xmin, ymax)], periodic)
+
+    @classmethod
+    def cuboid(cls, lower: ArrayLike, upper: ArrayLike, periodic: Flags = False) -> Domain:
+        """A box in space.
+
+        Parameters
+        ----------
+        lower, upper : array_like, shape (3,)
+            Its lowest and its highest corner.
+        periodic : bool or three bools, default False
+            Whether it wraps round, along every axis or with one flag for each.
+
+        Returns
+        -------
+        Domain
+
+        Examples
+        --------
+        >>> Domain.cuboid((0, 0, 0), (1, 2, 3), periodic=(True, True, False)).area
+        6.0
+        """
+        ends = np.c_[check.array(lower, "lower", (3,)), check.array(upper, "upper", (3,))]
+        for axis, (low, high) in enumerate(ends.tolist()):
+            _require_order(low, high, f"lower[{axis}]", f"upper[{axis}]", "cuboid")
+        return cls(list(itertools.product(*ends)), periodic)
+
+    @classmethod
+    def polyhedron(cls, vertices: ArrayLike) -> Domain:
+        """The convex hull of some points in space.
+
+        Parameters
+        ----------
+        vertices : array_like, shape (K, 3)
+            In any order. Those inside the hull are dropped.
+
+        Returns
+        -------
+        Domain
+
+        Examples
+        --------
+        >>> Domain.polyhedron([(0, 0, 0), (1, 0, 0), (0, 2, 0), (0, 0, 3)])
+        Domain(4 faces, volume 1, bounds (0, 0, 0, 1, 2, 3))
+        """
+        return cls(check.point_array(vertices, "the polyhedron's vertices", 3))
 
     @classmethod
     def disk(cls, center: ArrayLike = (0, 0), radius: float = 1, sides: int = 64) -> Domain:
@@ -59,111 +180,127 @@ class Domain:
         return cls(check.array(center, "center", (2,)) + circle)
 
     @property
-    def bounds(self) -> tuple[float, float, float, float]:
-        """(xmin, ymin, xmax, ymax)."""
-        xmin, ymin = self.vertices.min(axis=0).tolist()
-        xmax, ymax = self.vertices.max(axis=0).tolist()
-        return xmin, ymin, xmax, ymax
+    def bounds(self) -> tuple[float, ...]:
+        """The least coordinates, and then the greatest: (xmin, ymin, xmax, ymax) in the plane."""
+        return (*self.vertices.min(axis=0).tolist(), *self.vertices.max(axis=0).tolist())
 
     def polygon(self) -> shapely.Polygon:
-        """The domain as a shapely polygon."""
+        """A domain of the plane as a shapely polygon."""
+        if self.dimension != 2:
+            raise InputError(f"{kind_of(self)} is no polygon: its corners are domain.vertices")
         return shapely.Polygon(self.vertices)
 
     def contains(self, points: ArrayLike) -> Bools:
-        """Which of the (K, 2) points lie in the domain, boundary included up to rounding."""
-        local = check.array(points, "points", (None, 2)) - self._walls.origin
-        return self._walls.facing(local)[1] <= 8 * _EPS * np.abs(self.vertices).max()
+        """Which of the (K, d) points lie in the domain, boundary included up to rounding.
+
+        Along a periodic axis every coordinate does.
+        """
+        local = check.places(points, "points", self.dimension) - self._walls.origin
+        return self._walls.beyond(local) <= _rounding(self.vertices)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Domain) and np.array_equal(self.vertices, other.vertices)
+        if not isinstance(other, Domain):
+            return False
+        return np.array_equal(self.vertices, other.vertices) and self.periodic == other.periodic
 
     def __hash__(self) -> int:
         return hash(self.bounds)
 
     def __repr__(self) -> str:
+        faces = 6 if any(self.periodic) else len(self._walls.normals)
+        shape = ("interval", f"{len(self.vertices)} sides", f"{faces} faces")[self.dimension - 1]
         bounds = ", ".join(f"{value:g}" for value in self.bounds)
-        return f"Domain({len(self.vertices)} sides, area {self.area:.6g}, bounds ({bounds}))"
+        wrapping = ", ".join(itertools.compress(AXES, self.periodic))
+        return (
+            f"Domain({shape}, {VOLUME_WORDS[self.dimension]} {self.area:.6g}, bounds ({bounds})"
+            + (f", periodic in {wrapping})" if wrapping else ")")
+        )
 
 
 def walls_of(domain: Domain) -> Walls:
     return domain._walls
 
 
-class Walls:
-    """A domain as half-spaces: wall k is ⟨normals[k], y⟩ ≤ supports[k].
-
-    Everything but `origin` is local, that is, measured from `origin`, so that a far-away domain
-    loses no digits. No wall is nearer to `middle` than `clear_radius`.
-    """
-
-    def __init__(self, vertices: Floats) -> None:
-        self.origin: Floats = (vertices.min(axis=0) + vertices.max(axis=0)) / 2
-        self.dimension = len(self.origin)
-        self.corners: Floats = vertices - self.origin
-        sides = np.roll(self.corners, -1, axis=0) - self.corners
-        self.normals: Floats = sides[:, ::-1] * (1, -1) / np.hypot(*sides.T)[:, None]
-        self.supports: Floats = np.einsum("ij,ij->i", self.normals, self.corners)
-        self.radius = float(np.hypot(*self.corners.T).max())
-        self.middle: Floats = self.corners.mean(axis=0)
-        self.clear_radius = float((self.supports - self.normals @ self.middle).min())
-        spokes = self.corners - self.middle
-        angles = np.arctan2(spokes[:, 1], spokes[:, 0])
-        self._order = np.argsort(angles)
-        self._angles = angles[self._order]
-
-    @cached_property
-    def samples(self) -> Floats:
-        """A thousand local points scattered over the domain, on which to test users' functions."""
-        rng = np.random.default_rng(0)
-        side = rng.integers(len(self.corners), size=1000)
-        (along, outward) = rng.random((2, 1000, 1))
-        rim = along * self.corners[side] + (1 - along) * self.corners[side - 1]
-        return self.middle + np.sqrt(outward) * (rim - self.middle)
-
-    def facing(self, local: Floats) -> tuple[Ints, Floats]:
-        """The wall met on the way from the middle to each point, and how far past it that is."""
-        rays = local - self.middle
-        wall = self._order[np.searchsorted(self._angles, np.arctan2(rays[:, 1], rays[:, 0])) - 1]
-        normals = self.normals.take(wall, axis=0)
-        return wall, np.einsum("ij,ij->i", normals, local) - self.supports[wall]
-
-    def nearest(self, local: Floats) -> Floats:
-        """The point of the domain that is nearest to each local point."""
-        nearest, outside = local.copy(), np.flatnonzero(self.facing(local)[1] > 0)
-        sides = np.roll(self.corners, -1, axis=0) - self.corners
-        for batch in np.array_split(outside, 1 + len(outside) * len(sides) // 2**21):
-            offsets = local[batch, None] - self.corners
-            along = np.clip(dot(offsets, sides) / dot(sides, sides), 0, 1)
-            misses = offsets - along[:, :, None] * sides
-            nearest[batch] -= misses[np.arange(len(batch)), norm(misses).argmin(axis=1)]
-        return nearest
-
-    def confined(self, points: Floats, moves: Floats) -> Floats:
-        """The moves from users' points, less what would take them over half way to a wall.
-
-        Only the part across that wall is cut, and smoothly, so that points keep their order.
-        """
-        local, moves = points - self.origin, moves.copy()
-        rows = np.flatnonzero(self.facing(local + 2 * moves)[1] > 0)
-        for batch in np.array_split(rows, 1 + len(rows) * len(self.normals) // 2**21):
-            gaps = np.maximum(self.supports - local[batch] @ self.normals.T, 0)
-            own, index = moves[batch], np.arange(len(batch))
-            free = np.ones(gaps.shape, dtype=bool)
-            for _ in range(2):  # a corner has two walls
-                wall = (free * (own @ self.normals.T) / (gaps + 1e-200)).argmax(axis=1)
-                gap, toward = gaps[index, wall], dot(own, self.normals[wall])
-                allowed = np.where(toward > gap / 2, gap - gap**2 / (4 * toward + 1e-200), toward)
-                own -= (toward - allowed)[:, None] * self.normals[wall]
-                free[index, wall] = False
-            # Along a rounded rim, further walls may still be in the way.
-            overshoot = ((own @ self.normals.T) / (gaps + 1e-14 * self.radius)).max(
-                axis=1, initial=0
-            )
-            moves[batch] = own / np.where(overshoot < 1, 1, 2 * overshoot)[:, None]
-        return moves
+def kind_of(domain: Domain) -> str:
+    """What a message calls it."""
+    if any(domain.periodic):
+        return "a periodic interval" if domain.dimension == 1 else "a periodic box"
+    return ("an interval", "a convex polygon", "a polyhedron")[domain.dimension - 1]
 
 
-def _ring(source: Any) -> Floats:
+def require_polygon(domain: Any, what: str) -> Domain:
+    """Refuse any domain but a polygon with walls, which is all that `what` is made for."""
+    if not isinstance(walls_of(check.instance(domain, "domain", Domain)), PolygonWalls):
+        raise InputError(f"{what} needs a polygon with walls, not {kind_of(domain)}")
+    return domain
+
+
+def box_of(bounds: ArrayLike, periodic: Flags = False) -> Domain:
+    """The box of any dimension whose `Domain.bounds` these are."""
+    ends = check.array(bounds, "bounds", (None,))
+    if len(ends) == 2:
+        return Domain.interval(float(ends[0]), float(ends[1]), periodic)
+    if len(ends) == 6:
+        return Domain.cuboid(ends[:3], ends[3:], periodic)
+    xmin, ymin, xmax, ymax = check.array(bounds, "bounds", (4,)).tolist()
+    return Domain.box(xmin, ymin, xmax, ymax, periodic)
+
+
+def _require_order(low: Any, high: Any, low_name: str, high_name: str, shape: str) -> None:
+    if check.number(low, low_name) >= check.number(high, high_name):
+        raise InputError(
+            f"the {shape} is flat or reversed: {low_name} = {low} is not below {high_name} = {high}"
+        )
+
+
+def _flags(periodic: Any, dimension: int) -> tuple[bool, ...]:
+    is_list = isinstance(periodic, list | tuple) or getattr(periodic, "ndim", 0) == 1
+    flags = list(periodic) if is_list else [periodic] * dimension
+    if len(flags) != dimension or not all(isinstance(each, bool | np.bool_) for each in flags):
+        raise InputError(
+            f"periodic must be true or false, or one such flag for each of the {dimension} axes, "
+            f"not {periodic!r:.60}"
+        )
+    return tuple(map(bool, flags))
+
+
+def _rounding(vertices: Floats) -> float:
+    return float(8 * _EPS * np.abs(vertices).max())
+
+
+def _is_box(corners: Floats) -> bool:
+    is_extreme = (corners == corners.min(axis=0)) | (corners == corners.max(axis=0))
+    return len(corners) == 2 ** corners.shape[1] and bool(is_extreme.all())
+
+
+def _volume(walls: Walls) -> float:
+    if isinstance(walls, PolygonWalls):
+        return _signed_area(walls.corners)
+    if isinstance(walls, BoxWalls):
+        return float(np.ptp(walls.corners, axis=0).prod())
+    return float(np.abs(np.linalg.det(walls.corners[walls.rims] - walls.middle)).sum() / 6)
+
+
+def _ends(points: Floats) -> Floats:
+    if np.ptp(points) <= max(1e3 * _rounding(points), 1e-50):
+        raise InputError("the domain is flat: its ends are too close for coordinates of this size")
+    return np.array([[points.min()], [points.max()]])
+
+
+def _hull_corners(points: Floats) -> Floats:
+    """In the order in which they were given, so that a domain's own vertices give it again."""
+    centered, rounding = points - points.mean(axis=0), _rounding(points)
+    widths = np.ptp(centered @ np.linalg.svd(centered, full_matrices=False)[2].T, axis=0)
+    if len(points) < 4 or widths[-1] <= max(1e3 * rounding, 1e-10 * widths[0], 1e-50):
+        raise InputError(
+            "the domain is flat: in space it needs four vertices that are not in one plane. For a "
+            "polygon, give x and y alone"
+        )
+    hull = ConvexHull(centered / widths[0], qhull_options=f"Qt Q12 C-{rounding / widths[0]:.2g}")
+    return points[np.sort(hull.vertices)]
+
+
+def _given_vertices(source: Any) -> Floats:
     if isinstance(source, shapely.Geometry):
         if source.geom_type != "Polygon" or source.is_empty:
             kind = "an empty geometry" if source.is_empty else f"a {source.geom_type}"
@@ -206,7 +343,7 @@ def _rounding_dent(ring: Floats, hull: shapely.Polygon, origin: Floats) -> float
 
 def _convex_ring(ring: Floats) -> Floats:
     """The corners of a convex ring, counter-clockwise."""
-    rounding = 8 * _EPS * np.abs(ring).max()
+    rounding = _rounding(ring)
     rows = np.flatnonzero(np.hypot(*(np.roll(ring, 1, axis=0) - ring).T) > rounding)
     if len(rows) and rows[0] != 0:  # a closed ring: keep its first vertex, not its last
         rows = np.r_[0, rows[:-1]]

@@ -12,7 +12,7 @@ from cvxjko._limits import MAX_PIXELS, require_at_most
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.domain import Domain, require_polygon, walls_of
 from cvxjko.geometry.numerics.arrays import cross, cyclic_next, ranges, rows, run_starts, sum_by
 from cvxjko.geometry.polygons.clipping import Polygons, cut
 from cvxjko.geometry.polygons.diagram import PolygonDiagram
@@ -28,7 +28,7 @@ class Grid:
     """
 
     def __init__(self, domain: Domain, shape: int | tuple[int, int]) -> None:
-        self.domain = check.instance(domain, "domain", Domain)
+        self.domain = require_polygon(domain, "a grid of pixels")
         sizes = tuple(shape) if isinstance(shape, tuple | list) else (shape, shape)
         if len(sizes) != 2:
             raise InputError(f"shape must be a number or (ny, nx), not {shape!r}")

@@ -2,7 +2,7 @@
 
 Inside the package, positions are *local*: measured from the middle of the domain. A local φ is
 the user's φ less the linear function that this shift adds to it. A half-space of the cell of p
-has a *label*: q < N for another point, N + k for wall k.
+has a *label*: q < N for another point, N + k for wall k. `periodic.py` adds labels for images.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.geometry.numerics.arrays import dot, norm, rows
-from cvxjko.geometry.numerics.matrices import components
+from cvxjko.geometry.numerics.matrices import by_rows, components
 
 ROUNDING = 2e-14  # of the domain's radius: a vertex this near a facet is on it
 _TIGHT = 1e-4  # of the cloud's radius: closer points get their φ as a difference
@@ -34,6 +34,7 @@ class Sites:
         self.centered: Floats = points - self.middle
         self.local: Floats = points - self.walls.origin
         self.radius = float(norm(self.centered).max()) or self.walls.radius
+        self.largest_support = self.walls.radius  # of any facet, while no cell is empty
 
     def voronoi_phi(self) -> Floats:
         """The local φ whose cells are the Voronoi cells."""
@@ -52,7 +53,7 @@ class Sites:
 
     @cached_property
     def tree(self) -> KDTree:
-        return KDTree(self.centered)
+        return self.walls.tree(self.centered)
 
     @cached_property
     def _roots(self) -> Ints:
@@ -75,7 +76,7 @@ class Sites:
         """The inverse of `basis`: each coordinate is the difference of φ between two points."""
         index, held = np.arange(self.count), self._roots[self.anchor]
         ends = np.c_[index, np.where(self._roots == index, held, self._roots)][self._movers]
-        return _two_per_row(np.tile([1.0, -1.0], (len(ends), 1)), ends, self.count)
+        return by_rows(np.tile([1.0, -1.0], (len(ends), 1)), ends, self.count)
 
     @cached_property
     def basis_ranges(self) -> Floats:
@@ -118,6 +119,26 @@ class Sites:
             squares += offsets**2
         walls = positions @ self.walls.normals.T - self.walls.supports
         return np.c_[rises / np.sqrt(squares), walls]
+
+    def rises(self, phi: Floats, points: Ints, owners: Ints, positions: Floats) -> Floats:
+        """⟨q − p, y⟩ + φ_p − φ_q, for each of the `points` q, and each position y and its owner p.
+
+        It is positive where q would take y from p.
+        """
+        conjugate = dot(rows(self.centered, owners), positions) - phi[owners]
+        return self.centered[points] @ positions.T - conjugate - phi[points, None]
+
+    def beside(self, owners: Ints, positions: Floats) -> Floats:
+        """The image of each position that lies nearest to its owner, where that one's cell is."""
+        return positions
+
+    def labels_beside(self, points: Ints, positions: Floats) -> Ints:
+        """The label of each point's image that lies nearest to its position."""
+        return points
+
+    def keys_between(self, first: Ints, second: Ints) -> Ints:
+        """The half-spaces from `first` towards `second`, which are labels of one cell's facets."""
+        return (first * self.labels + second)[(first < self.count) & (first != second)]
 
     def from_keys(self, keys: Ints) -> HalfSpaces:
         """The inverse of `HalfSpaces.keys`."""
@@ -162,7 +183,7 @@ class HalfSpaces:
     def phi_matrix(self) -> sparse.csr_array:
         """The derivative of the support numbers in φ."""
         values = np.stack([-self.rate, self.rate], axis=1)
-        return _two_per_row(values, np.stack([self.owner, self.other], axis=1), self.sites.count)
+        return by_rows(values, np.stack([self.owner, self.other], axis=1), self.sites.count)
 
     @cached_property
     def basis_matrix(self) -> sparse.csr_array:
@@ -172,10 +193,5 @@ class HalfSpaces:
     @cached_property
     def normal_matrix(self) -> sparse.csr_array:
         """The map from positions, flattened to (x₀, y₀, x₁, …), to ⟨normal, owner's position⟩."""
-        return _two_per_row(self.normal, 2 * self.owner[:, None] + (0, 1), 2 * self.sites.count)
-
-
-def _two_per_row(values: Floats, columns: Ints, width: int) -> sparse.csr_array:
-    starts = np.arange(0, values.size + 1, 2, dtype=np.int32)
-    entries = values.flatten(), columns.astype(np.int32).ravel(), starts
-    return sparse.csr_array(entries, shape=(len(values), width))
+        d = self.sites.dimension
+        return by_rows(self.normal, d * self.owner[:, None] + np.arange(d), d * self.sites.count)

@@ -16,14 +16,15 @@ from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.domain import Domain, Walls, walls_of
-from cvxjko.geometry.polygons.diagram import PolygonDiagram
-from cvxjko.geometry.polygons.ring import RingSearch, ring_around, thinned
+from cvxjko.geometry.domain import Domain, kind_of, walls_of
+from cvxjko.geometry.exact_cells import exact_diagram, require_cells, require_dimension, sites_in
+from cvxjko.geometry.ring import RingSearch, ring_around, thinned
 from cvxjko.geometry.rooms.diagram import RoomCells, RoomDiagram, RoomSites
 from cvxjko.geometry.rooms.moves import walked
 from cvxjko.geometry.rooms.ring import ring_in_room
 from cvxjko.geometry.rooms.room import Room, plan_of, require_inside
 from cvxjko.geometry.sites import Sites
+from cvxjko.geometry.walls import PolygonWalls, Walls
 
 Region = Domain | Room
 
@@ -41,10 +42,12 @@ class Space(ABC):
     is_linearized: bool  # whether a step's volumes are linear in φ, in place of exact cells
     has_exact_cones: bool  # whether `Diagram.volume_cones` exists
     has_pixels: bool  # whether a `Grid` can cover it
+    has_proofs: bool  # whether the exact checker takes its steps
     has_exits = False
 
     def __init__(self, region: Region, walls: Walls) -> None:
         self.region, self.walls, self.volume = region, walls, region.area
+        self.dimension = walls.dimension
 
     @abstractmethod
     def sites(self, points: Floats, anchor: int) -> Sites:
@@ -80,42 +83,43 @@ class Space(ABC):
         """Where straight moves between local points of the space end, and which end at an exit."""
         return goals, np.zeros(len(goals), dtype=bool)
 
-    def require_inside(self, points: Floats, name: str) -> None:  # noqa: B027
-        """Refuse points that can have no cell. In a convex space, any point can."""
+    @abstractmethod
+    def require_fit(self, points: Floats, name: str) -> None:
+        """Refuse points that can have no cell. Those outside a convex space can."""
 
     def out_of_walls(self, points: Floats) -> Floats:
         """Sampled points, with any that fell into a thin wall moved out of it."""
         return points
 
 
-class PolygonSpace(Space):
-    name = "a convex polygon"
-    rules = ("free", "stencil", "steiner")
-    is_convex = has_exact_cones = has_pixels = True
-    is_linearized = False
+class ConvexSpace(Space):
+    """A `Domain` of any dimension, whose cells are exact."""
+
+    is_convex, is_linearized = True, False
 
     def __init__(self, domain: Domain) -> None:
         super().__init__(domain, walls_of(domain))
-        self._domain = domain
+        self._domain, self.name = domain, kind_of(domain)
+        self.has_pixels = self.has_proofs = isinstance(self.walls, PolygonWalls)
+        self.rules = ("free", "stencil", "steiner") if self.has_pixels else ("free", "stencil")
+        self.has_exact_cones = domain.dimension < 3  # a volume in space is cubic in φ
 
     def sites(self, points: Floats, anchor: int) -> Sites:
-        return Sites(points, self._domain, anchor)
+        return sites_in(self._domain, points, anchor)
 
     def diagram(self, sites: Sites, phi: Floats) -> Diagram:
-        return PolygonDiagram(sites, phi)
+        return exact_diagram(sites, phi)
 
     def voronoi(self, points: Floats, present: Bools | None = None) -> Diagram:
-        sites = Sites(points, self._domain)
-        return PolygonDiagram(sites, sites.voronoi_phi())
+        return exact_diagram(sites_in(self._domain, points))
 
     def public_cells(self, diagram: Diagram, count: int) -> Cells:
         return Cells(diagram, count)
 
     def vacuum_ring(self, voronoi: Diagram, search: RingSearch) -> tuple[Ints, Floats]:
-        assert isinstance(voronoi, PolygonDiagram)
         ring, sites = ring_around(voronoi, search), voronoi.sites
         points = sites.centered[ring.owner] + ring.offsets
-        kept = thinned(points, ring.spacing)
+        kept = thinned(points, ring.spacing, self.walls)
         return ring.owner[kept], points[kept] + sites.middle
 
     def advected(self, points: Floats, moves: Floats) -> Floats:
@@ -124,13 +128,16 @@ class PolygonSpace(Space):
     def stopped(self, points: Floats, moves: Floats) -> Floats:
         return self.walls.nearest(points + moves - self.walls.origin) + self.walls.origin
 
+    def require_fit(self, points: Floats, name: str) -> None:
+        require_cells(self._domain, points, name)
+
 
 class RoomSpace(Space):
     """A step's sites end with the ghost points beyond the exits."""
 
     name = "a room"
     rules = ("stencil",)
-    is_convex = has_exact_cones = has_pixels = False
+    is_convex = has_exact_cones = has_pixels = has_proofs = False
     is_linearized = True
 
     def __init__(self, room: Room) -> None:
@@ -171,7 +178,8 @@ class RoomSpace(Space):
     def walked(self, starts: Floats, goals: Floats, exits: bool = True) -> tuple[Floats, Bools]:
         return walked(self._plan, starts, goals, exits)
 
-    def require_inside(self, points: Floats, name: str) -> None:
+    def require_fit(self, points: Floats, name: str) -> None:
+        require_dimension(points, name, 2, self.name)
         require_inside(self._room, points, name)
 
     def out_of_walls(self, points: Floats) -> Floats:
@@ -188,7 +196,7 @@ class RoomSpace(Space):
 def space_of(region: Any) -> Space:
     """The space of a user's domain or room."""
     if isinstance(region, Domain):
-        return PolygonSpace(region)
+        return ConvexSpace(region)
     if isinstance(region, Room):
         return RoomSpace(region)
     raise InputError(f"domain must be a cvxjko.Domain or a Room, not {type(region).__name__}")

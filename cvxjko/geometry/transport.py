@@ -9,14 +9,13 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.exact_cells import exact_diagram, sites_in
 from cvxjko.geometry.numerics.arrays import dot, norm
 from cvxjko.geometry.numerics.linear import LinearSolver, factorize
-from cvxjko.geometry.polygons.diagram import PolygonDiagram
 from cvxjko.geometry.sites import Sites
 
 _MOST_GROWTH = 20
@@ -34,7 +33,7 @@ def nonempty_cells(voronoi: Diagram) -> Diagram:
         empty |= diagram.volumes <= 1e4 * diagram.volume_rounding
         diagram = base.at(0.9 * base.phi + 0.1 * cone_phi(sites, np.flatnonzero(empty)))
     row = int((diagram.volumes - 100 * diagram.volume_rounding).argmin())
-    distances = norm(sites.points - sites.points[row])
+    distances = norm(sites.walls.nearest_image(sites.points - sites.points[row]))
     distances[row] = np.inf
     first, second = sorted((row, int(distances.argmin())))
     raise InputError(
@@ -44,25 +43,41 @@ def nonempty_cells(voronoi: Diagram) -> Diagram:
 
 
 def _inner_ellipse(sites: Sites) -> tuple[Floats, Floats]:
-    """The centre of an ellipse inside the domain, and the symmetric map from the unit disk."""
-    whole = PolygonDiagram(Sites(sites.points[:1], sites.domain), np.zeros(1))
-    # A convex body holds its own ellipse of inertia, of radius √2 in the plane.
-    return whole.centroids[0], 1.4 * whole.frames()[0]
+    """The centre of an ellipsoid inside the domain, and the symmetric map from the unit ball."""
+    whole = exact_diagram(sites_in(sites.domain, sites.walls.origin[None]), np.zeros(1))
+    # A convex body holds its own ellipsoid of inertia, of radius √(1 + 2/d).
+    return whole.centroids[0], (1.7, 1.4, 1.2)[sites.dimension - 1] * whole.frames()[0]
 
 
 def fitted_phi(sites: Sites) -> Floats:
-    """A quadratic φ whose gradient maps the cloud onto the middle of the domain."""
-    center, shape = _inner_ellipse(sites)
-    return dot(sites.centered, sites.centered @ shape / (2 * sites.radius) + center)
+    """A quadratic φ whose gradient maps the cloud onto the middle of the domain.
+
+    Along a periodic axis the gradient is the point itself.
+    """
+    (center, shape), periodic = _inner_ellipse(sites), sites.walls.periodic
+    across, along = sites.centered * ~periodic, sites.local * periodic
+    return dot(across, across @ shape / (2 * sites.radius) + center) + dot(along, along) / 2
+
+
+def collapsed_phi(sites: Sites, apex: int | Ints, center: Floats) -> Floats:
+    """The φ whose gradient is one place: `center`, or along a periodic axis the nearest image of
+    the point `apex`. For several of those it has a row for each.
+    """
+    phi = sites.centered @ center
+    if not sites.walls.is_periodic:
+        return phi
+    turns = sites.walls.turns(sites.local - sites.local[apex, None])
+    images = (sites.local[apex, None] + turns) * sites.walls.periodic
+    return phi + dot(images, sites.local - images / 2)
 
 
 def cone_phi(sites: Sites, apexes: Ints) -> Floats:
     """The mean of cones at some points. Each opens its point's cell, however crowded that is."""
-    center, shape = _inner_ellipse(sites)
-    points = sites.centered @ shape
-    chunks = np.array_split(apexes, 1 + len(points) * len(apexes) // 2**22)
-    distances = np.sum([cdist(points, points[chunk]).sum(axis=1) for chunk in chunks], axis=0)
-    return distances / len(apexes) + sites.centered @ center
+    (center, shape), total = _inner_ellipse(sites), np.zeros(sites.count)
+    for chunk in np.array_split(apexes, min(1 + sites.count * len(apexes) // 2**18, len(apexes))):
+        offsets = sites.walls.nearest_image(sites.centered - sites.centered[chunk, None])
+        total += (norm(offsets @ shape) + collapsed_phi(sites, chunk, center)).sum(axis=0)
+    return total / len(apexes)
 
 
 def laplace_solver(diagram: Diagram) -> LinearSolver:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.arrays import dot, rows, sum_by
+from cvxjko.geometry.numerics.arrays import dot, quadratic_rule, rows, simplex_volumes, sum_by
 
 
 class CellDensity:
@@ -23,7 +23,8 @@ class CellDensity:
         self._slopes = _limited_slopes(diagram, means, cap) if sloped else flat
 
     def at(self, cells: Ints, local: Floats) -> Floats:
-        """The density at local points, (…, 2), that lie in those cells."""
+        """The density at local points, (…, d), that lie in those cells."""
+        local = self.diagram.sites.beside(cells, local)
         rises = dot(self._slopes[cells], local - self.diagram.centroids[cells])
         return np.clip(self._means[cells] + rises, 0, self._cap)
 
@@ -32,12 +33,10 @@ class CellDensity:
         cells, corners = self.diagram.simplices()
         held = self._means[cells] > 0
         cells, corners, dimension = cells[held], corners[held], corners.shape[-1]
-        middles = corners.mean(axis=1, keepdims=True)
-        nodes = middles + (corners - middles) / math.sqrt(dimension + 2)
-        volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(dimension)
+        nodes = quadratic_rule(dimension) @ corners
         return (
             nodes.reshape(-1, dimension) + self.diagram.sites.walls.origin,
-            np.repeat(volumes / (dimension + 1), dimension + 1),
+            np.repeat(simplex_volumes(corners) / (dimension + 1), dimension + 1),
             self.at(cells[:, None], nodes).ravel(),
         )
 
@@ -45,7 +44,10 @@ class CellDensity:
         """The lowest and the highest corner of a box around the mass, as users' points."""
         owner, corners = self.diagram.vertices()
         held = corners[self._means[owner] > 0] + self.diagram.sites.walls.origin
-        return np.stack([held.min(axis=0), held.max(axis=0)])
+        bounds = np.stack([held.min(axis=0), held.max(axis=0)])
+        box = np.reshape(self.diagram.sites.domain.bounds, (2, -1))
+        wraps = self.diagram.sites.walls.periodic & ((bounds[0] < box[0]) | (bounds[1] > box[1]))
+        return np.where(wraps, box, bounds)
 
     def __call__(self, points: Floats) -> Floats:
         """The density at users' points, (K, d). Beyond a wall, the nearest cell's goes on."""
@@ -63,6 +65,9 @@ def _limited_slopes(diagram: Diagram, means: Floats, cap: float) -> Floats:
     shared = np.flatnonzero((edges.rate > 0) & (np.maximum(edges.owner, edges.other) < len(means)))
     p, q = edges.owner[shared], edges.other[shared]
     offsets = rows(centroids, q) - rows(centroids, p)
+    if (sites := diagram.sites).walls.is_periodic:  # to the image that the facet faces
+        steps = rows(edges.normal, shared) / edges.rate[shared, None]
+        offsets -= sites.walls.turns(rows(sites.points, q) - rows(sites.points, p) - steps)
     weighted = (
         offsets * (diagram.facet_measures[shared] / (dot(offsets, offsets) + 1e-300))[:, None]
     )

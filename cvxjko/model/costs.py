@@ -10,22 +10,23 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Walls
-from cvxjko.geometry.numerics.arrays import dot, greatest_eigenvalues
-from cvxjko.model.energies.base import InternalEnergy
+from cvxjko.geometry.numerics.arrays import dot, greatest_eigenvalues, root
+from cvxjko.geometry.spaces import Space
+from cvxjko.geometry.walls import Walls
+from cvxjko.model.energies.base import InternalEnergy, least_cap
 from cvxjko.model.energies.particle_cost import ParticleCost, ProximalCost
 
 _MOST_SWEEPS = 2000
 _LEAST_SLACK = 1e-9  # of the domain: what a cap that is exactly full is eased by
 
 
-def require_capacity(terms: Sequence[InternalEnergy], mass: float, volume: float) -> None:
+def require_capacity(terms: Sequence[InternalEnergy], mass: float, space: Space) -> None:
     """Refuse a mass that the terms' cap does not let the space hold."""
-    cap, mean = min((term.max_density for term in terms), default=math.inf), mass / volume
+    cap, volume, mean = least_cap(terms), space.volume, mass / space.volume
     if mean > cap * (1 + 1e-12):
         raise InputError(
-            f"the total mass {mass:.9g} is more than the cap allows: density {cap:g} on an area "
-            f"of {volume:.9g} holds {cap * volume:.9g}"
+            f"the total mass {mass:.9g} is more than the cap allows: density {cap:g} on "
+            f"{('a length', 'an area', 'a volume')[space.dimension - 1]} of {volume:.9g} holds {cap * volume:.9g}"
         )
     eased = np.array([mean * (1 + _LEAST_SLACK)])
     with np.errstate(all="ignore"):
@@ -50,17 +51,17 @@ class VolumeCost:
     """F_p(a) = a U(μ_p / a), summed over the internal terms. It is infinite below `floors`."""
 
     def __init__(
-        self, terms: Sequence[InternalEnergy], masses: Floats, total_volume: float
+        self, terms: Sequence[InternalEnergy], masses: Floats, space_volume: float, dimension: int
     ) -> None:
-        self.terms, self.masses = terms, masses
-        self.max_density = min((term.max_density for term in terms), default=math.inf)
-        self.has_conic_form = all(term.has_conic_form for term in terms)
+        self.terms, self.masses, self.dimension = terms, masses, dimension
+        self.max_density = least_cap(terms)
+        self.has_conic_form = all(term._has_conic_form(dimension) for term in terms)
         self.capped = math.isfinite(self.max_density)
-        self.mean_density = masses.sum() / total_volume
+        self.mean_density = masses.sum() / space_volume
         # A cap that is exactly full is eased, so that there is an interior to start from.
         self.max_density = max(self.max_density, self.mean_density * (1 + _LEAST_SLACK))
         self.floors: Floats = masses / self.max_density
-        self.root_floors: Floats = np.sqrt(self.floors)
+        self.root_floors: Floats = root(self.floors, dimension)
 
     def _sum(self, method: str, density: Floats) -> Floats:
         total = np.zeros_like(density)
@@ -91,11 +92,12 @@ class VolumeCost:
         return self.pressure_at(self.masses / volumes)
 
     def root_derivatives(self, roots: Floats) -> tuple[Floats, Floats]:
-        """The first two derivatives of f(t) = F(t²), which McCann's condition makes convex."""
-        density = self.masses / roots**2
+        """The first two derivatives of f(t) = F(t^d), which McCann's condition makes convex."""
+        d = self.dimension
+        density = self.masses / roots**d
         pressure = self.pressure_at(density)
-        second = 4 * density**2 * self._sum("second_derivative", density) - 2 * pressure
-        return -2 * roots * pressure, np.maximum(second, 0)
+        second = d * density**2 * self._sum("second_derivative", density) - (d - 1) * pressure
+        return -d * roots ** (d - 1) * pressure, d * roots ** (d - 2) * np.maximum(second, 0)
 
     def shrinkage_limits(self, volumes: Floats, least_volume: float) -> Floats:
         """The share of each volume that one step of a linearized model may take."""
@@ -104,10 +106,11 @@ class VolumeCost:
         )
 
     def expression(self, volumes: Floats, stretch: Any) -> Any:
-        """Σ F_p(a_p u_p²) of a cvxpy `stretch` u. Every term must have a conic form."""
+        """Σ F_p(a_p u_p^d) of a cvxpy `stretch` u. Every term must have a conic form."""
         total: Any = 0.0
         for term in self.terms:
-            form, name = term.conic(self.masses / volumes, stretch), type(term).__name__
+            form = term._conic(self.masses / volumes, stretch, self.dimension)
+            name = type(term).__name__
             if hasattr(form, "is_convex") and not (
                 form.is_convex() and form.shape == volumes.shape
             ):

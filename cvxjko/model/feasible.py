@@ -133,5 +133,7 @@ def _comfortable_density(objective: Objective) -> float:
     densities = np.geomspace(min(1.5 * cost.mean_density, highest), highest, 100)
     with np.errstate(over="ignore", invalid="ignore"):
         work = cost.pressure_at(densities) / densities
-    bearable = work <= max(objective.space.volume / objective.tau, 2 * work[0])
+    bearable = work <= max(
+        objective.space.volume ** (2 / cost.dimension) / objective.tau, 2 * work[0]
+    )
     return float(densities[bearable][-1] if bearable.any() else densities[0])

@@ -256,6 +256,9 @@ class _Parser:
         elif name in FUNCTIONS:
             self._arguments(name)
             self._postfix.append(FUNCTIONS[name])
+        elif name in ("y", "z") and "x" in self._variables:
+            axes = " and ".join(each for each in self._variables if each != "t")
+            self._refuse(token, f"{name!r} is not known in a domain that has only {axes}")
         elif self._pending[-1].text == ".":
             self._refuse(token, f"write the function without {name + '.'!r}")
         else:

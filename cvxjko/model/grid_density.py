@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.domain import AXES, Domain, require_polygon
 from cvxjko.geometry.grid import Grid
 from cvxjko.legacy.starts import with_first_form
 from cvxjko.model.formula import Formula
@@ -35,7 +35,8 @@ class GridDensity:
         domain: Domain,
         shape: int | tuple[int, int] | None = None,
     ) -> None:
-        if (function := as_function(density)) is not None:
+        require_polygon(domain, "a grid of pixels")
+        if (function := as_function(density, 2)) is not None:
             if shape is None:
                 raise InputError("a density function needs a shape, such as shape=(50, 50)")
             self.grid = Grid(domain, shape)
@@ -107,11 +108,11 @@ def _pixel_means(function: DensityFunction, grid: Grid, at_centers: Floats) -> F
     return means
 
 
-def as_function(density: object) -> DensityFunction | None:
+def as_function(density: object, dimension: int) -> DensityFunction | None:
     """A density that is a function or a formula, as a function."""
     if not isinstance(density, str):
         return _pointwise(density) if callable(density) else None
-    formula = Formula(density, ("x", "y"), comparisons=True)
+    formula = Formula(density, AXES[:dimension], comparisons=True)
     return _pointwise(lambda points: formula.value(*points.T))
 
 
@@ -121,7 +122,7 @@ def _pointwise(density: DensityFunction) -> Pointwise:
 
 
 def evaluate_density(density: DensityFunction, points: Floats) -> Floats:
-    """A user's density at (K, 2) points, checked."""
+    """A user's density at (K, d) points, checked."""
     values = check.frozen(_pointwise(density)(points).copy())
     if len(bad := np.flatnonzero(~np.isfinite(values))):
         raise InputError(f"density must be finite, but is not at {tuple(points[bad[0]].tolist())}")

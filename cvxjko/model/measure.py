@@ -11,7 +11,7 @@ from cvxjko.errors import InputError
 
 
 class Measure:
-    """Distinct `points` (N, 2) with positive `masses` (N,), which default to 1/N.
+    """Distinct `points` (N, d) with positive `masses` (N,), which default to 1/N.
 
     Masses are never normalized. With `merge=True`, equal points become one, in the place of
     the first, and their masses add up.
@@ -56,7 +56,7 @@ class Measure:
 
     def second_moment(self, center: ArrayLike = (0, 0)) -> float:
         """Σ μ_p |p − center|²."""
-        offsets = self.points - check.array(center, "center", (2,))
+        offsets = self.points - check.position(center, "center", self.points.shape[1])
         return float(self.masses @ (offsets**2).sum(axis=1))
 
     def __len__(self) -> int:

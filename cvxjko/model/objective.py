@@ -20,7 +20,13 @@ from cvxjko.geometry.sites import Sites
 from cvxjko.geometry.spaces import Space
 from cvxjko.geometry.transport import nonempty_cells
 from cvxjko.model.costs import PositionCost, VolumeCost, require_capacity, require_convexity
-from cvxjko.model.energies.base import Energy, InternalEnergy, ParticleEnergy, cost_of
+from cvxjko.model.energies.base import (
+    Energy,
+    InternalEnergy,
+    ParticleEnergy,
+    cost_of,
+    internal_terms,
+)
 from cvxjko.model.energies.internal import require_mccann
 from cvxjko.model.measure import Measure
 from cvxjko.model.rules import RULES, Coupling, Rule, StencilRule
@@ -76,18 +82,21 @@ class Objective:
             )
             measure = Measure(points, masses)
         self._measure, walls = measure, space.walls
-        self._internal_terms = [term for term in energy.terms if isinstance(term, InternalEnergy)]
-        require_capacity(self._internal_terms, measure.total_mass, space.volume)
+        self._internal_terms = internal_terms(energy)
+        for term in self._internal_terms:
+            term._require_dimension(space.dimension)
+        require_capacity(self._internal_terms, measure.total_mass, space)
 
         # With no pressure to spread it, a cloud's differences stay within its own size.
         spread = walls.radius
         if not self._internal_terms:
             spread = min(spread, float(norm(np.ptp(measure.points, axis=0))) / 2 or spread)
         moving = [term for term in energy.terms if isinstance(term, ParticleEnergy)]
-        self._particle_costs = [cost_of(term, walls, spread) for term in moving]
+        self._particle_costs = [cost_of(term, walls.origin, spread) for term in moving]
         require_convexity(self._particle_costs, tau)
         for cost in self._particle_costs:
             cost.check(walls.samples, len(measure))
+            cost.require_periodic(walls)
 
     @cached_property
     def sites(self) -> Sites:
@@ -114,7 +123,8 @@ class Objective:
 
     @cached_property
     def volume_cost(self) -> VolumeCost:
-        return VolumeCost(self._internal_terms + self.trace_terms, self.masses, self.volume)
+        terms = self._internal_terms + self.trace_terms
+        return VolumeCost(terms, self.masses, self.volume, self.space.dimension)
 
     @cached_property
     def position_cost(self) -> PositionCost:
@@ -129,11 +139,13 @@ class Objective:
         lowest = self.masses.min() / self.space.volume
         highest = min(1e8 * cost.mean_density, 0.999 * cost.max_density)
         for term in cost.terms:
-            require_mccann(term, np.geomspace(min(lowest, highest / 2), highest, 300))
+            require_mccann(
+                term, np.geomspace(min(lowest, highest / 2), highest, 300), cost.dimension
+            )
 
     def require_memory(self, method: str) -> None:
         interactions = sum(term.pairwise and not term.smooth for term in self._particle_costs)
-        require_memory(method, len(self._measure), interactions)
+        require_memory(method, len(self._measure), interactions, self.space.dimension)
 
     def share_cells(self, other: Objective) -> None:
         """Take what an objective with the same points and rule has built of their cells."""
@@ -183,12 +195,18 @@ class Objective:
 
     def conic_obstacle(self) -> str | None:
         """What keeps the step from being one exact cone program, if anything does."""
-        if not self.space.has_exact_cones:
+        if self.space.is_linearized:
             return f"{self.space.name}, whose areas are linearized"
+        if not self.space.has_exact_cones:
+            return "cells in space, whose volumes have no exact cones"
+        return self.expression_obstacle()
+
+    def expression_obstacle(self) -> str | None:
+        """What keeps the objective from being one convex expression in φ, G and t."""
         if not RULES[self.gradient].convex:
             return f'gradient="{self.gradient}", which is not convex'
-        terms: list[Any] = [*self._particle_costs, *self._internal_terms]
-        inexact = [term for term in terms if not term.has_conic_form]
+        inexact: list[Any] = [cost for cost in self._particle_costs if not cost.has_conic_form]
+        inexact += [t for t in self._internal_terms if not t._has_conic_form(self.space.dimension)]
         return f"{inexact[0]}, which has no conic form" if inexact else None
 
     def cells_at(self, phi: Floats) -> Diagram:
@@ -236,8 +254,9 @@ class Objective:
             np.where(volumes > self.volume_cost.floors, volumes, 2 * self.volume_cost.floors)
         )
         work = volumes @ (own if pressures is None else np.maximum(own, pressures))
-        cell_size = min(self.space.volume, 4 * self.sites.radius**2) / len(volumes)
-        idle = self.masses.sum() * cell_size / (2 * cost.tau)
+        d = self.space.dimension
+        cell_size = min(self.space.volume, (2 * self.sites.radius) ** d) / len(volumes)
+        idle = self.masses.sum() * cell_size ** (2 / d) / (2 * cost.tau)
         return float(
             max(cost.transport(candidate.positions).sum() + work, 1e-6 * idle, self._least_scale)
         )

@@ -18,7 +18,7 @@ _UNAMBIGUOUS = 3  # with fewer points, their axis can pass for that of the coord
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples keep out of step with any grid
 
 _ADVICE = (
-    "It is given all the points at once, as the rows of one (K, 2) array, and must treat each row "
+    "It is given all the points at once, as the rows of one (K, d) array, and must treat each row "
     "on its own: write v[:, 0] for v[0], x, y = v.T for x, y = v, axis=1 in a sum or a norm (with "
     "keepdims=True to divide by it), np.exp for math.exp, and np.where for if. Or wrap a function "
     "f of one point: lambda points, *rest: np.array([f(v, *rest) for v in points])"
@@ -65,6 +65,8 @@ class Pointwise:
             raise
         except Exception as error:
             raise InputError(f"{self._name} failed on {given}: {error!r}. {self.advice}") from error
+        if points.shape[1:] == (1,) and found.ndim and found.shape[0] == found.size == shape[0]:
+            found = found.reshape(shape)  # on a line, x² is as good as x[:, 0]²
         shapes = (shape, self._each) if self.takes_constants else (shape,)
         if found.dtype.kind not in "biuf" or found.shape not in shapes:
             raise InputError(

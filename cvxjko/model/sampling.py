@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,19 +18,32 @@ from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.numerics.arrays import cross, cyclic_next, dot, rows
+from cvxjko.geometry.exact_cells import exact_diagram, require_dimension, sites_in
+from cvxjko.geometry.numerics.arrays import (
+    cross,
+    cyclic_next,
+    dot,
+    norm,
+    quadratic_rule,
+    root,
+    rows,
+    simplex_volumes,
+)
 from cvxjko.geometry.polygons.clipping import cut
 from cvxjko.geometry.polygons.edges import PlanarDiagram
+from cvxjko.geometry.ring import thinned
 from cvxjko.geometry.rooms.room import listed_shapes
 from cvxjko.geometry.spaces import Region, Space, space_of
 from cvxjko.legacy.starts import with_first_form
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import DensityFunction, GridDensity, as_function, evaluate_density
 from cvxjko.model.measure import Measure
+from cvxjko.model.strips import in_strips
 
 SPACINGS = ("mass", "even")
 TAIL = 1e-4  # of the mass: where the density is thinnest, this much gets no points
 _REACH = 1.5  # spacings: a cell that borders a vacuum has no mass further out
+_LINE_SPLITS = 16  # of each half of an interval
 _SPLITS = 4  # of each side of a triangle, for the midpoint rule
 
 
@@ -44,9 +57,10 @@ def sample_density(
 ) -> Measure:
     """`count` particles that follow a density in the domain. Nothing is random.
 
-    `density` is a function of (K, 2) points, a formula in `x` and `y`, or an (ny, nx) array over
-    the domain's bounding box with row 0 at the bottom. A shapely polygon is the density 1 on that
-    part of the domain, which may be a `Room`. The total `mass` defaults to its integral.
+    `density` is a function of (K, d) points, a formula in `x`, `y` and `z`, or an array over the
+    domain's bounding box: of shape (nx,), (ny, nx) or (nz, ny, nx), with row 0 at the bottom. A
+    shapely polygon or a smaller `Domain` is the density 1 on that part of the domain, which may be
+    a `Room`. The total `mass` defaults to its integral.
     The masses are equal; or with `spacing="even"` the points are evenly spaced, and their masses
     differ, which resolves fronts and thin tails far better.
     """
@@ -62,7 +76,7 @@ def sample_density(
     masses = np.full(count, total / count)
     if not space.is_convex:
         return Measure(_on_support(centers, weights, pitch, count, space), masses)
-    points = _in_strips(centers[weights > 0], weights[weights > 0], pitch, count)
+    points = in_strips(centers[weights > 0], weights[weights > 0], pitch, count)
     measure = Measure(points, masses)
     if len(_off_support(points, centers, weights, pitch)):  # a particle's share spans a gap
         mended = Measure(_on_support(centers, weights, pitch, count, space), measure.masses)
@@ -79,7 +93,7 @@ def evenly_sampled(
     """
     function: DensityFunction
     if isinstance(density, CellDensity):
-        function, resolution = density, int(np.clip(8 * math.sqrt(count), 128, 1500))
+        function, resolution = density, _resolution(count, space.dimension, is_smooth=True)
         centers, weights, pitch = _tabulated(density, space.region, density.bounds(), resolution)
     else:
         function, whole = _function_of(density, space)
@@ -91,17 +105,29 @@ def evenly_sampled(
 
 
 class _Samples(NamedTuple):
-    """A density's `weights` at the `centers` of a square array of pixels, each `pitch` in size."""
+    """A density's `weights` at the `centers` of an array of pixels with equal sides, each `pitch` in size."""
 
     centers: Floats
     weights: Floats
     pitch: Floats
 
 
+def _resolution(count: int, dimension: int, is_smooth: bool) -> int:
+    """Samples along each axis. A density that has been on cells needs fewer than an unknown one."""
+    per_point, least, most = {1: (16, 2**16, 2**22), 2: (8, 512, 1500), 3: (5, 96, 160)}[dimension]
+    wanted = per_point * root(float(count), dimension)
+    return int(np.clip(wanted, least // 4 if is_smooth else least, most))
+
+
+def _shape_of(centers: Floats) -> tuple[int, ...]:
+    count, dimension = centers.shape
+    return (round(count ** (1 / dimension)),) * dimension
+
+
 def _surveyed(function: DensityFunction, region: Region, count: int) -> _Samples:
     """A second pass spends all its samples where the first found mass."""
-    bounds = np.reshape(region.bounds, (2, 2))
-    resolution = int(np.clip(8 * np.sqrt(count), 512, 1500))
+    bounds = np.reshape(region.bounds, (2, -1))
+    resolution = _resolution(count, region.dimension, is_smooth=False)
     centers, weights, pitch = _tabulated(function, region, bounds, resolution)
     held = centers[weights > 1e-12 * weights.max()]
     around = np.stack([held.min(axis=0) - 2 * pitch, held.max(axis=0) + 2 * pitch])
@@ -113,8 +139,8 @@ def _tabulated(
 ) -> _Samples:
     low, high = bounds
     pitch = (high - low) / resolution
-    centers = low + (np.indices((resolution, resolution)).reshape(2, -1).T + 0.5) * pitch
-    inside, weights = region.contains(centers), np.zeros(resolution**2)
+    centers = low + (np.indices([resolution] * len(low)).reshape(len(low), -1).T + 0.5) * pitch
+    inside, weights = region.contains(centers), np.zeros(len(centers))
     weights[inside] = evaluate_density(function, centers[inside])
     if not weights.any():
         raise InputError("density is zero wherever it was sampled in the domain")
@@ -142,30 +168,38 @@ def misfit(density: Any, space: Space, found: CellDensity, mass: float, blur: fl
     inside = space.region.contains(centers)
     difference = weights / weights.sum()
     difference[inside] -= found(centers[inside]) * pitch.prod() / mass
-    side = math.isqrt(len(centers))
-    modes = fft.dctn(difference.reshape(side, side))
-    across, up = np.exp(-((np.pi * blur / (side * pitch[:, None]) * np.arange(side)) ** 2) / 2)
-    return float(np.abs(fft.idctn(modes * across[:, None] * up)).sum())
+    shape = _shape_of(centers)
+    waves = np.indices(shape).T * (np.pi * blur / (shape[0] * pitch))
+    modes = fft.dctn(difference.reshape(shape)) * np.exp(-dot(waves, waves).T / 2)
+    return float(np.abs(fft.idctn(modes)).sum())
 
 
-def tail_for(count: int) -> float:
+def tail_for(count: int, dimension: int) -> float:
     """A tail that shrinks with the other errors, so that comparing two counts shows it too."""
-    return min(0.1 / count, 1e-3)
+    return min(0.1 / count ** (2 / dimension), 1e-3)
 
 
 def _function_of(density: Any, space: Space) -> tuple[DensityFunction, float | None]:
     """The density as a function, and its integral if that is known exactly."""
+    if isinstance(density, Domain) and 2 not in (density.dimension, space.dimension):
+        require_dimension(density.vertices, "the density's vertices", space.dimension, space.name)
+        body = Domain(density.vertices)  # with walls
+        return lambda points: 1.0 * body.contains(points), None
     if isinstance(density, shapely.Geometry | Region):
         part = density.polygon() if isinstance(density, Region) else density
         return _uniform_on(part, space.region)
-    if (function := as_function(density)) is not None:
+    if (function := as_function(density, space.dimension)) is not None:
         return function, None
+    if space.is_convex and not space.has_pixels:
+        return _of_boxes(density, space)
     if not space.has_pixels and check.array(density, "density", (None, None)).shape[1] == 2:
         raise InputError("density could be vertices or pixels: for a part, pass a shapely.Polygon")
     return _of_pixels(density, space.region)
 
 
 def _uniform_on(part: shapely.Geometry, domain: Region) -> tuple[DensityFunction, float]:
+    if domain.dimension != 2:
+        raise InputError("density is a shape in the plane, and the domain is not: use a formula")
     shapes = [each for each in listed_shapes(part, "density") if each.area > 0]
     if not (part := shapely.union_all(shapes) & domain.polygon()).area:
         raise InputError("density is a shape that has no area in the domain")
@@ -187,6 +221,21 @@ def _of_pixels(density: ArrayLike, domain: Region) -> tuple[DensityFunction, flo
     return function, pixels.total_mass if isinstance(domain, Domain) else None
 
 
+def _of_boxes(density: ArrayLike, space: Space) -> tuple[DensityFunction, float | None]:
+    """The same for an array in any dimension, whose last axis is x."""
+    values = check.array(density, "density", (None,) * space.dimension).T
+    if not values.size or values.min() < 0:
+        raise InputError("density must have some values, and none that is negative")
+    low, high = np.reshape(space.region.bounds, (2, -1))
+
+    def function(points: Floats) -> Floats:
+        places = np.floor((points - low) / (high - low) * values.shape).astype(int)
+        return values[tuple(np.clip(places, 0, np.array(values.shape) - 1).T)]
+
+    is_box = math.isclose(space.volume, (high - low).prod())
+    return function, float(values.mean()) * space.volume if is_box else None
+
+
 def _evenly_spaced(
     function: DensityFunction,
     space: Space,
@@ -196,22 +245,29 @@ def _evenly_spaced(
     count: int,
     tail: float,
 ) -> tuple[Floats, Floats]:
-    """The points, and their shares of the mass, given the density on a square array of samples."""
+    """The points, and their shares of the mass, given the density on an array of samples."""
     ordered = np.sort(weights)
     support = weights >= ordered[np.searchsorted(np.cumsum(ordered), tail * weights.sum())]
     points = _on_support(centers, 1.0 * support, pitch, count, space)
-    spacing = math.sqrt(support.sum() * pitch.prod() / count)
-    masses = _cell_masses(function, space.voronoi(points), _REACH * spacing)
+    spacing = float(root(support.sum() * pitch.prod() / count, space.dimension))
+    integrals = _polygon_masses if space.dimension == 2 else _simplex_masses
+    masses = integrals(
+        lambda places: evaluate_density(function, space.walls.wrapped(places)),
+        space.voronoi(points),
+        spacing,
+    )
     masses = np.maximum(masses, 1e-9 * masses.max())  # on a thread that the quadrature missed
     return points, masses / masses.sum()
 
 
-def _cell_masses(function: DensityFunction, voronoi: Diagram, reach: float) -> Floats:
+def _polygon_masses(
+    density: Callable[[Floats], Floats], voronoi: Diagram, spacing: float
+) -> Floats:
     assert isinstance(voronoi, PlanarDiagram)
     sites, (polygons, cell) = voronoi.sites, voronoi.pieces
     cells = polygons._replace(start=polygons.start - rows(sites.local, cell[polygons.owner]))
     for normal in np.r_[np.eye(2), -np.eye(2)]:
-        cells = cut(cells, dot(cells.start, normal) - reach, cells.label, 0)
+        cells = cut(cells, dot(cells.start, normal) - _REACH * spacing, cells.label, 0)
     ends = rows(cells.start, cyclic_next(cells.owner))
     i, j = np.nonzero(np.tri(_SPLITS)[::-1])
     upright = np.c_[i + 1 / 3, j + 1 / 3]
@@ -222,21 +278,45 @@ def _cell_masses(function: DensityFunction, voronoi: Diagram, reach: float) -> F
         hubs = rows(cells.start, np.searchsorted(cells.owner, cells.owner))
     spokes = np.stack([cells.start - hubs, ends - hubs], axis=1)
     origins = sites.points[owner] + hubs
-    means = np.mean([evaluate_density(function, origins + node @ spokes) for node in nodes], axis=0)
+    means = np.mean([density(origins + node @ spokes) for node in nodes], axis=0)
     return np.bincount(owner, means * cross(spokes[:, 0], spokes[:, 1]) / 2, sites.count)
+
+
+def _simplex_masses(
+    density: Callable[[Floats], Floats], voronoi: Diagram, spacing: float
+) -> Floats:
+    """The same on a line and in space. Further points end the cells that reach into a vacuum."""
+    sites, (owner, corners), d = voronoi.sites, voronoi.outline(), voronoi.sites.dimension
+    ways = corners - rows(sites.local, owner)
+    far = np.flatnonzero(norm(ways) > 2 * _REACH * spacing)
+    if len(far):
+        ends = (
+            sites.points[owner[far]] + ways[far] * (2 * _REACH * spacing / norm(ways[far]))[:, None]
+        )
+        ends = ends[thinned(ends, np.full(len(ends), spacing), sites.walls)]
+        voronoi = exact_diagram(sites_in(sites.domain, np.r_[sites.points, ends]))
+    cell, corners = voronoi.simplices()
+    cell, corners = cell[cell < sites.count], corners[cell < sites.count] + sites.walls.origin
+    if d == 1:  # the midpoint rule, which does best where the density jumps
+        along = (np.arange(_LINE_SPLITS) + 0.5) / _LINE_SPLITS
+        nodes = np.c_[along, 1 - along]
+    else:
+        nodes = quadratic_rule(d)
+    means = np.mean([density(node @ corners) for node in nodes], axis=0)
+    return np.bincount(cell, means * simplex_volumes(corners), sites.count)
 
 
 def _on_support(
     centers: Floats, weights: Floats, pitch: Floats, count: int, space: Space
 ) -> Floats:
-    """Equal shares of a square array of samples, with no point in a hole or between two pieces."""
-    side, support = math.isqrt(len(centers)), weights > 0
-    piece = ndimage.label(support.reshape(side, side), np.ones((3, 3)))[0].ravel()[support]
+    """Equal shares of an array of samples, with no point in a hole or between two pieces."""
+    shape, support = _shape_of(centers), weights > 0
+    piece = ndimage.label(support.reshape(shape), np.ones([3] * len(shape)))[0].ravel()[support]
     held, masses = centers[support], weights[support]
     counts = np.diff(np.round(np.cumsum(np.bincount(piece, masses)) * count / masses.sum()))
     points = np.concatenate(
         [
-            _in_strips(held[own], masses[own], pitch, int(counts[label]))
+            in_strips(held[own], masses[own], pitch, int(counts[label]))
             for label in np.flatnonzero(counts)
             for own in [piece == label + 1]
         ]
@@ -251,53 +331,9 @@ def _on_support(
 
 def _off_support(points: Floats, centers: Floats, weights: Floats, pitch: Floats) -> Ints:
     """The points that lie where the samples have no mass."""
-    side = math.isqrt(len(centers))
-    column, row = np.clip(np.round((points - centers[0]) / pitch).astype(int), 0, side - 1).T
-    return np.flatnonzero(weights[column * side + row] == 0)
-
-
-def _in_strips(centers: Floats, weights: Floats, pitch: Floats, count: int) -> Floats:
-    """Cut the mass into strips of whole particles, then into particles, at their centroids."""
-    origin = centers[0]
-    centers, weights = centers - origin, weights * count / weights.sum()
-    # Samples come sorted by x. A strip is as wide as its particles are tall.
-    columns, column = np.unique(centers[:, 0], return_inverse=True)
-    masses = np.bincount(column, weights)
-    widths = np.sqrt(np.bincount(column, weights**2) / masses * pitch[0] / pitch[1])  # in strips
-    ends, reach = np.r_[0, np.cumsum(masses)], np.r_[0, np.cumsum(widths)]
-    strips = int(np.clip(round(reach[-1]), 1, count))
-    cuts = np.unique(np.round(np.interp(np.linspace(0, reach[-1], strips + 1), reach, ends)))
-    levels, row = np.unique(centers[:, 1], return_inverse=True)
-    table = np.zeros((len(columns), len(levels)))
-    table[column, row] = weights
-    points = []
-    for first, last in itertools.pairwise(cuts):
-        left, right = (
-            (np.clip(cut, ends[:-1], ends[1:]) - ends[:-1]) / np.maximum(np.diff(ends), 1e-300)
-            for cut in (first, last)
-        )
-        x = columns + ((left + right) / 2 - 0.5) * pitch[0]
-        shares = right - left
-        strip = shares @ table, (shares * x) @ table
-        points.append(_stacked(*strip, levels, pitch[1], round(last - first)))
-    return origin + np.vstack(points)
-
-
-def _stacked(
-    masses: Floats, x_moments: Floats, levels: Floats, height: float, count: int
-) -> Floats:
-    """The centroids of `count` equal parts of a strip, given its mass in each row of samples."""
-    used = masses > 1e-14 * masses.sum()
-    masses, x_moments, levels = masses[used], x_moments[used], levels[used]
-    ends = np.r_[0, np.cumsum(masses)]
-    cuts = np.linspace(0, ends[-1], count + 1)
-    row = np.clip(np.searchsorted(ends, cuts) - 1, 0, len(masses) - 1)
-    share = np.clip((cuts - ends[row]) / masses[row], 0, 1)
-    x = np.r_[0, np.cumsum(x_moments)][row] + share * x_moments[row]
-    y = np.r_[0, np.cumsum(masses * levels)][row] + share * masses[row] * (
-        levels[row] + (share - 1) * height / 2
-    )
-    return np.diff(np.c_[x, y], axis=0) / (ends[-1] / count)
+    places = np.round((points - centers[0]) / pitch).astype(int)
+    samples = np.ravel_multi_index(tuple(places.T), _shape_of(centers), mode="clip")
+    return np.flatnonzero(weights[samples] == 0)
 
 
 def checked_count(count: int) -> int:

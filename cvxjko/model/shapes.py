@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.numerics.arrays import norm
+from cvxjko.geometry.domain import Domain, box_of
+from cvxjko.geometry.numerics.arrays import norm, root
 from cvxjko.model.measure import Measure
 from cvxjko.model.sampling import SPACINGS, TAIL, checked_count
 
+_OFF_CENTER = np.array([0.4142, 0.2361, 0.0731])
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -29,7 +31,8 @@ def sample_shape(
     - "gaussian": `center` = (0, 0), `sigma` = 1
     - "box": `bounds` = (xmin, ymin, xmax, ymax), by default (−1, −1, 1, 1)
 
-    `spacing` is as in `sample_density`. It matters only for the Gaussian: the rest are uniform.
+    The length of `center` or of `bounds` sets the dimension: a disk is an interval on a line, and a
+    ball in space. `spacing` is as in `sample_density`. It matters only for the Gaussian: the rest are uniform.
     """
     make, defaults = SHAPES[check.choice(shape, "shape", SHAPES)]
     for name in parameters:
@@ -37,9 +40,10 @@ def sample_shape(
     given = {**defaults, **parameters}
     if check.choice(spacing, "spacing", SPACINGS) == "even" and shape == "gaussian":
         sigma = check.positive(given["sigma"], "sigma")
-        radius = sigma * np.sqrt(-2 * np.log(TAIL))
-        return even_sunflower(
-            count, given["center"], radius, mass, lambda r: -np.expm1(-((r / sigma) ** 2) / 2)
+        d = len(check.position(given["center"], "center"))
+        radius = sigma * (np.sqrt(-2 * np.log(TAIL)) if d == 2 else _gaussian_radius(1 - TAIL, d))
+        return even_ball(
+            count, given["center"], radius, mass, lambda r: _gaussian_share(r / sigma, d)
         )
     points = make(checked_count(count), **given)
     return Measure(points, np.full(count, check.positive(mass, "mass") / count))
@@ -51,10 +55,10 @@ def shape_density(shape: str, **parameters: Any) -> Callable[[Floats], Floats] |
     given = defaults | parameters
     make(1, **given)  # which checks them
     if shape == "box":
-        return Domain.box(*given["bounds"])
+        return box_of(given["bounds"])
 
     def density(points: Floats) -> Floats:
-        radii = norm(points - given["center"])
+        radii = norm(points - check.position(given["center"], "center", points.shape[1]))
         if shape == "gaussian":
             return np.exp(-((radii / given["sigma"]) ** 2) / 2)
         return (
@@ -66,27 +70,55 @@ def shape_density(shape: str, **parameters: Any) -> Callable[[Floats], Floats] |
     return density
 
 
-def sunflower(count: int, center: ArrayLike, radius_of: Callable[[Floats], Floats]) -> Floats:
-    """A golden-angle spiral. `radius_of` gives the radius that holds each share of the mass."""
-    index = np.arange(checked_count(count))
-    angles = 2 * np.pi * _GOLDEN * index
-    circle = np.c_[np.cos(angles), np.sin(angles)]
-    return check.array(center, "center", (2,)) + radius_of((index + 0.5) / count)[:, None] * circle
+def ball(count: int, center: ArrayLike, radius_of: Callable[[Floats], Floats]) -> Floats:
+    """Points about a centre. `radius_of` gives the radius that holds each share of the mass.
+
+    In the plane they lie on a golden-angle spiral, and in space they are a bent crystal.
+    """
+    center, index = check.position(center, "center"), np.arange(checked_count(count))
+    shares = (index + 0.5) / count
+    if len(center) == 1:
+        directions, shares = np.sign(2 * shares - 1)[:, None], np.abs(2 * shares - 1)
+    elif len(center) == 2:
+        angles = 2 * np.pi * _GOLDEN * index
+        directions = np.c_[np.cos(angles), np.sin(angles)]
+    else:  # body-centred, about a place from which no two of its points are equally far
+        side = int(count ** (1 / 3) / 2) + 2
+        cubic = np.indices([2 * side + 1] * 3).reshape(3, -1).T - side + _OFF_CENTER
+        crystal = np.r_[cubic, cubic - 0.5]
+        crystal = crystal[np.argsort(norm(crystal))[:count]]
+        directions = crystal / norm(crystal)[:, None]
+    return center + radius_of(shares)[:, None] * directions
 
 
-def even_sunflower(
+def even_ball(
     count: int, center: ArrayLike, radius: float, mass: float, within: Callable[[Floats], Floats]
 ) -> Measure:
-    """Evenly spaced points in a disk. `within` gives the share of the mass inside each radius."""
-    points = sunflower(count, center, lambda share: radius * np.sqrt(share))
-    shares = np.maximum(np.diff(within(radius * np.sqrt(np.arange(count + 1) / count))), 1e-12)
+    """Evenly spaced points in a ball. `within` gives the share of the mass inside each radius."""
+    d = len(check.position(center, "center"))
+    points = ball(count, center, lambda share: radius * root(share, d))
+    ends = np.arange(count + 1) / count
+    ends = 2 * ends - 1 if d == 1 else root(ends, d)  # on a line they run from left to right
+    shares = np.maximum(np.diff(np.sign(ends) * within(radius * np.abs(ends))), 1e-12)
     return Measure(points, check.positive(mass, "mass") * shares / shares.sum())
+
+
+def _gaussian_share(radii: Floats, dimension: int) -> Floats:
+    """Of a standard Gaussian's mass, within each radius."""
+    halves = radii**2 / 2
+    return -np.expm1(-halves) if dimension == 2 else special.gammainc(dimension / 2, halves)
+
+
+def _gaussian_radius(shares: Any, dimension: int) -> Any:
+    halves = -np.log1p(-shares) if dimension == 2 else special.gammaincinv(dimension / 2, shares)
+    return np.sqrt(2 * halves)
 
 
 def _annulus(count: int, center: ArrayLike, inner: float, outer: float) -> Floats:
     if not 0 <= check.number(inner, "inner") < check.positive(outer, "outer"):
         raise InputError(f"inner must be between 0 and outer = {outer}, not {inner}")
-    return sunflower(count, center, lambda share: np.sqrt(inner**2 + share * (outer**2 - inner**2)))
+    d = len(check.position(center, "center"))
+    return ball(count, center, lambda share: root(inner**d + share * (outer**d - inner**d), d))
 
 
 def _disk(count: int, center: ArrayLike, radius: float) -> Floats:
@@ -95,19 +127,24 @@ def _disk(count: int, center: ArrayLike, radius: float) -> Floats:
 
 def _gaussian(count: int, center: ArrayLike, sigma: float) -> Floats:
     sigma = check.positive(sigma, "sigma")
-    return sunflower(count, center, lambda share: sigma * np.sqrt(-2 * np.log1p(-share)))
+    d = len(check.position(center, "center"))
+    return ball(count, center, lambda share: sigma * _gaussian_radius(share, d))
 
 
 def _box(count: int, bounds: ArrayLike) -> Floats:
     """Columns of cells of equal area: a cell-centred grid when the count allows one."""
-    low, high = np.reshape(Domain.box(*check.array(bounds, "bounds", (4,))).bounds, (2, 2))
-    size = high - low
-    columns = int(np.clip(round(np.sqrt(count * size[0] / size[1])), 1, count))
-    cuts = np.round(np.linspace(0, count, columns + 1)).astype(int)
-    first, height = np.repeat(cuts[:-1], np.diff(cuts)), np.repeat(np.diff(cuts), np.diff(cuts))
-    return (
-        low + size * np.c_[(first + height / 2) / count, (np.arange(count) - first + 0.5) / height]
-    )
+    low, high = np.reshape(box_of(bounds).bounds, (2, -1))
+    return low + (high - low) * _in_unit_box(count, high - low)
+
+
+def _in_unit_box(count: int, size: Floats) -> Floats:
+    if len(size) == 1:
+        return (np.arange(count)[:, None] + 0.5) / count
+    wanted = root(count * size[0] ** (len(size) - 1) / size[1:].prod(), len(size))
+    cuts = np.round(np.linspace(0, count, int(np.clip(np.round(wanted), 1, count)) + 1)).astype(int)
+    heights = np.diff(cuts)
+    across = np.vstack([_in_unit_box(height, size[1:]) for height in heights])
+    return np.c_[np.repeat(cuts[:-1] + heights / 2, heights) / count, across]
 
 
 SHAPES: dict[str, tuple[Callable[..., Floats], dict[str, Any]]] = {

@@ -20,7 +20,7 @@ from cvxjko.model.vacuum import reaches_into_vacuum
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Step:
-    """Minimize, over φ and G, with a_p the area of the cell of p in the domain,
+    """Minimize, over φ and G, with a_p the length, area or volume of the cell of p,
 
         Σ μ_p |G_p − p|²/(2τ) + Σ μ_p V(G_p) + Σ Σ μ_p μ_q W(G_p − G_q) + Σ a_p U(μ_p/a_p).
 
@@ -36,9 +36,9 @@ class Step:
     particles, it counts that much of each edge's move beyond the mean move of its two cells, and
     gives an energy with no internal term a trace of entropy.
 
-    With (N, 2) `targets`, the transport cost is measured from them in place of the points.
+    With (N, d) `targets`, the transport cost is measured from them in place of the points.
 
-    With (N, 2) `offsets`, as in a stencil flow of particles, the stencil linearizes the cells'
+    With (N, d) `offsets`, as in a stencil flow of particles, the stencil linearizes the cells'
     centroids in place of their Steiner points, and `Solution.pushforward` is G less the offsets.
 
     If `domain` is a `Room`, the a_p are linearized about its Voronoi cells, and `gradient` must be
@@ -87,14 +87,13 @@ class Step:
     def _require_fit(self, space: Space) -> None:
         if self.gradient not in space.rules:
             rules = " or ".join(f'gradient="{rule}"' for rule in space.rules)
-            raise InputError(
-                f'{space.name} needs {rules}, not "{self.gradient}", which rests on convex cells'
-            )
+            cause = "rests on convex cells" if space.is_linearized else "is for polygons with walls"
+            raise InputError(f'{space.name} needs {rules}, not "{self.gradient}", which {cause}')
         if self.pixels and not space.has_pixels:
             raise InputError(f"{space.name} takes particles, not pixels")
-        space.require_inside(self.measure.points, "points")
+        space.require_fit(self.measure.points, "points")
         if self.light_points is not None:
-            space.require_inside(self.light_points.points, "light_points")
+            space.require_fit(self.light_points.points, "light_points")
 
     @cached_property
     def _built(self) -> tuple[Objective, list[Any]]:

@@ -14,9 +14,9 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.polygons.ring import RingSearch
+from cvxjko.geometry.ring import RingSearch
 from cvxjko.geometry.spaces import Space
-from cvxjko.model.energies.base import Energy, InternalEnergy
+from cvxjko.model.energies.base import Energy, internal_terms, least_cap
 from cvxjko.model.measure import Measure
 
 # Stored steps were drawn by earlier rules: 1 misses narrow gaps, and 2 takes any hole for a vacuum.
@@ -45,8 +45,7 @@ def light_ring(
     if space.is_linearized:
         # A large cell would hardly follow its particle. So an isolated one gets a ring of its own.
         widest = math.sqrt(space.volume) / _FEWEST_ACROSS
-        internal = [term for term in energy.terms if isinstance(term, InternalEnergy)]
-        cap = min((term.max_density for term in internal), default=math.inf)
+        cap = least_cap(internal := internal_terms(energy))
         if math.isfinite(cap) and not any(term.pressure(np.array([cap / 2])) for term in internal):
             coarsest = _ELBOW_ROOM * np.sqrt(masses / cap)
             if edition > 2 and len(masses) > 1:  # but a thin crowd is a cloud like any other

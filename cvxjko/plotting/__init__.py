@@ -3,7 +3,7 @@
 from cvxjko.plotting.diagrams import cells, displacements, dual_triangulation, particles
 from cvxjko.plotting.fields import density
 from cvxjko.plotting.histories import energy_history, evacuation, gap_history
-from cvxjko.plotting.series import animate, snapshots
+from cvxjko.plotting.series import animate, snapshots, space_time
 from cvxjko.plotting.witness import witness
 
 __all__ = [
@@ -17,5 +17,6 @@ __all__ = [
     "gap_history",
     "particles",
     "snapshots",
+    "space_time",
     "witness",
 ]

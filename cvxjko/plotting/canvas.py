@@ -1,4 +1,4 @@
-"""What all pictures share: axes, the domain's outline, colours and labels."""
+"""What all pictures share: axes, their frame, colours and labels."""
 
 from __future__ import annotations
 
@@ -7,17 +7,12 @@ from typing import Any
 import numpy as np
 import shapely
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from cvxjko._validate import Floats, Ints
+from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.cells import Cells, diagram_of
-from cvxjko.geometry.numerics.arrays import run_starts
-from cvxjko.geometry.rooms.room import Room, plan_of
-from cvxjko.geometry.spaces import Region, space_of
+from cvxjko.geometry.cells import Cells
 
 INK, BLUE, RED, GREEN = "#222222", "#2a6fb0", "#c8372d", "#12c25a"
 
@@ -63,20 +58,6 @@ def path_of(polygon: shapely.Polygon) -> Path:
     return Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
 
 
-def floor_patch(region: Region, **style: Any) -> PathPatch:
-    return PathPatch(path_of(region.polygon()), **style)
-
-
-def outline(ax: Axes, region: Region, color: str = INK, width: float = 0.9) -> None:
-    """The walls, and a room's exits."""
-    ax.add_patch(floor_patch(region, fill=False, edgecolor=color, linewidth=width, zorder=2))
-    if isinstance(region, Room):  # or a thin wall would be lost on a dark floor
-        ax.add_patch(floor_patch(region, fill=False, ec="white", lw=width + 1.1, zorder=1.9))
-    if isinstance(region, Room) and region.exits:
-        lines = plan_of(region).exits.ends + plan_of(region).origin
-        ax.add_collection(LineCollection(list(lines), color=GREEN, lw=3.5, zorder=2.5), False)
-
-
 def frame(ax: Axes, *shown: Floats) -> None:
     """Fit the view to (K, 2) arrays of points, at equal aspect."""
     points = np.concatenate(shown)
@@ -107,11 +88,3 @@ def dot_area(ax: Axes, count: int) -> float:
 def line_width(count: int) -> float:
     """Thinner lines for more cells."""
     return float(np.clip(8 / np.sqrt(count), 0.15, 0.9))
-
-
-def cell_collection(cells: Cells, **style: Any) -> tuple[PolyCollection, Ints]:
-    """One artist for the convex pieces of all the cells, and the cell of each."""
-    pieces = diagram_of(cells).pieces
-    (piece, _, corners), index = pieces.where(pieces.cell < len(cells))
-    rings = np.split(corners + space_of(cells.domain).walls.origin, run_starts(piece))[1:]
-    return PolyCollection(rings, **style), index

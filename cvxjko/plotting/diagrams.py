@@ -14,10 +14,12 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.geometry.cells import Cells, diagram_of
 from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.exact_cells import require_dimension
 from cvxjko.geometry.rooms.room import Room
 from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.measure import Measure
-from cvxjko.plotting import canvas
+from cvxjko.plotting import canvas, lines
+from cvxjko.plotting.views import Plane, View, shadow_of
 from cvxjko.solvers.solution import Solution
 
 if TYPE_CHECKING:
@@ -27,26 +29,38 @@ _WALL_DISTANCE = 0.3  # from a wall to its node, as a share of the domain's radi
 
 
 def cells(
-    source: Cells | Solution | Answer, ax: Axes | None = None, *, points: bool = True
+    source: Cells | Solution | Answer,
+    ax: Axes | None = None,
+    *,
+    points: bool = True,
+    plane: Plane | None = None,
 ) -> Axes:
-    """The cells' outlines inside the domain's walls, with their `points`. A vacuum is white."""
+    """The cells' outlines inside the domain's walls, with their `points`. A vacuum is white.
+
+    In space it is the slice at a `plane` such as ("z", 0.5), with the points of the cells that it cuts.
+    """
     found = canvas.cells_of(source)
-    ax = canvas.axes_or_new(ax)
+    view, ax = View(found.domain, plane, found.points), canvas.axes_or_new(ax)
+    if found.domain.dimension == 1:
+        lines.cells(ax, found, points)
+        return ax
+    patches = view.patches(diagram_of(found), len(found))
+    shown = np.unique(patches.cell) if found.domain.dimension == 3 else np.arange(len(found))
     style: dict[str, Any] = {
         "facecolors": "#e6eef7",
         "edgecolors": canvas.BLUE,
-        "lw": canvas.line_width(len(found)),
+        "lw": canvas.line_width(len(shown) or 1),
     }
     if isinstance(found.domain, Room):  # the seams inside a cell are not drawn
         paths = [canvas.path_of(shape) for shape in found.polygons() if not shape.is_empty]
-        ax.add_collection(PatchCollection(map(PathPatch, paths), **style), autolim=False)
+        view.add(ax, PatchCollection(map(PathPatch, paths), **style))
     else:
-        ax.add_collection(canvas.cell_collection(found, **style)[0], autolim=False)
-    canvas.outline(ax, found.domain, canvas.RED, 1.6)
-    dots = found.points if points else found.points[:0]
-    size = canvas.dot_area(ax, len(found))
+        view.add(ax, patches.collection(**style))
+    view.outline(ax, canvas.RED, 1.6)
+    dots = view.flat(found.points[shown if points else shown[:0]])
+    size = canvas.dot_area(ax, len(shown) or 1)
     ax.scatter(dots[:, 0], dots[:, 1], size, color=canvas.INK, linewidths=0, zorder=3)
-    canvas.frame(ax, dots, found.domain.vertices)
+    canvas.frame(ax, dots, view.corners)
     return ax
 
 
@@ -63,11 +77,12 @@ def dual_triangulation(
     nodes = np.r_[found.centroids, _wall_nodes(domain)]
     wall_ends, width = (edges >= count).sum(axis=1), canvas.line_width(count)
     ax = canvas.axes_or_new(ax)
-    ax.add_collection(canvas.cell_collection(found, fc="#f3f3f3", ec="#d0d0d0", lw=width)[0])
+    patches = (view := View(domain)).patches(diagram_of(found), count)
+    ax.add_collection(patches.collection(fc="#f3f3f3", ec="#d0d0d0", lw=width))
     ax.add_collection(LineCollection(nodes[edges[wall_ends == 0]], color=canvas.BLUE, lw=width))  # type: ignore[arg-type]
     x, y = found.centroids[found.areas > 0].T
     ax.scatter(x, y, canvas.dot_area(ax, count), color=canvas.INK, linewidths=0, zorder=3)
-    canvas.outline(ax, domain, "#b0b0b0")
+    view.outline(ax, "#b0b0b0")
     if not walls:
         canvas.frame(ax, domain.vertices)
         return ax
@@ -111,33 +126,57 @@ def particles(
     domain: Region | None = None,
     color: ColorType = canvas.BLUE,
 ) -> Axes:
-    """Dots whose area grows with mass: a measure's points, or a solution's after the step."""
+    """Dots whose area grows with mass: a measure's points, or a solution's after the step.
+
+    On a line their heights are their masses. In space they are seen along z.
+    """
     canvas.require_kind(source, "source", Measure, Solution)
-    if domain is not None:
-        space_of(domain)  # which refuses anything else
     if isinstance(source, Solution):
         domain = domain or source.step.domain
         source = source.pushforward()
+    if domain is not None:
+        space = space_of(domain)
+        require_dimension(source.points, "the points", space.dimension, space.name)
+    points = source.points if domain is None else space.walls.wrapped(source.points)
     ax = canvas.axes_or_new(ax)
-    x, y = source.points.T
+    if points.shape[1] == 1:
+        lines.stems(ax, points[:, 0], source.masses, color)
+        ax.set(ylabel="mass", ylim=(0, None))
+        lines.frame(ax, domain, points)
+        return ax
+    x, y = points[:, :2].T
     ax.scatter(x, y, dot_areas(ax, source.masses), color=color, linewidths=0, zorder=3)
     if domain is None and not len(source):
         return ax
     if domain is None:
-        canvas.frame(ax, source.points)
+        canvas.frame(ax, points[:, :2])
     else:
-        canvas.outline(ax, domain)
-        canvas.frame(ax, source.points, domain.vertices)
+        (view := View(shadow_of(domain))).outline(ax)
+        canvas.frame(ax, points[:, :2], view.corners)
     return ax
 
 
-def displacements(solution: Solution, ax: Axes | None = None, *, magnify: float = 1) -> Axes:
-    """An arrow from each point p to its G, drawn `magnify` times its true length."""
+def displacements(
+    solution: Solution, ax: Axes | None = None, *, magnify: float = 1, plane: Plane | None = None
+) -> Axes:
+    """An arrow from each point p to its G, drawn `magnify` times its true length.
+
+    On a line it is the graph of G − p. In space it has the points whose cells a `plane` cuts.
+    """
     step = check.instance(solution, "solution", Solution).step
     points = step.measure.points
     moves = check.positive(magnify, "magnify") * (solution.gradient - points)
-    ax = canvas.axes_or_new(ax)
-    size = canvas.dot_area(ax, len(points)) / 3
+    view, ax = View(step.domain, plane, points, step.measure.masses), canvas.axes_or_new(ax)
+    if step.domain.dimension == 1:
+        lines.stems(ax, points[:, 0], moves[:, 0] / magnify, canvas.RED)
+        ax.set_ylabel("G − p")
+        lines.frame(ax, step.domain, points)
+        return ax
+    if step.domain.dimension == 3:
+        shown = np.unique(view.patches(diagram_of(solution.cells), len(points)).cell)
+        points, moves = points[shown], moves[shown]
+    points, moves = view.flat(points), view.arrows(moves)
+    size = canvas.dot_area(ax, len(points) or 1) / 3
     ax.scatter(points[:, 0], points[:, 1], size, color=canvas.INK, linewidths=0, zorder=4)
     ax.quiver(
         *points.T,
@@ -145,13 +184,15 @@ def displacements(solution: Solution, ax: Axes | None = None, *, magnify: float 
         angles="xy",
         scale_units="xy",
         scale=1,
-        width=0.006 * canvas.line_width(len(points)),
+        width=0.006 * canvas.line_width(len(points) or 1),
         minlength=0,
         color=canvas.RED,
         zorder=3,
     )
+    view.outline(ax)
     if magnify != 1:
-        ax.set_xlabel(f"arrows magnified {magnify:g} times")
-    canvas.outline(ax, step.domain)
-    canvas.frame(ax, points, points + moves, step.domain.vertices)
+        ax.set_xlabel(
+            "; ".join(filter(None, (ax.get_xlabel(), f"arrows magnified {magnify:g} times")))
+        )
+    canvas.frame(ax, points, points + moves, view.corners)
     return ax

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import matplotlib
 import numpy as np
@@ -19,11 +19,13 @@ from cvxjko.errors import InputError
 from cvxjko.flows.problem import Run, scheme_of
 from cvxjko.geometry.cells import Cells, diagram_of
 from cvxjko.geometry.grid import Grid
+from cvxjko.geometry.numerics.arrays import cyclic_next
 from cvxjko.geometry.rooms.room import Room
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.vacuum import cells_of_cloud
-from cvxjko.plotting import canvas
+from cvxjko.plotting import canvas, lines
+from cvxjko.plotting.views import Patches, Plane, View
 from cvxjko.solvers.solution import Solution, density_of
 
 _LOG_RANGE = 1e-4  # an emptied pixel keeps dust, which must not stretch the scale
@@ -65,6 +67,13 @@ class Scale:
         cmap = cmap.with_extremes(bad=cmap.get_under().tolist())
         extend = ("neither", "min", "max", "both")[int(least < low) + 2 * int(greatest > high)]
         return cls((LogNorm if log else Normalize)(low, high), cmap, extend)
+
+    def set_height(self, ax: Axes) -> None:
+        """On a line the density is a height."""
+        low, high = cast(tuple[float, float], (self.norm.vmin, self.norm.vmax))
+        is_log = isinstance(self.norm, LogNorm)
+        ax.set_yscale("log" if is_log else "linear")
+        ax.set_ylim(low, 1.3 * high if is_log else high + 0.06 * (high - low))
 
     def add_bar(self, axes: list[Any], **style: Any) -> None:
         colors = ScalarMappable(self.norm, self.cmap)
@@ -122,12 +131,16 @@ class Field:
         top = min(held.max(), headroom * np.quantile(held, 0.9)) if self.estimated else held.max()
         return np.array([held.min(), top, held.max()])
 
-    def paint(self, ax: Axes, scale: Scale) -> None:
-        domain = self.pieces.domain
-        vacuum = canvas.floor_patch(domain, facecolor=scale.cmap.get_under(), linewidth=0, zorder=0)
+    def profile(self) -> tuple[Floats, Floats]:
+        """On a line, the corners of its graph."""
+        assert isinstance(self.pieces, Cells)
+        return lines.profile(self.pieces, self.values, self.planes)
+
+    def paint(self, ax: Axes, view: View, scale: Scale) -> None:
+        vacuum = view.floor_patch(facecolor=scale.cmap.get_under(), linewidth=0, zorder=0)
         ax.add_patch(vacuum)
         if isinstance(self.pieces, Grid):
-            xmin, ymin, xmax, ymax = domain.bounds
+            xmin, ymin, xmax, ymax = self.pieces.domain.bounds
             image = ax.imshow(
                 self.values,
                 scale.cmap,
@@ -138,26 +151,26 @@ class Field:
                 zorder=1,
             )
             image.set_clip_path(vacuum)
-        else:
-            # Edges in the face's colour close the seams that antialiasing leaves.
-            collection, index = canvas.cell_collection(
-                self.pieces, cmap=scale.cmap, norm=scale.norm, edgecolors="face", linewidths=0.7
-            )
-            collection.set_array(self.values[index])
-            ax.add_collection(collection, autolim=False)
-            if self.planes is not None:
-                _shade(ax, self.planes, len(self.values), scale)
+            return
+        patches = view.patches(diagram_of(self.pieces), len(self.values))
+        # Edges in the face's colour close the seams that antialiasing leaves.
+        collection = patches.collection(
+            cmap=scale.cmap, norm=scale.norm, edgecolors="face", linewidths=0.7
+        )
+        collection.set_array(self.values[patches.cell])
+        view.add(ax, collection)
+        if self.planes is not None and len(patches.cell):
+            view.add(ax, _shaded(ax, patches, self.planes, scale))
 
 
-def _shade(ax: Axes, planes: CellDensity, count: int, scale: Scale) -> None:
-    cells, corners = planes.diagram.simplices()
-    if not (shown := cells < count).any():
-        return
-    corners = corners[shown]
-    values = planes.at(cells[shown, None], corners)
-    x, y = (corners + planes.diagram.sites.walls.origin).reshape(-1, 2).T
-    mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
-    ax.tripcolor(mesh, values.ravel(), shading="gouraud", cmap=scale.cmap, norm=scale.norm)
+def _shaded(ax: Axes, patches: Patches, planes: CellDensity, scale: Scale) -> Any:
+    """Each patch as a fan of triangles from its first corner."""
+    corner, hub = np.arange(len(patches.patch)), np.searchsorted(patches.patch, patches.patch)
+    fan = np.c_[hub, corner, cyclic_next(patches.patch)]
+    x, y = patches.drawn.T
+    mesh = Triangulation(x, y, fan[(fan[:, 1:] != fan[:, :1]).all(axis=1)])
+    values = planes.at(patches.cell[patches.patch], patches.local)
+    return ax.tripcolor(mesh, values, shading="gouraud", cmap=scale.cmap, norm=scale.norm)
 
 
 def density(
@@ -171,6 +184,7 @@ def density(
     colorbar: bool = True,
     masses: ArrayLike | None = None,
     sloped: bool = False,
+    plane: Plane | None = None,
 ) -> Axes:
     """Colour a solution's cells by mass over area, or a grid's pixels by their values.
 
@@ -178,6 +192,7 @@ def density(
     density is a plane on each cell, as in `Solution.density`; pixels stay flat.
     A vacuum has density zero. The scale runs from zero to the greatest density; with `log`, it
     spans at most four decades unless `vmin` says otherwise.
+    On a line it is a curve. In space it is the slice at a `plane` such as ("z", 0.5).
     """
     if masses is not None:
         field = Field.weighed(canvas.cells_of(source), masses, sloped)
@@ -189,10 +204,20 @@ def density(
             + type(source).__name__
         )
     scale = Scale.spanning(field.extremes()[None], log, vmin, vmax, cmap)
-    ax = canvas.axes_or_new(ax)
-    field.paint(ax, scale)
-    canvas.outline(ax, field.pieces.domain)
-    canvas.frame(ax, field.pieces.domain.vertices)
+    pieces, domain = field.pieces, field.pieces.domain
+    cloud = (pieces.centroids, field.values * pieces.areas) if isinstance(pieces, Cells) else ()
+    view, ax = View(domain, plane, *cloud), canvas.axes_or_new(ax)
+    if domain.dimension == 1:
+        is_first = not ax.lines
+        lines.curve(ax, *field.profile())
+        if is_first or (scale.norm.vmax or 0) > ax.get_ylim()[1]:  # curves may share their axes
+            scale.set_height(ax)
+        ax.set_ylabel("density")
+        lines.frame(ax, domain)
+        return ax
+    field.paint(ax, view, scale)
+    view.outline(ax)
+    canvas.frame(ax, view.corners)
     if colorbar:
         scale.add_bar([ax])
     return ax

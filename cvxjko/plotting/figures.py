@@ -15,6 +15,7 @@ from cvxjko import _validate as check
 from cvxjko._durable import replacing
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Run
+from cvxjko.geometry.numerics.arrays import norm, root
 from cvxjko.geometry.rooms.room import Room
 from cvxjko.geometry.spaces import space_of
 from cvxjko.plotting import canvas, series
@@ -28,8 +29,9 @@ _PANELS_IN_A_ROW = 12
 
 def _visible_displacements(solution: Solution, ax: Axes) -> Axes:
     """Magnified by a power of two, until a long move is about as long as a cell is wide."""
-    moves = np.hypot(*(solution.gradient - solution.step.measure.points).T)
-    width = np.sqrt(np.median(solution.cells.areas)) or np.median(moves) or 1.0  # all may leave
+    moves = norm(solution.gradient - solution.step.measure.points)
+    width = root(float(np.median(solution.cells.areas)), solution.step.domain.dimension)
+    width = width or float(np.median(moves)) or 1.0  # all may leave
     factor = np.clip(width / max(np.quantile(moves, 0.9), 1e-9 * width), 1, 1024)
     return displacements(solution, ax, magnify=2 ** int(np.log2(factor)))
 
@@ -38,6 +40,7 @@ _HISTORIES: dict[str, Callable[[Run, Axes], Axes]] = {
     "energy": energy_history,
     "gap": gap_history,
     "evacuation": evacuation,
+    "space_time": series.space_time,
 }
 _OF_ONE_STEP: dict[str, Callable[[Solution, Axes], Axes]] = {
     "cells": cells,
@@ -74,8 +77,9 @@ def save_pictures(
     if pictures is None:
         pictures = ["overview", *series.STYLES]
         pictures += [*(_HISTORIES if done else ()), *(_OF_ONE_STEP if solved else ())]
-        region = run.problem.domain
-        fits = {"dual": not isinstance(region, Room), "evacuation": space_of(region).has_exits}
+        space = space_of(run.problem.domain)
+        fits = {"dual": space.has_pixels, "evacuation": space.has_exits}
+        fits["space_time"] = _has_space_time(run)
         pictures = [name for name in pictures if fits.get(name, True)]
     for name in pictures:
         if check.choice(name, "a picture", PICTURES) in _OF_ONE_STEP and not solved:
@@ -103,6 +107,10 @@ def save_pictures(
     return saved
 
 
+def _has_space_time(run: Run) -> bool:
+    return run.problem.domain.dimension == 1 and len(run.solutions) > 1
+
+
 def _overview(run: Run, steps: list[int], **colors: Any) -> Figure:
     width, height = series.sheet_size([run], max(len(steps), 3))
     done = len(run.solutions)
@@ -110,7 +118,9 @@ def _overview(run: Run, steps: list[int], **colors: Any) -> Figure:
     rows = figure.add_gridspec(2, height_ratios=[height, 2.8])
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     series.snapshots(run, above.subplots(1, len(steps)), steps=steps, **colors)
-    left, right = below.subplots(1, 2)
+    *first, left, right = below.subplots(1, 2 + _has_space_time(run))
+    for ax in first:
+        series.space_time(run, ax, log=colors.get("log", False), vmax=colors.get("vmax"))
     (evacuation if space_of(run.problem.domain).has_exits else energy_history)(run, left)
     gap_history(run, right)
     title = f"{run.problem.energy}, {done} of {run.problem.steps} steps"

@@ -1,4 +1,4 @@
-"""A run over time: rows of snapshots, and an animation."""
+"""A run over time: rows of snapshots, an animation, and on a line a space-time diagram."""
 
 from __future__ import annotations
 
@@ -13,20 +13,24 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy.integrate import cumulative_trapezoid
 
 from cvxjko import _validate as check
 from cvxjko._durable import replacing
-from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.flows.meeting import as_arrived, rows_in_step
 from cvxjko.flows.problem import Run
+from cvxjko.flows.scheme import measure_of
+from cvxjko.geometry.cells import Cells, diagram_of
 from cvxjko.model.grid_density import GridDensity
-from cvxjko.plotting import canvas
+from cvxjko.plotting import canvas, lines
 from cvxjko.plotting.diagrams import dot_areas
 from cvxjko.plotting.fields import Field, Scale
+from cvxjko.plotting.views import Plane, View
 
 STYLES = ("density", "particles")
 _MOST_PANELS = 400
+_MOST_TIMES, _PLACES, _PATHS = 200, 600, 20  # of a space-time diagram
 
 
 def snapshots(
@@ -41,13 +45,14 @@ def snapshots(
     vmax: float | None = None,
     cmap: str | Colormap = "viridis",
     sloped: bool = False,
+    plane: Plane | None = None,
 ) -> Figure:
     """A row for each run and a column for each of `steps`, all on one colour scale.
 
     Step 0 is the start and −1 the last; by default, five are spread over the shortest run.
     `labels`, or the keys of a dict of runs, name the rows. `style` is "density" (cells or pixels)
     or "particles" (dots coloured by density). `axes` holds one Axes for each panel, row by row.
-    `sloped` is as in `density`.
+    `sloped` and `plane` are as in `density`.
     """
     if isinstance(runs, Mapping):
         labels = list(runs) if labels is None else labels
@@ -70,17 +75,21 @@ def snapshots(
         raise InputError(f"axes must hold {len(rows)} × {len(columns)} Axes, not {len(panels)}")
     same_times = len({tuple(run.times[columns]) for run in rows}) == 1
     for row, run in enumerate(rows):
+        stage = _Stage(run, columns, plane, style, scale)
         for column, step in enumerate(columns):
             ax = panels[row * len(columns) + column]
-            _paint(ax, run, step, fields[row][column], style, scale)
-            canvas.outline(ax, run.problem.domain)
-            canvas.frame(ax, _view(run, columns))
-            ax.set(xticks=[], yticks=[])
+            stage.paint(ax, step, fields[row][column])
+            stage.frame(ax)
+            if not stage.is_line:
+                ax.set(xticks=[], yticks=[])
+            if column:
+                ax.set_ylabel("")
+                ax.tick_params(labelleft=False)
             if row == 0 or not same_times:
                 ax.set_title(caption(run, step), fontsize="medium")
             if column == 0 and labels is not None:
                 ax.set_ylabel(canvas.literal(labels[row]), fontsize="large")
-    if scale is not None:
+    if scale is not None and any(run.problem.domain.dimension > 1 for run in rows):
         scale.add_bar(panels, pad=0.02, aspect=14 * len(rows))
     return panels[0].figure.figure  # the second is for axes in a subfigure
 
@@ -98,6 +107,7 @@ def animate(
     vmax: float | None = None,
     cmap: str | Colormap = "viridis",
     sloped: bool = False,
+    plane: Plane | None = None,
 ) -> Path:
     """Write a looping GIF on one colour scale. The options are those of `snapshots`.
 
@@ -111,11 +121,10 @@ def animate(
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".gif":
         raise InputError(f"path must be the name of a .gif file, not {path!r}")
     scale = _common_scale((Field.at(run, step, sloped) for step in shown), log, vmin, vmax, cmap)
-    view = _view(run, shown)
-    size = (5.6, 0.8 + 4 * canvas.slenderness(view))
+    stage = _Stage(run, shown, plane, style, scale)
+    size = (5.6, 0.8 + 4 * _slenderness(run))
     panel = Figure(size, layout="compressed").subplots() if ax is None else canvas.axes_or_new(ax)
-    canvas.outline(panel, run.problem.domain)
-    if scale is not None:
+    if scale is not None and not stage.is_line:
         scale.add_bar([panel])
 
     def frames() -> Iterator[Image.Image]:
@@ -123,8 +132,8 @@ def animate(
         for step in shown:
             for artist in set(panel.get_children()) - fixed:
                 artist.remove()
-            _paint(panel, run, step, Field.at(run, step, sloped), style, scale)
-            canvas.frame(panel, view)
+            stage.paint(panel, step, Field.at(run, step, sloped))
+            stage.frame(panel)
             panel.set_title(caption(run, step))
             buffer = io.BytesIO()
             figure.savefig(buffer, format="tiff", dpi=100, bbox_inches=figure.bbox_inches)
@@ -140,6 +149,66 @@ def animate(
     with replacing(Path(path)) as partial:
         first.save(partial, save_all=True, append_images=others, duration=1000 / fps, loop=0)
     return Path(path)
+
+
+def space_time(
+    run: Run,
+    ax: Axes | None = None,
+    *,
+    log: bool = False,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    cmap: str | Colormap = "viridis",
+) -> Axes:
+    """The density of a flow on a line, as a colour over place and time.
+
+    White curves part the mass into twenty equal shares, so they are paths of the flow. A periodic
+    interval has none, since nothing there tells where the first share begins.
+
+    Parameters
+    ----------
+    run : Run
+        On an interval, with at least one step.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+    log, vmin, vmax, cmap
+        The colour scale, as in `density`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> heat = jko.exact.HeatMode(mode=1)
+    >>> run = jko.flow(heat.measure(30), heat.energy, heat.domain, 0.05, 4, "stencil", "newton")
+    >>> space_time(run).get_ylabel()
+    'time'
+    """
+    domain = check.instance(run, "run", Run).problem.domain
+    if domain.dimension != 1:
+        raise InputError("a space-time diagram is for a flow on an interval: use snapshots")
+    fields = {step: Field.at(run, step, True) for step in chosen_steps(None, run, _MOST_TIMES)}
+    known = {step: field for step, field in fields.items() if field is not None}
+    if len(known) < 2:
+        raise InputError("a space-time diagram needs the density at two times: take more steps")
+    scale = Scale.spanning(np.array([f.extremes() for f in known.values()]), log, vmin, vmax, cmap)
+    x, times = np.linspace(domain.bounds[0], domain.bounds[1], _PLACES), run.times[list(known)]
+    profiles = [field.profile() for field in known.values()]
+    values = np.array([np.interp(x, *profile) for profile in profiles])
+    ax = canvas.axes_or_new(ax)
+    ax.pcolormesh(
+        x, times, values, cmap=scale.cmap, norm=scale.norm, shading="gouraud", rasterized=True
+    )
+    if not domain.periodic[0]:
+        masses = [cumulative_trapezoid(density, places, initial=0) for places, density in profiles]
+        shares = np.arange(1, _PATHS) / _PATHS
+        paths = [np.interp(shares * m[-1], m, p[0]) for m, p in zip(masses, profiles, strict=True)]
+        ax.plot(paths, times, color="white", lw=0.5, alpha=0.7)
+    ax.set(xlabel="x", ylabel="time")
+    scale.add_bar([ax])
+    return ax
 
 
 def chosen_steps(steps: Iterable[int] | None, run: Run, most: int) -> list[int]:
@@ -160,19 +229,18 @@ def chosen_steps(steps: Iterable[int] | None, run: Run, most: int) -> list[int]:
 
 def sheet_size(runs: Sequence[Run], columns: int) -> tuple[float, float]:
     """Inches for rows of snapshots."""
-    height = max(canvas.slenderness(run.problem.domain.vertices) for run in runs)
-    return 2.2 * columns + 1.3, (2.2 * height + 0.15) * len(runs) + 0.35
+    height = 2.2 * max(map(_slenderness, runs))
+    height += 0.15 if all(run.problem.domain.dimension == 2 for run in runs) else 0.45  # for labels
+    return 2.2 * columns + 1.3, height * len(runs) + 0.35
 
 
 def caption(run: Run, step: int) -> str:
     return f"step {step}, t = {run.times[step]:.4g}"
 
 
-def _view(run: Run, steps: list[int]) -> Floats:
-    start, corners = run.problem.initial, run.problem.domain.vertices
-    if isinstance(start, GridDensity) or 0 not in steps:
-        return corners
-    return np.r_[corners, start.points]
+def _slenderness(run: Run) -> float:
+    domain = run.problem.domain
+    return 0.7 if domain.dimension == 1 else canvas.slenderness(domain.vertices[:, :2])
 
 
 def _common_scale(fields: Iterable[Field | None], *options: Any) -> Scale | None:
@@ -180,23 +248,59 @@ def _common_scale(fields: Iterable[Field | None], *options: Any) -> Scale | None
     return Scale.spanning(np.array(extremes), *options) if extremes else None
 
 
-def _paint(
-    ax: Axes, run: Run, step: int, field: Field | None, style: str, scale: Scale | None
-) -> None:
-    colors: dict[str, Any] = {"color": canvas.INK}
-    state = run.states[step]
-    if step and not isinstance(state, GridDensity):
-        state = as_arrived(state, run.solutions[step - 1])
-    if field is not None and scale is not None:
-        if style == "density":
-            field.paint(ax, scale)
+class _Stage:
+    """What the panels of one run share."""
+
+    def __init__(
+        self, run: Run, steps: list[int], plane: Plane | None, style: str, scale: Scale | None
+    ) -> None:
+        self._run, self._style, self._scale = run, style, scale
+        start, domain = measure_of(run.problem.initial), run.problem.domain
+        self._view, self.is_line = (
+            View(domain, plane, start.points, start.masses),
+            domain.dimension == 1,
+        )
+        self._strays = start.points[~domain.contains(start.points) & (0 in steps)]
+        if isinstance(run.problem.initial, GridDensity):
+            self._strays = self._strays[:0]
+
+    def frame(self, ax: Axes) -> None:
+        if not self.is_line:
+            self._view.outline(ax)
+            canvas.frame(ax, self._view.corners, self._view.flat(self._strays))
             return
-        values = field.values[field.values > 0]
-        if step and not isinstance(state, GridDensity):
-            values = field.values[rows_in_step(state, run.solutions[step - 1])]
-        colors = {"c": values, "cmap": scale.cmap, "norm": scale.norm}
-    if isinstance(state, GridDensity):
-        points, masses = state.grid.centers[state.values > 0], state.masses[state.values > 0]
-    else:
-        points, masses = state.points, state.masses
-    ax.scatter(points[:, 0], points[:, 1], dot_areas(ax, masses), linewidths=0, zorder=3, **colors)
+        lines.frame(ax, self._run.problem.domain, self._strays)
+        ax.set_ylabel("density")
+        if self._scale is not None:
+            self._scale.set_height(ax)
+
+    def paint(self, ax: Axes, step: int, field: Field | None) -> None:
+        run, scale = self._run, self._scale
+        if field is not None and scale is not None and self._style == "density":
+            if self.is_line:
+                lines.curve(ax, *field.profile(), color=canvas.BLUE)
+            else:
+                field.paint(ax, self._view, scale)
+            return
+        state, rows = run.states[step], None
+        if isinstance(state, GridDensity):
+            points, masses = state.grid.centers[state.values > 0], state.masses[state.values > 0]
+        else:
+            if step:
+                state = as_arrived(state, run.solutions[step - 1])
+                rows = rows_in_step(state, run.solutions[step - 1])
+            points, masses = state.points, state.masses
+        values, shown = np.zeros(len(points)), np.ones(len(points), dtype=bool)
+        if field is not None:
+            values = field.values[field.values > 0] if rows is None else field.values[rows]
+        if self.is_line:
+            lines.stems(ax, points[:, 0], values, canvas.BLUE)
+            return
+        if field is not None and isinstance(field.pieces, Cells) and points.shape[1] == 3:
+            cut = self._view.patches(diagram_of(field.pieces), len(field.pieces)).cell
+            shown = np.isin(np.arange(len(points)) if rows is None else rows, cut)
+        colors: dict[str, Any] = {"color": canvas.INK}
+        if field is not None and scale is not None:
+            colors = {"c": values[shown], "cmap": scale.cmap, "norm": scale.norm}
+        x, y = self._view.flat(points[shown]).T
+        ax.scatter(x, y, dot_areas(ax, masses[shown]), linewidths=0, zorder=3, **colors)

@@ -14,7 +14,7 @@ from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError, notify
 from cvxjko.flows.scheme import State
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.domain import AXES, Domain, box_of
 from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.rooms.room import Room
 from cvxjko.geometry.spaces import Region, space_of
@@ -91,17 +91,22 @@ def _density_part(part: Section, domain: Region) -> tuple[Any, float | None]:
         shape = check.choice(part.word("shape"), "shape", _SHAPE_KEYS)
         part.allow(("shape", "mass", *_SHAPE_KEYS[shape]))
         if shape != "barenblatt":
-            return shape_density(shape, **part.numerics(_SHAPE_KEYS[shape])), _mass(part)
+            return shape_density(shape, **_shape_arguments(part, shape, domain)), _mass(part)
         from cvxjko.checks.exact import Barenblatt
 
-        profile, time = Barenblatt(part.numeric("m"), _mass(part)), part.numeric("time")
+        profile = Barenblatt(part.numeric("m"), _mass(part), domain.dimension)
+        time = part.numeric("time")
         return partial(profile.density, time=check.positive(time, "time")), _mass(part)
     part.allow((source, *_SOURCE_KEYS[source]))
     if source == "formula":
         return part.text("formula"), mass
     if source == "block":
-        block = shapely.box(*_corners(part).ravel())
-        return block, check.positive(part["value"], "value") * (block & domain.polygon()).area
+        value = check.positive(part["value"], "value")
+        if domain.dimension == 2:
+            block = shapely.box(*_corners(part, 2).ravel())
+            return block, value * (block & domain.polygon()).area
+        inside = box_of(_corners(part, domain.dimension).ravel()).contains
+        return lambda points: value * inside(points), None
     values, factor = _pixel_values(part, domain)
     return values * factor, mass
 
@@ -111,7 +116,7 @@ def _part(part: Section, domain: Region) -> Start:
         part.allow(_ALL_KEYS)
     source = part.one_of(_SOURCE_KEYS)
     if source == "shape":
-        return _shape(part), None
+        return _shape(part, domain), None
     part.allow((source, *_SOURCE_KEYS[source]))
     if "spacing" in part and "count" not in part:
         raise InputError("spacing is for particles: give their count too")
@@ -128,12 +133,13 @@ def _part(part: Section, domain: Region) -> Start:
             columns=part.entries.get("columns"),
             frame=part.entries.get("frame"),
             array=part.entries.get("array"),
+            dimension=domain.dimension,
         )
         measure, rows = found.measure, found.rows
         if "unit" in part:
             measure = Measure(measure.points * check.positive(part["unit"], "unit"), measure.masses)
     else:
-        points = check.point_array(part.numeric("points"))
+        points = check.point_array(part.numeric("points"), dimension=domain.dimension)
         measure = Measure(points, **part.numerics(["masses"]), merge=True)
         rows = _merged_rows(points, "of points")
     if "mass_each" in part:
@@ -148,6 +154,10 @@ def _part(part: Section, domain: Region) -> Start:
 def _grid_domain(region: Region) -> Domain:
     if isinstance(region, Room):
         raise InputError("a room takes particles, not a grid: give a formula or density with count")
+    if not (space := space_of(region)).has_pixels:
+        raise InputError(
+            f"{space.name} takes particles, not a grid: give a formula or density with count"
+        )
     return region
 
 
@@ -162,8 +172,8 @@ def _spacing(part: Section) -> str:
 def _formula(part: Section, domain: Region) -> State:
     text = part.text("formula")
     mass = _mass(part) if "mass" in part else None
-    in_room = isinstance(domain, Room) and "grid" not in part
-    if in_room or part.one_of(("count", "grid")) == "count":
+    has_no_grid = not space_of(domain).has_pixels and "grid" not in part
+    if has_no_grid or part.one_of(("count", "grid")) == "count":
         return sample_density(text, domain, part.integer("count"), mass, spacing=_spacing(part))
     domain = _grid_domain(domain)
     density = GridDensity(text, domain, part.integer("grid"))
@@ -172,18 +182,29 @@ def _formula(part: Section, domain: Region) -> State:
     return GridDensity(density.values * mass / density.total_mass, domain)
 
 
-def _shape(part: Section) -> Measure:
+def _shape(part: Section, domain: Region) -> Measure:
     shape = check.choice(part.word("shape"), "shape", _SHAPE_KEYS)
     part.allow(("shape", "count", "mass", "spacing", *_SHAPE_KEYS[shape]))
     count = part.integer("count")
     mass = _mass(part)
     if shape != "barenblatt":
         return sample_shape(
-            shape, count, mass, spacing=_spacing(part), **part.numerics(_SHAPE_KEYS[shape])
+            shape, count, mass, spacing=_spacing(part), **_shape_arguments(part, shape, domain)
         )
     from cvxjko.checks.exact import Barenblatt
 
-    return Barenblatt(part.numeric("m"), mass).measure(count, part.numeric("time"), _spacing(part))
+    profile = Barenblatt(part.numeric("m"), mass, domain.dimension)
+    return profile.measure(count, part.numeric("time"), _spacing(part))
+
+
+def _shape_arguments(part: Section, shape: str, domain: Region) -> dict[str, Any]:
+    """A shape has the domain's dimension, whether or not its place is given."""
+    given, d = part.numerics(_SHAPE_KEYS[shape]), domain.dimension
+    if shape == "box":
+        return {
+            "bounds": check.array(given.get("bounds", np.repeat([-1, 1], d)), "bounds", (2 * d,))
+        }
+    return given | {"center": check.position(given.get("center", 0), "center", d)}
 
 
 def _pixel_values(part: Section, domain: Region) -> tuple[Floats, float]:
@@ -191,6 +212,10 @@ def _pixel_values(part: Section, domain: Region) -> tuple[Floats, float]:
     if "mass" in part and "scale" in part:
         raise InputError("give mass or scale, not both")
     if isinstance(part["density"], str):
+        if domain.dimension != 2:
+            raise InputError(
+                "a density file is a picture of the plane: give a formula, or write the values out"
+            )
         path = part.path("density")
         if not path.exists() and re.search(r"[*^(]", part["density"]):
             raise InputError(f"{path}: no such file. For a formula, the key is formula")
@@ -205,13 +230,13 @@ def _pixel_values(part: Section, domain: Region) -> tuple[Floats, float]:
     elif part.flag("invert"):
         raise InputError("invert is for images, but this density is written out in rows")
     else:
-        values = check.array(part.numeric("density"), "density", (None, None))
+        values = check.array(part.numeric("density"), "density", (None,) * domain.dimension)
     return values, check.positive(part.entries.get("scale", 1), "scale")
 
 
 def _density(part: Section, domain: Region) -> State:
     values, factor = _pixel_values(part, domain)
-    if "count" in part and isinstance(domain, Room):
+    if "count" in part and not space_of(domain).has_pixels:
         mass = _mass(part) if "mass" in part else None
         count = part.integer("count")
         return sample_density(values * factor, domain, count, mass, spacing=_spacing(part))
@@ -233,17 +258,18 @@ def _notice_other_place(shape: tuple[int, ...], bounds: Bounds, domain: Region) 
         notify(f"the density covers [{own}], but is laid over the domain's bounds, [{box}]")
 
 
-def _corners(part: Section) -> Floats:
-    corners = check.array(part.numeric("block"), "block", (4,)).reshape(2, 2)
+def _corners(part: Section, dimension: int) -> Floats:
+    corners = check.array(part.numeric("block"), "block", (2 * dimension,)).reshape(2, -1)
     if (corners[0] >= corners[1]).any():
-        raise InputError(f"block must be [xmin, ymin, xmax, ymax], not {part['block']}")
+        names = ", ".join(axis + end for end in ("min", "max") for axis in AXES[:dimension])
+        raise InputError(f"block must be [{names}], not {part['block']}")
     return corners
 
 
 def _block(part: Section, domain: Domain) -> GridDensity:
     """A rectangle of constant density. A pixel that it covers in part gets that share."""
     grid = Grid(domain, part.integer("grid"))
-    corners = _corners(part)
+    corners = _corners(part, 2)
     # In pixels. Rounding keeps a side that lies on a grid line from leaving dust beyond it.
     low, high = np.round(grid._coordinates(corners), 9)
     ny, nx = grid.shape

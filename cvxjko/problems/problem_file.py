@@ -16,7 +16,7 @@ from cvxjko._validate import Ints
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem
 from cvxjko.flows.simulation import Simulation
-from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.domain import Domain, box_of
 from cvxjko.geometry.notations import place
 from cvxjko.geometry.rooms.room import Room, listed_shapes, one_floor
 from cvxjko.geometry.spaces import Region
@@ -30,6 +30,12 @@ from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
 
 _ACCURACY = ("time", "error", "times", "budget")
 _OUTLINES = ("box", "disk", "vertices", "wkt", "file")
+_OTHER_DIMENSIONS = ("interval", "cuboid", "polyhedron")
+_BOXES = {
+    "interval": ("a", "b"),
+    "box": ("xmin", "ymin", "xmax", "ymax"),
+    "cuboid": ("xmin", "ymin", "zmin", "xmax", "ymax", "zmax"),
+}
 
 
 def read_problem(source: FilePath) -> Problem | Simulation:
@@ -156,8 +162,10 @@ def _region(top: Section) -> Region:
     name = "room" if "room" in top else "domain"
     table = top.table(name)
     with error_context(f"[{name}]"):
-        room_keys = ("holes", "exits") if name == "room" else ()
-        table.allow((*_OUTLINES, "array", *room_keys))
+        own_keys = ("holes", "exits") if name == "room" else (*_OTHER_DIMENSIONS, "periodic")
+        if name == "room" and (other := table.entries.keys() & {*_OTHER_DIMENSIONS, "periodic"}):
+            raise InputError(f"a room is a floor plan with walls: {min(other)} is for a [domain]")
+        table.allow((*_OUTLINES, "array", *own_keys))
         if "array" in table and "file" not in table:
             raise InputError("array names an array in a file, but there is no file")
         return _room(table) if name == "room" else _domain(table)
@@ -184,16 +192,23 @@ def _room(table: Section) -> Room:
 
 
 def _domain(table: Section) -> Domain:
-    key = table.one_of(_OUTLINES)
+    key = table.one_of((*_OUTLINES, *_OTHER_DIMENSIONS))
+    if key in _BOXES:
+        ends, names = table.numeric(key), _BOXES[key]
+        if key == "cuboid" and isinstance(ends, list) and len(ends) == 2:  # its two corners
+            ends = check.array(ends, "cuboid = [lower, upper]", (2, 3)).ravel()
+        bounds = check.array(ends, f"{key} = [{', '.join(names)}]", (len(names),))
+        return box_of(bounds, table.entries.get("periodic", False))
+    if "periodic" in table:
+        raise InputError(f"periodic goes with interval, box or cuboid, not with {key}")
+    if key == "polyhedron":
+        return Domain.polyhedron(table.numeric(key))
     if key == "file":
         return read_domain(table.path(key), array=table.entries.get("array"))
     if key == "wkt":
         return domain_from_wkt(table.text(key))
     if key == "vertices":
         return Domain(table.numeric(key))
-    if key == "box":
-        box = check.array(table.numeric(key), "box = [xmin, ymin, xmax, ymax]", (4,))
-        return Domain.box(*box.tolist())
     if not isinstance(table[key], dict):
         raise InputError(f"disk must be like {{center = [0, 0], radius = 1}}, not {table[key]!r}")
     disk = table.table(key)

@@ -13,12 +13,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.numerics.matrices import diagonal_matrix
+from cvxjko.geometry.spaces import space_of
 from cvxjko.geometry.transport import fitted_phi, nonempty_cells
 from cvxjko.model.rules import FreeRule, Rule, StencilRule
 from cvxjko.programs import driver
@@ -55,6 +56,10 @@ class CellSet:
     gradient: cp.Variable
     roots: cp.Variable
 
+    @property
+    def has_exact_cones(self) -> bool:
+        return self.domain is not None and space_of(self.domain).has_exact_cones
+
     @cached_property
     def first_cells(self) -> Diagram:
         """Cells with none empty: the Voronoi cells, if they will do."""
@@ -85,10 +90,6 @@ class Size:
 def _changes(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
     """From the first probe to the second. They are random, lest a difference cancel at both."""
     return rng.choice([-1.0, 1.0], shape) * rng.uniform(0.7, 1.3, shape)
-
-
-def _identity(size: int, factors: Floats | float = 1.0) -> sparse.csr_array:
-    return sparse.diags_array(np.resize(np.asarray(factors, dtype=float), size)).tocsr()
 
 
 class OwnVariable:
@@ -189,9 +190,9 @@ class SlopeSet(SetInModel):
         count, size = self._count, self.cells.gradient.size
         slope_sizes, phi_size = np.asarray(self._slope_sizes.value), float(self._phi_size.value)
         plane = self._level + self._offsets @ self._slope
-        phi = Affine(cp.Variable(count), _identity(count, phi_size), plane)
+        phi = Affine(cp.Variable(count), diagonal_matrix(count, phi_size), plane)
         slopes = np.tile(self._slope, (count, 1))
-        positions = Affine(cp.Variable(size), _identity(size, slope_sizes), slopes)
+        positions = Affine(cp.Variable(size), diagonal_matrix(size, slope_sizes), slopes)
         return SlopeConstraints(
             self._pairs, phi, positions, pairs, slope_sizes=slope_sizes, phi_size=phi_size
         )
@@ -282,11 +283,15 @@ class ConeSet(SetInModel):
         return Unknowns(
             rule=self.cells.rule,
             phi=Affine(
-                cp.Variable(count), _identity(count, size * self._extent), reference.phi + level
+                cp.Variable(count),
+                diagonal_matrix(count, size * self._extent),
+                reference.phi + level,
             ),
-            positions=Affine(cp.Variable(middles.size), _identity(middles.size, size), middles),
+            positions=Affine(
+                cp.Variable(middles.size), diagonal_matrix(middles.size, size), middles
+            ),
             roots=cp.Variable(count),
-            root_units=np.sqrt(reference.volumes),
+            root_units=reference.roots,
         )
 
     def _written(self, pairs: Ints) -> CellConstraints:
@@ -350,7 +355,9 @@ class ConeSet(SetInModel):
     def _thickened(self, found: Diagram) -> Diagram | None:
         """The cells found, blended with as little of the last ones as leaves none too thin."""
         first = self._first
-        least = _THINNEST * np.minimum(first.volumes, self._size.value**2 / first.sites.count)
+        least = _THINNEST * np.minimum(
+            first.volumes, self._size.value**first.sites.dimension / first.sites.count
+        )
         for share in (0, 0.02, 0.1, 0.3, 0.6):
             blend = (
                 first.at(found.phi + share * (self._reference.phi - found.phi)) if share else found
@@ -393,12 +400,14 @@ class CutSet(ConeSet):
             held.unknowns.roots,
             held.reference.volumes,
         )
-        excess = np.maximum(volumes * roots.value**2 - found.cells.volumes, 0)
+        excess = np.maximum(
+            volumes * roots.value**found.cells.sites.dimension - found.cells.volumes, 0
+        )
         self._is_far = bool((excess > _NEAR_THE_END * volumes).any())
         if held.has_multipliers:
             self._pressures = held.pressures()
         self.overstated = float(self._pressures @ excess)
-        roots.value = np.minimum(roots.value, np.sqrt(found.cells.volumes / volumes))
+        roots.value = np.minimum(roots.value, found.cells.roots / held.reference.roots)
         return is_well_scaled
 
     def next_round(self, held: Any, found: Separation | None, is_rough: bool) -> NextRound:

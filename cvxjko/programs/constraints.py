@@ -18,6 +18,8 @@ from cvxjko.geometry.numerics.matrices import block_diagonal, scale_rows
 from cvxjko.model.rules import Rule
 from cvxjko.programs.driver import duals_of, set_dual
 
+ROOT_LABELS = {1: "t <= length", 2: "t <= sqrt(area)", 3: "t <= volume^(1/3)"}
+
 
 @dataclass(frozen=True, eq=False)
 class Affine:
@@ -123,7 +125,7 @@ class CellConstraints:
         sides = cp.Constant(sparse.eye_array(self.sigma.size, format="csr")[side], "E")
         listed = [(sides @ self.sigma <= supports).set_label("sides of the cells")]
 
-        stretches = sparse.diags_array(unknowns.root_units / np.sqrt(reference.volumes)).tocsr()
+        stretches = sparse.diags_array(unknowns.root_units / reference.roots).tocsr()
         sizes = np.bincount(body.owner, minlength=reference.sites.count)
         firsts = np.cumsum(sizes) - sizes
         for size in np.unique(sizes).tolist():
@@ -145,16 +147,18 @@ class CellConstraints:
             )
             # Moving or scaling a cell takes no row of its body.
             count = size + reference.sites.dimension + 1
-            listed.append(cone.set_label(f"t <= sqrt(area), {count} sides"))
+            listed.append(
+                cone.set_label(f"{ROOT_LABELS[reference.sites.dimension]}, {count} sides")
+            )
             self._cones.append((cells, tops, cone))
         return listed
 
     def bounded_facets(self) -> list[cp.Constraint]:
-        """No facet is beyond twice the domain's radius. That never binds at an answer, but with
+        """No facet is twice as far out as any can be. That never binds at an answer, but with
         it, only what is unbounded for all pairs is unbounded for these.
         """
         facets, phi = self.reference.facets, self.unknowns.phi
-        scales = np.full(len(facets), 0.5 / self.reference.sites.walls.radius)
+        scales = np.full(len(facets), 0.5 / self.reference.sites.largest_support)
         slopes = facets.phi_matrix @ phi.matrix
         supports = self._in_phi(slopes, facets.supports(phi.offset), scales, "s")
         return [supports <= 1, supports >= -1]
@@ -170,10 +174,10 @@ class CellConstraints:
 
     def pressures(self) -> Floats:
         """What the solved problem's value would gain from a unit of volume more in each cell."""
-        pressures = np.zeros(self.reference.sites.count)
+        pressures, d = np.zeros(self.reference.sites.count), self.reference.sites.dimension
         for cells, tops, cone in self._cones:
             multipliers = np.maximum(np.ravel(duals_of(cone)[0]), 0)
-            pressures[cells] = multipliers / (2 * np.maximum(tops.value, 1e-12))
+            pressures[cells] = multipliers / (d * np.maximum(tops.value, 1e-12) ** (d - 1))
         return pressures / self.reference.volumes
 
     def take_duals(self, solved: Any) -> None:

@@ -13,6 +13,7 @@ from scipy import sparse
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram, Hinges
 from cvxjko.geometry.numerics.matrices import scale_rows
+from cvxjko.model.energies.particle_cost import root_of
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import FreeRule
 from cvxjko.programs.constraints import Affine, CellConstraints, Unknowns
@@ -60,7 +61,7 @@ class Linearization:
 
 
 class TangentCuts(CellConstraints):
-    """A round of the sequential program for any model: t is below the tangent of √volume.
+    """A round of the sequential program for any model: t is below the tangent of the volume's root.
 
     That root is concave in φ, so a tangent is a valid cut wherever it was taken. Those of the
     `reference` are held, and some `earlier` ones, each given by its diagram and its cells. The
@@ -79,7 +80,7 @@ class TangentCuts(CellConstraints):
         earlier: Sequence[tuple[Diagram, Ints]],
     ) -> None:
         super().__init__(unknowns, reference, pairs, cones=False, widest=widest)
-        count = reference.sites.count
+        count, d = reference.sites.count, reference.sites.dimension
         self._inner = None
         if not unknowns.rule.leaves_choice:  # a point in each cell keeps it from being empty
             inner = scaled_positions(reference.centroids, reference.frames())
@@ -89,8 +90,8 @@ class TangentCuts(CellConstraints):
         self._cuts = []
         for diagram, cells in (*earlier, (reference, np.arange(count))):
             linear = Linearization(diagram, unknowns.phi)
-            stretch = cp.multiply(unknowns.root_units / np.sqrt(diagram.volumes), unknowns.roots)
-            self._cuts.append((diagram, cells, stretch[cells] <= 1 + linear.growth[cells] / 2))
+            stretch = cp.multiply(unknowns.root_units / diagram.roots, unknowns.roots)
+            self._cuts.append((diagram, cells, stretch[cells] <= 1 + linear.growth[cells] / d))
         self.listed += [cut for _, _, cut in self._cuts]
         self.curvature = linear.curvature(pressures, np.zeros(count))
         change = unknowns.phi.variable
@@ -105,7 +106,7 @@ class TangentCuts(CellConstraints):
     def _pressures_by_cut(self) -> list[Floats]:
         return [
             np.bincount(cells, np.maximum(cut.dual_value, 0), self.reference.sites.count)
-            / (2 * diagram.volumes)
+            / (diagram.sites.dimension * diagram.volumes)
             for diagram, cells, cut in self._cuts
         ]
 
@@ -145,17 +146,17 @@ class LinearizedProgram:
         self._scaling, growth = linear.scaling, linear.growth
 
         if model == "plain":
-            internal = cost.expression(volumes, cp.sqrt(1 + growth))
+            internal = cost.expression(volumes, root_of(1 + growth, cost.dimension))
         else:
             pressures = cost.pressures(volumes)
             if model == "barrier":  # F is kept whole, so the quadratic is only for the root
-                internal = cost.expression(volumes, 1 + growth / 2)
+                internal = cost.expression(volumes, 1 + growth / cost.dimension)
                 slope, second = np.zeros(change.size), np.zeros_like(volumes)
             else:
                 internal = cost.values(volumes).sum()
                 slope, second = (
                     -pressures @ linear.jacobian,
-                    cost.root_derivatives(np.sqrt(volumes))[1],
+                    cost.root_derivatives(diagram.roots)[1],
                 )
             internal += quadratic(
                 change, slope, linear.curvature(pressures + cap_pressures, second)

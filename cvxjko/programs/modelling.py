@@ -14,8 +14,10 @@ import numpy as np
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import SolveError, notify
 from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.numerics.arrays import root
 from cvxjko.programs import diagnosis
 from cvxjko.programs.cell_sets import CellSet, ConeSet, CutSet, OwnVariable, SetInModel, SlopeSet
+from cvxjko.programs.constraints import ROOT_LABELS
 from cvxjko.programs.driver import (
     Outcome,
     Solver,
@@ -82,7 +84,7 @@ class Answer:
     pressures : ndarray, shape (N,)
         What the value would gain from a unit of area more in each cell.
     slack : ndarray of bool, shape (N,)
-        The cells whose t is below √area, because the problem does not push it up.
+        The cells whose t is below the root of their area, because the problem does not push it up.
     history : tuple
         For each solve: its `method`, `status`, `pairs`, `value`, `violation`, `error`,
         `step_length` and `seconds`.
@@ -116,7 +118,8 @@ def solve_model(
     """
     judge = _ModelJudge(own, cells, method, solver, tol)
     held = judge.run()
-    if method == "scp" and judge.status == cp.OPTIMAL_INACCURATE:
+    has_cones = any(isinstance(each, CutSet) and each.cells.has_exact_cones for each in judge.sets)
+    if judge.status == cp.OPTIMAL_INACCURATE and has_cones:
         # A cell that shrinks to a point has no tangent to linearize along. Exact cones cope.
         judge = _ModelJudge(own, cells, "conic", solver, tol, after=judge)
         held = judge.run()
@@ -161,7 +164,10 @@ class _ModelJudge:
         for variable in problem.variables():
             set_unchecked(variable, np.zeros(variable.shape))
         self.sets = [_set_in_model(each, problem, method) for each in cells]
-        self._own = _own_variables(problem, self.sets)
+        self._first = [each.first() for each in self.sets]
+        self._own = _own_variables(problem, self.sets, self._first)
+        if any(isinstance(each, CutSet) for each in self.sets):
+            self._method = "scp"
         self._is_scouting, self._is_bounded, self._stalls, self._rounds = False, False, 0, 0
         self._began: float = time.perf_counter() if after is None else after._began
         self.history: list[PairRound] = [] if after is None else after.history
@@ -173,7 +179,7 @@ class _ModelJudge:
 
     def run(self) -> list[Any]:
         """Go through the rounds, and return each set's last constraints."""
-        first = [each.first() for each in self.sets]
+        first = self._first
         # A rough answer is of use only if its error is measured.
         self._is_scouting = self._solver.is_measured and not all(h.has_all_pairs for h in first)
         return generate_pairs(first, self)
@@ -315,7 +321,7 @@ class _ModelJudge:
             for each, own in zip(self.sets, found, strict=True):
                 if own.cells is not None:
                     roots = each.cells.roots
-                    roots.value = np.minimum(roots.value, np.sqrt(own.cells.volumes[: roots.size]))
+                    roots.value = np.minimum(roots.value, own.cells.roots[: roots.size])
             true = objective.value
         if not math.isfinite(claimed):  # an atom's argument is a rounding error outside its domain
             return 0.0
@@ -335,18 +341,21 @@ def _set_in_model(cells: CellSet, problem: cp.Problem, method: str) -> SetInMode
     # A G in each cell keeps it from being empty. Under the stencil rule, G need not be there.
     if cells.rule_name == "free" and not uses(problem, cells.roots):
         return SlopeSet(cells, problem)
-    return CutSet(cells, problem) if method == "scp" else ConeSet(cells, problem)
+    is_exact = method == "conic" and cells.has_exact_cones
+    return ConeSet(cells, problem) if is_exact else CutSet(cells, problem)
 
 
-def _own_variables(problem: cp.Problem, sets: list[SetInModel]) -> list[OwnVariable]:
+def _own_variables(
+    problem: cp.Problem, sets: list[SetInModel], first: list[Any]
+) -> list[OwnVariable]:
     """Those that may be scaled, at the sizes that they have beside typical cells."""
     ours = {
         id(v): v for each in sets for v in (each.cells.phi, each.cells.gradient, each.cells.roots)
     }
     theirs = [variable for variable in problem.variables() if id(variable) not in ours]
     rng = np.random.default_rng(0)
-    for each in sets if theirs else ():
-        for key, probed in each.substitutes(each.first(), rng).items():
+    for each, held in zip(sets, first, strict=True) if theirs else ():
+        for key, probed in each.substitutes(held, rng).items():
             ours[key].value = probed.second
     own = []
     for variable in theirs:
@@ -363,17 +372,18 @@ def _answers(
     parts = []
     for each, held, found in zip(judge.sets, sets, judge.found, strict=True):
         cells, roots = each.exact_cells(found), each.cells.roots
+        dimension = each.cells.points.shape[1]
         pressures, slack = np.zeros(roots.size), np.zeros(roots.size, dtype=bool)
         if not each.has_roots:
-            roots.value = None if cells is None else np.sqrt(cells.areas)
+            roots.value = None if cells is None else root(cells.areas, dimension)
         elif cells is not None:
             pressures = held.pressures()[: roots.size] if held.has_multipliers else pressures
-            slack = _tighten(roots, np.sqrt(cells.areas), own, tol, judge.size or 0)
+            slack = _tighten(roots, root(cells.areas, dimension), own, tol, judge.size or 0)
         if slack.any():
             notify(
                 f"t is slack in {slack.sum()} of {len(slack)} cells, first in row "
-                f"{slack.argmax()}: t <= sqrt(area) is tight only where the problem pushes t up, "
-                "so t**2 is not their area. The true areas are answer.cells.areas"
+                f"{slack.argmax()}: {ROOT_LABELS[dimension]} is tight only where the problem pushes "
+                f"t up, so t**{dimension} is not their area. The true areas are answer.cells.areas"
             )
         parts.append((cells, pressures, slack))
     statistics = judge.outcomes[-1].statistics
@@ -388,7 +398,7 @@ def _answers(
 def _tighten(
     roots: cp.Variable, exact: Floats, problem: cp.Problem, tol: float, size: float
 ) -> Bools:
-    """Set t to the `exact` √area if that serves the problem as well. Returns the slack cells."""
+    """Set t to the `exact` root if that serves the problem as well. Returns the slack cells."""
     objective = problem.objective
     found = np.clip(roots.value, 0, exact)
     watching = [each for each in problem.constraints if uses(each, roots)]

@@ -13,7 +13,7 @@ import numpy as np
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.arrays import dot, rows
+from cvxjko.geometry.numerics.arrays import root, rows
 from cvxjko.geometry.sites import Sites
 from cvxjko.programs.constraints import CellConstraints
 from cvxjko.programs.driver import Outcome
@@ -107,7 +107,7 @@ def separate(held: CellConstraints | SlopeConstraints) -> Separation:
     """Test the values of the unknowns against all pairs.
 
     They claim that each G is in its cell, or where the rule fixes G, only that no cell is empty;
-    and with cones, that each cell's volume is at least t².
+    and with cones, that each cell's volume is at least t^d.
     """
     if isinstance(held, SlopeConstraints):
         return Separation(None, *held.broken_pairs())
@@ -117,21 +117,22 @@ def separate(held: CellConstraints | SlopeConstraints) -> Separation:
     positions = _first_points(cells) if positions is None else positions
     missing, depths = _broken_pairs(cells, positions)
     sizes = np.maximum(reference.volumes, cells.volumes)
-    violations = depths / np.minimum(np.sqrt(sizes), held.widest)
+    violations = depths / np.minimum(root(sizes, cells.sites.dimension), held.widest)
     if held.has_cones:
         missing = np.r_[missing, _bounding_pairs(cells, positions, reference)]
-        claimed = (unknowns.root_units * unknowns.roots.value) ** 2
+        claimed = (unknowns.root_units * unknowns.roots.value) ** cells.sites.dimension
         violations = np.maximum(violations, (claimed - cells.volumes) / sizes)
     return Separation(cells, np.setdiff1d(missing, held.pairs), float(violations.max()))
 
 
 def _bounding_pairs(cells: Diagram, positions: Floats, reference: Diagram) -> Ints:
     """The half-spaces that cut the cells."""
-    labels, keys = cells.sites.labels, [cells.facets.keys]
+    keys = [cells.facets.keys]
     if len(empty := np.flatnonzero(cells.volumes == 0)):
         # An empty cell has no facets to learn from. Ask who took its place.
-        taker = cells.locate(rows(positions, empty))
-        keys += [(a * labels + b)[a != b] for a, b in ((empty, taker), (taker, empty))]
+        taker = cells.locate(places := rows(positions, empty))
+        ends = cells.sites.labels_beside(empty, places), cells.sites.labels_beside(taker, places)
+        keys.append(cells.sites.keys_between(np.r_[ends], np.r_[ends[::-1]]))
         for share in (0.9, 0.6, 0.3):
             partway = reference.at(share * cells.phi + (1 - share) * reference.phi).facets
             keys.append(partway.keys[np.isin(partway.owner, empty)])
@@ -147,7 +148,8 @@ def _broken_pairs(cells: Diagram, positions: Floats) -> tuple[Ints, Floats]:
     keys, depths = [np.empty(0, dtype=np.intp)], np.zeros(sites.count)
     for batch in np.array_split(doubtful, 1 + len(doubtful) * sites.labels // _BATCH):
         excess = sites.excesses(phi, batch, positions[batch])
-        worst = np.argpartition(-excess, _WORST, axis=1)[:, :_WORST]
+        most = min(_WORST, sites.labels - 1)
+        worst = np.argpartition(-excess, most, axis=1)[:, :most]
         excess = np.take_along_axis(excess, worst, axis=1)
         keys.append((batch[:, None] * sites.labels + worst)[excess > 0])
         depths[batch] = excess.max(axis=1, initial=0)
@@ -156,10 +158,6 @@ def _broken_pairs(cells: Diagram, positions: Floats) -> tuple[Ints, Floats]:
 
 def _first_points(cells: Diagram) -> Floats:
     """A point of each cell. An empty cell gets the vertex at which it would first appear."""
-    points, places = cells.sites.centered, cells.centroids.copy()
-    owner, vertices = cells.vertices()
-    conjugate = dot(rows(points, owner), vertices) - cells.phi[owner]
-    empty = np.flatnonzero(cells.volumes == 0)
-    for batch in np.array_split(empty, 1 + len(empty) * len(conjugate) // _BATCH):
-        places[batch] = vertices[(points[batch] @ vertices.T - conjugate).argmax(axis=1)]
+    places, empty = cells.centroids.copy(), np.flatnonzero(cells.volumes == 0)
+    places[empty] = cells.nearest_claims(empty)[0]
     return places

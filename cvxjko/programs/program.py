@@ -41,7 +41,7 @@ _TOL = 1e-6  # of a cell, and of the objective's terms
 class Program:
     """A step as a cvxpy `problem`, whose optimal value is in the step's own units.
 
-    `phi` (N,) and `gradient` (N, 2) are affine cvxpy expressions, for use in constraints of your
+    `phi` (N,) and `gradient` (N, d) are affine cvxpy expressions, for use in constraints of your
     own. The variables behind them are changes from a base point, scaled by the cells' sizes.
     You may set `problem` to one with another objective or more constraints.
     """
@@ -182,8 +182,8 @@ def linearized_program(step: Step, phi: ArrayLike | None, model: str | None = No
 
     With a the areas at φ and J their Jacobian, the internal energy is, by `model`:
 
-    - "barrier": F(a u²) with u = 1 + J δφ / (2a), the linearized stretch √(area / a), plus a
-      convex quadratic for the curvature of √area. This is the default where F has a conic form.
+    - "barrier": F(a u^d) with u = 1 + J δφ / (d a), the linearized stretch (area / a)^(1/d), plus
+      a convex quadratic for the curvature of that root. It is the default where F has a conic form.
     - "quadratic": the second-order Taylor model of that, which makes the round a QP.
     - "plain": F(a + J δφ) alone. It is the textbook model, and takes more rounds.
 

@@ -13,9 +13,9 @@ from scipy import sparse
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.domain import Walls
-from cvxjko.geometry.numerics.arrays import norm
+from cvxjko.geometry.numerics.arrays import norm, root
 from cvxjko.geometry.numerics.matrices import block_diagonal, components, scale_rows
+from cvxjko.geometry.walls import Walls
 from cvxjko.model.costs import PositionCost
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.programs.constraints import Affine, CellConstraints, Unknowns
@@ -25,7 +25,7 @@ _LEVEL = 100  # facets this many times stiffer than others bind their points int
 
 
 def scaled_unknowns(objective: Objective, base: Candidate) -> Unknowns:
-    """All zeros give the base. The variable of the roots is the stretch, √(volume / the base's)."""
+    """All zeros give the base. The variable of the roots is the stretch, t over the base's."""
     diagram, sites = base.diagram, objective.sites
     frames = diagram.frames(least=1e-2)
     matrix = sites.basis @ _phi_scaling(diagram, frames)
@@ -35,7 +35,7 @@ def scaled_unknowns(objective: Objective, base: Candidate) -> Unknowns:
         phi=Affine(change, matrix, diagram.phi),
         positions=scaled_positions(base.positions, frames),
         roots=cp.Variable(sites.count, name="stretch"),
-        root_units=np.sqrt(diagram.volumes),
+        root_units=diagram.roots,
     )
 
 
@@ -113,20 +113,21 @@ def conic_problem(
     `least_volume`.
     """
     cost, stretch = objective.volume_cost, held.unknowns.roots
-    volumes = held.unknowns.root_units**2
-    least = np.sqrt(np.maximum(cost.floors, np.minimum(least_volume, volumes)) / volumes)
+    units, d = held.unknowns.root_units, cost.dimension
+    volumes = units**d
+    least = root(np.maximum(cost.floors, np.minimum(least_volume, volumes)) / volumes, d)
     if taylor_volumes is None:
         # A base cell may be over the cap, where F is infinite. F is then scaled at a larger volume.
         roomy = np.where(volumes > cost.floors, volumes, 2 * cost.floors)
-        internal = cost.expression(roomy, cp.multiply(np.sqrt(volumes / roomy), stretch))
+        internal = cost.expression(roomy, cp.multiply(root(volumes / roomy, d), stretch))
     else:
-        t = np.sqrt(taylor_volumes)
+        t = root(taylor_volumes, d)
         first, second = cost.root_derivatives(t)
         constant = (cost.values(taylor_volumes) - t * (first - second * t / 2)).sum()
-        slope = (first - second * t) * np.sqrt(volumes)
-        internal = constant + quadratic(stretch, slope, sparse.diags_array(second * volumes))
+        slope = (first - second * t) * units
+        internal = constant + quadratic(stretch, slope, sparse.diags_array(second * units**2))
         # The Taylor model cannot see F blow up, so it is trusted only part of the way down.
-        now = np.sqrt(taylor_volumes / volumes)
+        now = t / units
         trusted = 0.9 * np.minimum(least, now) + 0.1 * now
         least = np.where(cost.pressures(taylor_volumes) > 0, trusted, least)
     total = transport_expression(objective, held.unknowns) + internal
@@ -152,7 +153,7 @@ def conic_minimizer(cost: PositionCost, walls: Walls, solver: str) -> Floats:
     goal = cp.Minimize(position_expression(cost, positions))
     unit = 1e-3 * cost.masses.mean() * walls.radius**2 / cost.tau
     Solver(solver).solve_roughly(cp.Problem(goal), unit, accuracy=1e-11)
-    if walls.facing(positions.value)[1].max() > 0:  # few flows need the walls, which may be many
+    if walls.beyond(positions.value).max() > 0:  # few flows need the walls, which may be many
         excess = positions.expression @ walls.normals.T - np.tile(walls.supports, (count, 1))
         problem = cp.Problem(goal, [excess / walls.radius <= 0])
         Solver(solver).solve_roughly(problem, unit, accuracy=1e-11)

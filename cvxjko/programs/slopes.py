@@ -11,13 +11,14 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
-from cvxjko._validate import Floats, Ints
+from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.geometry.domain import Domain, walls_of
-from cvxjko.geometry.numerics.arrays import distinct, dot, norm
-from cvxjko.geometry.numerics.matrices import scale_rows
+from cvxjko.geometry.exact_cells import exact_diagram
+from cvxjko.geometry.numerics.arrays import distinct, dot, norm, rows
+from cvxjko.geometry.numerics.matrices import by_rows, scale_rows
+from cvxjko.geometry.periodic import PeriodicSites
 from cvxjko.programs.constraints import Affine
 from cvxjko.programs.driver import set_dual
 
@@ -44,9 +45,68 @@ class Pairs:
         walls = walls_of(self.domain)
         return walls.normals, walls.supports + walls.normals @ walls.origin
 
+    @cached_property
+    def _periodic(self) -> PeriodicSites | None:
+        if self.domain is None or not any(self.domain.periodic):
+            return None
+        return PeriodicSites(self.points, self.domain)
+
     @property
     def labels(self) -> int:
-        return len(self.points) + len(self.walls[1])
+        return (
+            len(self.points) + len(self.walls[1])
+            if self._periodic is None
+            else self._periodic.labels
+        )
+
+    def half_spaces(self, owner: Ints, label: Ints) -> tuple[Ints, Floats, Floats, Bools]:
+        """⟨normal, G⟩ ≤ φ_other − φ_owner + constant: the others, normals and constants, and which
+        are walls.
+        """
+        count, (wall_normals, wall_supports) = len(self.points), self.walls
+        is_wall = (label >= count) & (label < count + len(wall_supports))
+        if (sites := self._periodic) is None:
+            other = np.where(is_wall, owner, label)
+            normals, constants = (
+                rows(self.points, other) - rows(self.points, owner),
+                np.zeros(len(owner)),
+            )
+        else:
+            planes = sites.half_spaces(owner, label)
+            other, distances = planes.other, 1 / np.where(is_wall, 1, planes.rate)
+            normals = planes.normal * distances[:, None]
+            turns = normals - (rows(self.points, other) - rows(self.points, owner))
+            constants = planes.constant * distances + sites.walls.turns(turns) @ sites.walls.origin
+        normals[is_wall] = wall_normals[label[is_wall] - count]
+        constants[is_wall] = wall_supports[label[is_wall] - count]
+        return other, normals, constants, is_wall
+
+    def towards_points(self, owners: Ints, slopes: Floats) -> tuple[Floats, Floats | float, Ints]:
+        """The normals and constants from each owner towards every point, or towards its image that
+        is nearest to the owner's G; and the labels of those, followed by the walls'.
+        """
+        count = len(self.points)
+        labels = np.broadcast_to(
+            np.arange(count + len(self.walls[1])), (len(owners), count + len(self.walls[1]))
+        )
+        offsets = self.points - self.points[owners, None]
+        if (sites := self._periodic) is None:
+            return offsets, 0.0, labels
+        places = slopes - sites.walls.origin - sites.wraps[owners]
+        moves = np.clip(
+            sites.walls.turns(places[:, None] - sites.homes),
+            -sites.walls.periods,
+            sites.walls.periods,
+        )
+        images = sites.labels_of(
+            np.tile(np.arange(count), len(owners)), np.sign(moves).reshape(-1, sites.dimension)
+        )
+        turns = moves - sites.wraps + sites.wraps[owners, None]
+        return (
+            offsets + turns,
+            dot(turns, self.points + turns / 2),
+            np.c_[images.reshape(-1, count), labels[:, count:]],
+        )
 
     @property
     def extents(self) -> Floats:
@@ -55,8 +115,13 @@ class Pairs:
         return np.where(extents > 1e-12 * extents.max(), extents, extents.max() or 1)
 
     def nearest(self, most: int) -> Ints:
-        """The keys of each point's `most` nearest, of a chain through all, and of a few walls."""
+        """The keys of each point's `most` nearest, of a chain through all, and of a few walls.
+
+        In a periodic box they are those of the Voronoi cells, and of the points' own images.
+        """
         count, own = len(self.points), np.arange(len(self.points))
+        if (sites := self._periodic) is not None:
+            return np.r_[exact_diagram(sites).facets.keys, sites.enclosing_keys()]
         tree = KDTree(self.points / self.extents)
         near = tree.query(tree.data, k=range(1, min(most + 1, count) + 1))[1]
         p, q = (
@@ -87,26 +152,16 @@ class SlopeConstraints:
     ) -> None:
         self._geometry, self.phi, self.positions = geometry, phi, positions
         self._slope_sizes, self._phi_size, self.pairs = slope_sizes, phi_size, distinct(pairs)
-        points, (wall_normals, wall_supports) = geometry.points, geometry.walls
-        (count, dimension), (owner, label) = points.shape, np.divmod(self.pairs, geometry.labels)
-        is_wall = label >= count
-        other, supports = np.where(is_wall, owner, label), np.zeros(len(owner))
-        normals = points[other] - points[owner]
-        normals[is_wall] = wall_normals[label[is_wall] - count]
-        supports[is_wall] = wall_supports[label[is_wall] - count]
+        points, (owner, label) = geometry.points, np.divmod(self.pairs, geometry.labels)
+        count, dimension = points.shape
+        other, normals, supports, is_wall = geometry.half_spaces(owner, label)
         slacks = supports + phi.offset[other] - phi.offset[owner]
         slacks -= dot(normals, positions.offset[owner])
         scales = 1 / np.maximum(self._sizes(normals, is_wall), np.abs(slacks) * is_wall)
         self.row_scales = scales * norm(normals)  # of rows with unit normals
 
-        rows, columns = np.arange(len(owner)), dimension * owner[:, None] + np.arange(dimension)
-        slopes = sparse.csr_array(
-            (normals.ravel(), (rows.repeat(dimension), columns.ravel())), (len(rows), points.size)
-        )
-        rises = sparse.csr_array(
-            (np.tile([1.0, -1.0], len(rows)), (rows.repeat(2), np.c_[other, owner].ravel())),
-            (len(rows), count),
-        )
+        slopes = by_rows(normals, dimension * owner[:, None] + np.arange(dimension), points.size)
+        rises = by_rows(np.tile([1.0, -1.0], (len(owner), 1)), np.c_[other, owner], count)
         left = cp.Constant(scale_rows(slopes @ positions.matrix, scales), "A") @ positions.variable
         right = cp.Constant(scale_rows(rises @ phi.matrix, scales), "B") @ phi.variable
         self.coupled = left <= right + cp.Constant(scales * slacks, "b")
@@ -126,12 +181,11 @@ class SlopeConstraints:
         """Of all the pairs, the missing ones that each G breaks most; and the worst violation."""
         geometry, phi, slopes = self._geometry, self.phi.value, self.positions.value
         points, (normals, supports) = geometry.points, geometry.walls
-        keys, worst, most = [], 0.0, min(_WORST, geometry.labels - 1)
-        for batch in np.array_split(
-            np.arange(len(points)), 1 + len(points) * geometry.labels // _BATCH
-        ):
-            offsets = points - points[batch, None]
-            between = dot(offsets, slopes[batch, None]) - (phi - phi[batch, None])
+        columns = len(points) + len(supports)
+        keys, worst, most = [], 0.0, min(_WORST, columns - 1)
+        for batch in np.array_split(np.arange(len(points)), 1 + len(points) * columns // _BATCH):
+            offsets, constants, images = geometry.towards_points(batch, slopes[batch])
+            between = dot(offsets, slopes[batch, None]) - (phi - phi[batch, None] + constants)
             beyond = slopes[batch] @ normals.T - supports
             excess = np.c_[
                 between / self._sizes(offsets, False), beyond / self._sizes(normals, True)
@@ -139,12 +193,13 @@ class SlopeConstraints:
             worst = max(worst, excess.max(initial=0))
             labels = np.argpartition(-excess, most, axis=1)[:, :most]
             is_broken = np.take_along_axis(excess, labels, axis=1) > 0
+            labels = np.take_along_axis(images, labels, axis=1)
             keys.append((batch[:, None] * geometry.labels + labels)[is_broken])
         return np.setdiff1d(np.concatenate(keys), self.pairs), float(worst)
 
     def bounded_facets(self) -> list[cp.Constraint]:
         """G is in a box round the domain. With that, fewer pairs leave no more rays than all do."""
-        if self._geometry.domain is None:
+        if self._geometry.domain is None or any(self._geometry.domain.periodic):
             return []
         low, high = np.reshape(self._geometry.domain.bounds, (2, 1, -1))
         shares = cp.multiply(self.positions.expression - low, 1 / (high - low))

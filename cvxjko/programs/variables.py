@@ -1,4 +1,4 @@
-"""`CellVariables`: φ, G and t = √area, for any convex problem; and a step written in them."""
+"""`CellVariables`: φ, G and t = area^(1/d), for any convex problem; and a step written in them."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_WRITTEN_PAIRS
@@ -19,15 +18,16 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError, SolveError, notify
 from cvxjko.geometry.cells import distinct_points, laguerre_cells
 from cvxjko.geometry.domain import Domain
+from cvxjko.geometry.numerics.matrices import diagonal_matrix
 from cvxjko.geometry.spaces import space_of
 from cvxjko.model.energies.base import Energy
-from cvxjko.model.energies.particle_cost import named, scaled_by, second_moment
+from cvxjko.model.energies.particle_cost import named, root_of, scaled_by, second_moment
 from cvxjko.model.rules import RULES
 from cvxjko.model.step import Step, notice_empty_space, solvable_objective
 from cvxjko.model.vacuum import light_ring, reaches_into_vacuum
 from cvxjko.programs import diagnosis
 from cvxjko.programs.cell_sets import CellSet
-from cvxjko.programs.constraints import Affine, CellConstraints, Unknowns
+from cvxjko.programs.constraints import ROOT_LABELS, Affine, CellConstraints, Unknowns
 from cvxjko.programs.driver import checked_solver, each_once, last_id, reserve_ids, uses
 from cvxjko.programs.modelling import Answer, solve_model
 from cvxjko.programs.pairs import all_pairs
@@ -44,7 +44,7 @@ class CellVariables:
 
     Parameters
     ----------
-    points : array_like, shape (N, 2)
+    points : array_like, shape (N, d)
         They must be distinct.
     domain : Domain or None
         Where the gradient lies, which the cells tile. With None any slope is allowed, as in convex
@@ -58,10 +58,10 @@ class CellVariables:
     ----------
     phi : cvxpy.Variable, shape (N,)
         The convex potential φ at the points.
-    gradient : cvxpy.Variable, shape (N, 2)
+    gradient : cvxpy.Variable, shape (N, d)
         Its gradient G.
     root_areas : cvxpy.Variable, shape (N,)
-        t, with 0 ≤ t ≤ √area.
+        t, with 0 ≤ t ≤ area^(1/d): a length on a line, and the cube root of a volume in space.
     answer : Answer or None
         What the last solve of a problem in these variables found for them.
 
@@ -85,7 +85,7 @@ class CellVariables:
         if isinstance(gradient, str) and gradient in RULES and not RULES[gradient].convex:
             raise InputError(f'gradient="{gradient}" is not convex: use "free" or "stencil"')
         self.rule = check.choice(gradient, "gradient", ("free", "stencil"))
-        self.points: Floats = distinct_points(points)
+        self.points: Floats = distinct_points(points, domain)
         self.domain = None if domain is None else check.instance(domain, "domain", Domain)
         self.vacuum = check.flag(vacuum, "vacuum")
         if domain is None and (vacuum or gradient == "stencil"):
@@ -132,9 +132,11 @@ class CellVariables:
         return self.phi, self.gradient, self.root_areas
 
     @property
-    def _pair_count(self) -> int:
-        count = len(self.points) + len(self._set.light_points)
-        return count * (count - 1 + (0 if self.domain is None else len(self.domain.vertices)))
+    def _is_writable(self) -> bool:
+        """Whether all pairs are few enough to write out, and there are cones for them."""
+        points = np.r_[self.points, self._set.light_points]
+        is_few = len(points) * (Pairs(points, self.domain).labels - 1) <= MAX_WRITTEN_PAIRS
+        return is_few and (self.domain is None or self._set.has_exact_cones)
 
     @cached_property
     def _all_pairs(self) -> CellConstraints | SlopeConstraints:
@@ -144,8 +146,8 @@ class CellVariables:
             pairs, zeros = Pairs(self.points, None), np.zeros_like(self.points)
             return SlopeConstraints(
                 pairs,
-                Affine(phi, _identity(phi.size), zeros[:, 0]),
-                Affine(positions, _identity(zeros.size), zeros),
+                Affine(phi, diagonal_matrix(phi.size), zeros[:, 0]),
+                Affine(positions, diagonal_matrix(zeros.size), zeros),
                 pairs.nearest(len(self.points)),
                 slope_sizes=1 / pairs.extents,
                 phi_size=1,
@@ -158,8 +160,8 @@ class CellVariables:
         origins = np.tile(-sites.walls.origin, (sites.count, 1))
         unknowns = Unknowns(
             rule=self._set.rule,
-            phi=Affine(phi, _identity(sites.count), -sites.centered @ sites.walls.origin),
-            positions=Affine(positions, _identity(origins.size), origins),
+            phi=Affine(phi, diagonal_matrix(sites.count), -sites.centered @ sites.walls.origin),
+            positions=Affine(positions, diagonal_matrix(origins.size), origins),
             roots=roots,
             root_units=np.ones(sites.count),
         )
@@ -167,7 +169,7 @@ class CellVariables:
 
     def _written_constraints(self) -> list[cp.Constraint]:
         """All pairs; or where those are too many, stand-ins that print but cannot be solved."""
-        if not self._handed_out and self._pair_count <= MAX_WRITTEN_PAIRS:
+        if not self._handed_out and self._is_writable:
             self._handed_out = list((written := self._all_pairs).listed)
             if isinstance(written, CellConstraints):
                 self._handed_out.append(written.unknowns.nonnegative)
@@ -177,14 +179,19 @@ class CellVariables:
             label = "G is in its cell" if self.rule == "free" else "G is the stencil of phi"
             self._handed_out = [
                 (self.gradient <= unwritten).set_label(label),
-                (self.root_areas <= unwritten).set_label("t <= sqrt(area)"),
+                (self.root_areas <= unwritten).set_label(ROOT_LABELS[self.points.shape[1]]),
             ]
         return list(self._handed_out)
 
     @property
     def constraints(self) -> list[cp.Constraint]:
         """All pairs, labelled, for a problem that cvxpy is to solve alone. Refused if too many."""
-        if self._pair_count > MAX_WRITTEN_PAIRS:
+        if self.domain is not None and not self._set.has_exact_cones:
+            raise InputError(
+                "volumes in space have no exact cones to write out. Leave these constraints out "
+                "and call cells.solve(problem), which linearizes them"
+            )
+        if not self._is_writable:
             raise InputError(
                 f"{len(self.points):,} points and their walls make more than the limit of "
                 f"{MAX_WRITTEN_PAIRS:,} pairs to write out. Leave these constraints out and call "
@@ -227,7 +234,7 @@ class CellVariables:
         problem: cp.Problem,
         tol: float = 1e-6,
         *,
-        method: str = "conic",
+        method: str = "auto",
         solver: str = "CLARABEL",
         **options: Any,
     ) -> Answer:
@@ -243,8 +250,9 @@ class CellVariables:
         tol : float, default 1e-6
             The answer holds on the exact cells to this share of a cell, and its value to about
             this share of the size of its terms.
-        method : {"conic", "scp"}, default "conic"
-            Whether t ≤ √area is written as exact cones, or linearized again and again.
+        method : {"auto", "conic", "scp"}, default "auto"
+            Whether the bound on t is written as exact cones, or linearized again and again. "auto"
+            takes the cones wherever there are any, which is everywhere but in space.
         solver : str, default "CLARABEL"
             An installed cvxpy solver.
         **options
@@ -285,17 +293,24 @@ def _solve(
     solver: str | None = None,
     *,
     tol: float = 1e-6,
-    cells_method: str = "conic",
+    cells_method: str = "auto",
     **options: Any,
 ) -> float:
     """What `problem.solve(method="jko")` calls."""
     tol, chosen = check.positive(tol, "tol"), checked_solver(solver or "CLARABEL", options)
-    check.choice(cells_method, "method", ("conic", "scp"))
+    check.choice(cells_method, "method", ("auto", "conic", "scp"))
     if not (owners := _cells_in(problem)):
         raise InputError('method="jko" is for a problem in the variables of some CellVariables')
     sets = [owner._set for owner in owners]
     diagnosis.require_dcp(problem, sets)
-    require_memory(cells_method, sum(len(owner.points) for owner in owners))
+    dimension = max(owner.points.shape[1] for owner in owners)
+    if cells_method == "conic" and any(o.domain and not o._set.has_exact_cones for o in owners):
+        raise InputError(
+            'method="conic" cannot take cells in space, whose volumes have no exact cones. Use '
+            'method="scp"'
+        )
+    method = "scp" if cells_method == "scp" else "conic"
+    require_memory(method, sum(len(owner.points) for owner in owners), 0, dimension)
     ours = {id(each) for owner in owners for each in owner._handed_out}
     others = [each for each in each_once(problem.constraints) if id(each) not in ours]
     own = cp.Problem(problem.objective, [each for each in others if each.size])
@@ -310,23 +325,19 @@ def _solve(
         owner._notice_empty_space()
         owner.answer = None
     try:
-        results = solve_model(problem, own, sets, cells_method, chosen, tol)
+        results = solve_model(problem, own, sets, method, chosen, tol)
     except (SolveError, InputError):
         for variable in (each for owner in owners for each in owner._variables):
             variable.value = None
         raise
     for owner, (answer, held) in zip(owners, results, strict=True):
         owner.answer = answer
-        if owner._handed_out and owner._pair_count <= MAX_WRITTEN_PAIRS:
+        if owner._handed_out and owner._is_writable:
             owner._all_pairs.take_duals(held)
     return results[0][0].value
 
 
 cp.Problem.register_solve("jko", _solve)
-
-
-def _identity(size: int) -> sparse.csr_array:
-    return sparse.eye_array(size, format="csr")
 
 
 def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
@@ -345,7 +356,7 @@ def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
         raise InputError(
             f"a step in {space.name} is linearized: see linearized_program(step, None)"
         )
-    if (obstacle := objective.conic_obstacle()) is not None:
+    if (obstacle := objective.expression_obstacle()) is not None:
         raise InputError(f"a cvxpy problem cannot hold {obstacle}. solve(step) takes it")
     sites, masses = objective.sites, objective.masses
     cells = CellVariables(sites.points, sites.domain, step.gradient)
@@ -368,7 +379,8 @@ def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
 
     constraints = cells._written_constraints()
     if objective.volume_cost.capped:
-        least = cp.sqrt(named(masses, "mu") / named(objective.volume_cost.max_density, "cap"))
+        floors = named(masses, "mu") / named(objective.volume_cost.max_density, "cap")
+        least = root_of(floors, sites.dimension)
         constraints.insert(
             0, (cells.root_areas >= least).set_label("the density is at most the cap")
         )

@@ -34,6 +34,11 @@ def require_provable(step: Step) -> None:
     """Refuse, with the reason, a step that the checker's theorem does not cover."""
     require_exact_cells(step, "an exact proof")
     objective = objective_of(step)
+    if not objective.space.has_proofs:
+        raise InputError(
+            f"an exact proof needs a polygon with walls, not {objective.space.name}: solve gives "
+            "the step's certified gap"
+        )
     if step.gradient == "steiner":
         raise InputError(
             'gradient="steiner" is not convex, so its steps have no lower bound to prove. Use '

@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
+from cvxjko.geometry.domain import AXES
 from cvxjko.tables.array_files import (
     StoredArray,
     only_array,
@@ -27,10 +28,10 @@ from cvxjko.tables.array_files import (
 )
 from cvxjko.tables.decoding import FilePath, decode, read_bytes
 from cvxjko.tables.delimited import MAX_CELLS, parse_table
-from cvxjko.tables.table import Column, Table
+from cvxjko.tables.table import Column, Table, role
 from cvxjko.tables.text_or_arrays import array_table, point_table
 
-_ROLES = ("phi", "weight", "gx", "gy", "x", "y", "area")
+_SLOPES = ("gx", "gy", "gz")
 _MAX_ROWS = MAX_CELLS // 4
 _JACOBIAN_NAMES = ("jacobian", "j", "jac")
 _PYSDOT_PARTS = ("m_values", "m_columns", "m_offsets")  # of its der_integrals_wrt_weights()
@@ -73,7 +74,7 @@ def read_submission(
                 f"{tuple(answer.points[wrong[0]].tolist())} for {tuple(points[wrong[0]].tolist())}"
             )
     if gradient is not None:
-        answer = replace(answer, gradient=_read_gradient(gradient, len(points), rows))
+        answer = replace(answer, gradient=_read_gradient(gradient, points.shape, rows))
 
     beside = _derivatives_beside(phi)
     if not jacobian and "jacobian" in beside:
@@ -107,20 +108,21 @@ def _derivatives_beside(path: str) -> set[str]:
     return found
 
 
-def _read_gradient(path: str, count: int, rows: Ints | None) -> Floats:
+def _read_gradient(path: str, shape: tuple[int, ...], rows: Ints | None) -> Floats:
+    count, d = shape
     table = read_numbers(path, "gradient", "gradients", "grad", "g")
-    if table.shape[0] == 2 and table.shape[1] != 2:
+    if table.shape[0] == d and table.shape[1] != d:
         table = table.T
-    if table.shape == (count, 2):
+    if table.shape == (count, d):
         return table
-    if rows is None or table.shape != (len(rows), 2):
-        raise InputError(f"{path}: the gradient must be {count:,} rows of 2, not {table.shape}")
-    gradient = np.empty((count, 2))
+    if rows is None or table.shape != (len(rows), d):
+        raise InputError(f"{path}: the gradient must be {count:,} rows of {d}, not {table.shape}")
+    gradient = np.empty((count, d))
     gradient[rows[rows >= 0]] = table[rows >= 0]
     if not np.allclose(gradient[rows[rows >= 0]], table[rows >= 0], rtol=1e-12, atol=0):
         raise InputError(
             f"{path}: rows of one merged point have different gradients. Put them beside phi, as "
-            "columns gx and gy, so that the row that owns the cell can be told"
+            f"columns {' and '.join(_SLOPES[:d])}, so that the row that owns the cell can be told"
         )
     return gradient
 
@@ -168,14 +170,18 @@ def read_answer(
     With the measure's `points`, columns that have no names but repeat them are x and y.
     """
     lengths = {count} if rows is None else {count, len(rows)}
-    table = point_table(read_bytes(path), str(path), *_ROLES, may_be_one_column=True)
-    table = _with_row_per_point(table, lengths).resolve_first_row(lengths)
+    d = 2 if points is None else points.shape[1]
+    roles = "phi", "weight", "area", "volume", *_SLOPES[:d], *AXES[:d]
+    table = point_table(read_bytes(path), str(path), *roles, may_be_one_column=True)
+    table = _with_row_per_point(table, lengths, d).resolve_first_row(lengths)
     if rows is not None and _is_blank_where_dropped(table, rows):
         rows = rows[rows >= 0]
     elif len(table) not in lengths:
         merged = f" (from {max(lengths):,} rows of the points file)" if len(lengths) > 1 else ""
         raise table.error(f"it has {len(table):,} row(s), for {count:,} points{merged}")
-    value, extras = _by_name(table, weights) if table.has_names else _by_position(table, points)
+    value, extras = (
+        _by_name(table, weights, d) if table.has_names else _by_position(table, points, d)
+    )
     _notice_shuffled_index(table)
     is_weights = weights or value.role == "weight"
 
@@ -197,9 +203,9 @@ def read_answer(
     )
 
 
-def _with_row_per_point(table: Table, lengths: Collection[int]) -> Table:
+def _with_row_per_point(table: Table, lengths: Collection[int], d: int) -> Table:
     """The table transposed, if it has a column for each point and not a row."""
-    if table.has_names or len(table) in lengths or len(table) not in (1, 3):
+    if table.has_names or len(table) in lengths or len(table) not in (1, 1 + d):
         return table
     if table.width not in lengths or (table.first_row_may_be_header and len(table) - 1 in lengths):
         return table
@@ -220,40 +226,41 @@ def _are_points(columns: list[Column], points: Floats) -> bool:
     return bool(2 * near.sum() > len(pairs))
 
 
-def _by_position(table: Table, points: Floats | None) -> tuple[Column, dict[str, list[Column]]]:
+def _by_position(
+    table: Table, points: Floats | None, d: int
+) -> tuple[Column, dict[str, list[Column]]]:
     columns = table.columns()
-    rest = columns[1:] if len(columns) > 3 and columns[0].counts_rows else columns
-    if len(rest) >= 3 and points is not None and _are_points(rest[:2], points):
-        if len(rest) > 3:
+    rest = columns[1:] if len(columns) > 1 + d and columns[0].counts_rows else columns
+    if len(rest) > d and points is not None and _are_points(rest[:d], points):
+        if len(rest) > 1 + d:
             raise table.error(
-                f"after x and y there are {len(rest) - 2} columns: name them in a header line, as "
-                "in x y w area",
+                f"after {' and '.join(AXES[:d])} there are {len(rest) - d} columns: name them in a "
+                f"header line, as in {' '.join(AXES[:d])} w area",
                 0,
             )
-        return rest[2], {"points": rest[:2]}
-    if len(columns) in (2, 4) and columns[0].counts_rows:
+        return rest[d], {"points": rest[:d]}
+    if len(columns) in (2, 2 + d) and columns[0].counts_rows:
         del columns[0]
-    if len(columns) not in (1, 3):
+    if len(columns) not in (1, 1 + d):
         raise table.error(
-            f"there are {len(columns)} columns, where phi or phi, gx, gy are expected: name the "
-            "columns in a header line",
+            f"there are {len(columns)} columns, where phi or phi, {', '.join(_SLOPES[:d])} are "
+            "expected: name the columns in a header line",
             0,
         )
     return columns[0], {"gradient": columns[1:]} if columns[1:] else {}
 
 
-def _by_name(table: Table, weights: bool) -> tuple[Column, dict[str, list[Column]]]:
+def _by_name(table: Table, weights: bool, d: int) -> tuple[Column, dict[str, list[Column]]]:
     phi, weight = table.find("phi"), table.find("weight")
-    x, y = table.find("x"), table.find("y")
-    gx, gy = table.find("gx"), table.find("gy")
-    area = table.find("area")
+    axes, slopes = ([*filter(None, map(table.find, names[:d]))] for names in (AXES, _SLOPES))
+    area = table.find("area") or (table.find("volume") if d == 3 else None)
     if weights and phi and not weight:
         raise table.error(f"weights were asked for, but the file calls its values {phi.name!r}")
     value = weight if weights else phi or weight
-    if value is None and x and table.width == 1:  # R's name for any bare vector
+    if value is None and table.width == 1 and (x := table.find("x")):  # R's name for a bare vector
         return x, {}
     if value is None:
-        unassigned = [c for c in table.columns() if not c.role and c.has_numbers]
+        unassigned = [c for c in table.columns() if not role(c.name, d) and c.has_numbers]
         if len(unassigned) != 1:
             raise table.error(
                 f"no column is named phi or weight; the names are {table.listed_names()}"
@@ -261,13 +268,14 @@ def _by_name(table: Table, weights: bool) -> tuple[Column, dict[str, list[Column
         value = unassigned[0]
         if not weights:
             table.notice(f"{value} is read as phi, the convex potential, and not as weights")
-    if bool(gx) != bool(gy):
-        raise table.error(f"{gx or gy} is half of a gradient: both gx and gy are needed")
+    if 0 < len(slopes) < d:
+        part, whole = ("half", "both gx and gy") if d == 2 else ("part", "gx, gy and gz")
+        raise table.error(f"{slopes[0]} is {part} of a gradient: {whole} are needed")
     extras = {"areas": [area]} if area else {}
-    if gx and gy:
-        extras["gradient"] = [gx, gy]
-    if x and y:
-        extras["points"] = [x, y]
+    if slopes:
+        extras["gradient"] = slopes
+    if len(axes) == d:
+        extras["points"] = axes
     return value, extras
 
 

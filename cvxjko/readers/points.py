@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import numbers
 import re
@@ -16,6 +17,7 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
+from cvxjko.geometry.domain import AXES
 from cvxjko.geometry.notations import simple_parts
 from cvxjko.model.measure import Measure
 from cvxjko.tables.array_files import stored_arrays
@@ -25,9 +27,9 @@ from cvxjko.tables.numerals import is_number, parse_block
 from cvxjko.tables.table import Column, Table, are_numbered, role, without_units
 from cvxjko.tables.text_or_arrays import point_table
 
+Axes = tuple[str, ...]
 Columns = Sequence[str] | Mapping[str, str]
-_ROLES = ("x", "y", "mass", "frame", "id")
-_BY_NAME = 'choose among them, as in columns={"x": "east", "y": "north"}'
+_OTHER_ROLES = ("mass", "frame", "id")
 # The earlier kind of name wins.
 _FRAME_NAMES = ("fr|frames?(id|no|nr|number|index)?", "(time)?step", "t|time(s|stamp)?")
 _PERSON_NAMES = ("id|(pers|person|ped|pedestrian|agent|track|particle)(id)?",)
@@ -47,10 +49,12 @@ def read_points(
     columns: Columns | None = None,
     frame: float | None = None,
     array: str | None = None,
+    dimension: int = 2,
 ) -> Measure:
     """The measure in a text table, in WKT or GeoJSON, or in a .npy, .npz or .mat file.
 
     The columns are x, y and optionally mass: by name, or in that order if they have no names.
+    With `dimension=1` there is no y, and with `dimension=3` z follows it.
     Without masses, each of the N rows has 1/N. Rows of zero mass are dropped, equal points merged
     and other numeric columns ignored, each with an `InputNotice`.
 
@@ -58,7 +62,9 @@ def read_points(
     among its names, as in `{"mass": "rho"}`. `frame` picks one frame of a trajectory table (id,
     frame, x, y), and `array` one array of a .npz or .mat file.
     """
-    return read_point_rows(path, columns=columns, frame=frame, array=array).measure
+    return read_point_rows(
+        path, columns=columns, frame=frame, array=array, dimension=dimension
+    ).measure
 
 
 def read_point_rows(
@@ -67,39 +73,52 @@ def read_point_rows(
     columns: Columns | None = None,
     frame: float | None = None,
     array: str | None = None,
+    dimension: int = 2,
 ) -> PointRows:
     """The measure of `read_points`, and what became of each row of the file, or of its frame."""
+    axes = AXES[: check.dimension(dimension)]
     with content_of(path) as data:
-        table = _table(data, str(path), columns, array)
+        table = _table(data, str(path), columns, array, axes)
         if columns is not None:
-            table = _renamed(table, columns)
-        return _point_rows(table if frame is None else _one_frame(table, frame))
+            table = _renamed(table, columns, axes)
+        return _point_rows(table if frame is None else _one_frame(table, frame, axes), axes)
 
 
-def _table(data: bytes, source: str, columns: Columns | None, array: str | None) -> Table:
+def _table(
+    data: bytes, source: str, columns: Columns | None, array: str | None, axes: Axes
+) -> Table:
     if array is None and stored_arrays(data, source) is None:
         shapes = shapes_in(decode(data, source), source)
         if shapes is not None:
-            return _table_of_shapes(shapes, source)
+            return _table_of_shapes(shapes, source, axes)
     # `columns` is checked later, against the table.
     asked = list(columns.values()) if isinstance(columns, Mapping) else columns
     named = []
     if isinstance(asked, list | tuple):
         named = [name for name in asked if isinstance(name, str)]
-    table = point_table(data, source, "x", "y", "mass", "weight", array=array, named=named)
+    table = point_table(
+        data,
+        source,
+        *axes,
+        "mass",
+        "weight",
+        may_be_one_column=len(axes) == 1,
+        array=array,
+        named=named,
+    )
     return with_points_in_rows(table.resolve_first_row())
 
 
-def _point_rows(table: Table) -> PointRows:
-    table, found = point_columns(table, with_mass=True)
-    if len(found) == 3:
-        masses = table.numbers(found[2:])[:, 0]
+def _point_rows(table: Table, axes: Axes) -> PointRows:
+    table, found = point_columns(table, with_mass=True, axes=axes)
+    if has_masses := len(found) > len(axes):
+        masses = table.numbers(found[-1:])[:, 0]
     else:
         masses = np.full(len(table), 1 / len(table))
     if (masses < 0).any():
         row = int(np.argmax(masses < 0))
         raise table.error(f"the mass {masses[row]:g} is negative", row)
-    points = table.numbers(found[:2])
+    points = table.numbers(found[: len(axes)])
     _refuse_totals(table, np.column_stack([column.values for column in found]))
     kept = np.flatnonzero(masses)
     if not len(kept):
@@ -109,7 +128,7 @@ def _point_rows(table: Table) -> PointRows:
         check.number(float(measure.masses.max()), "each mass")
 
     _notice_frames(table)
-    _notice_ignored(table, used=found)
+    _notice_ignored(table, found, has_masses)
     if dropped := len(table) - len(kept):
         first_dropped = table.place(int(masses.argmin()))
         table.notice(f"dropped {dropped:,} row(s) of zero mass, the first at {first_dropped}")
@@ -144,16 +163,19 @@ def _refuse_totals(table: Table, values: Floats) -> None:
 # Which columns are x, y and mass
 
 
-def point_columns(table: Table, *, with_mass: bool) -> tuple[Table, list[Column]]:
-    """The columns x, y and perhaps mass, and their table, which may have been transposed."""
+def point_columns(
+    table: Table, *, with_mass: bool, axes: Axes = AXES[:2]
+) -> tuple[Table, list[Column]]:
+    """The columns of the `axes` and perhaps mass, and their table, which may have been transposed."""
+    d = len(axes)
     if not table.has_names:
-        heights = (2, 3) if with_mass else (2,)
-        if table.lines is None and len(table) in heights and table.width > 3:
+        heights = (d, d + 1) if with_mass else (d,)
+        if table.lines is None and len(table) in heights and table.width > max(3, d + 1):
             # An array with a point in each column, as is usual in MATLAB.
             table = Table.unnamed(table.source, table.values.T)
-        return table, _by_position(table, table.columns(), with_mass)
+        return table, _by_position(table, table.columns(), with_mass, axes)
 
-    x, y = table.find("x"), table.find("y")
+    named = [table.find(axis) for axis in axes]
     mass = (table.find("mass") or table.find("weight")) if with_mass else None
     masses = [mass] if mass else []
     unassigned = [
@@ -163,53 +185,68 @@ def point_columns(table: Table, *, with_mass: bool) -> tuple[Table, list[Column]
         and not (mass and column.position == mass.position)
         and column.has_numbers
     ]
-    if x and y:
-        return table, [x, y, *masses]
-    most = 2
+    if all(named):
+        return table, [*filter(None, named), *masses]
+    most = d
     if unassigned and not mass:  # there may be a mass too, and an index in front
         most += int(with_mass) + int(unassigned[0].counts_rows)
-    if x or y or not 2 <= len(unassigned) <= most:
-        missing = "y" if x else "x"
-        advice = f": {_BY_NAME}" if with_mass else ": name two of them x and y"
+    if any(named) or not d <= len(unassigned) <= most:
+        missing = axes[named.index(None)]
+        advice = f": {_by_name(axes)}" if with_mass else ": name two of them x and y"
         raise table.error(
             f"no column is named {missing}; the names are {table.listed_names()}{advice}"
         )
-    found = _by_position(table, unassigned, with_mass) + masses
+    found = _by_position(table, unassigned, with_mass, axes) + masses
     if not are_numbered([column.name for column in unassigned]):
-        meanings = zip(found, ("x", "y", "mass"), strict=False)
+        meanings = zip(found, (*axes, "mass"), strict=False)
         read_as = ", ".join(f"{column} as {meaning}" for column, meaning in meanings)
-        table.notice(f"no columns are named x and y, so by their order this reads {read_as}")
+        table.notice(
+            f"no columns are named {_listed(axes)}, so by their order this reads {read_as}"
+        )
     return table, found
 
 
-def _by_position(table: Table, columns: list[Column], with_mass: bool) -> list[Column]:
-    most = 3 if with_mass else 2
+def _listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+
+def _by_name(axes: Axes) -> str:
+    example = json.dumps(dict(zip(axes, ("east", "north", "height"), strict=False)))
+    return f"choose among them, as in columns={example}"
+
+
+def _by_position(table: Table, columns: list[Column], with_mass: bool, axes: Axes) -> list[Column]:
+    most = len(axes) + with_mass
     if len(columns) == most + 1 and columns[0].counts_rows:
         return columns[1:]
-    if not 2 <= len(columns) <= most:
-        expected = "x, y and optionally mass" if with_mass else "x and y"
+    if not len(axes) <= len(columns) <= most:
+        expected = _listed([*axes, "optionally mass"] if with_mass else axes)
         raise table.error(
             f"there are {len(columns)} column(s) of numbers, where {expected} are expected"
-            + (_naming_advice(table, with_mass) if len(columns) > most else ""),
+            + (_naming_advice(table, with_mass, axes) if len(columns) > most else ""),
             0,
         )
     has_index = table.row_names is not None or "index" in (c.role for c in table.columns())
-    if len(columns) == 3 and len(table) > 1 and columns[0].counts_rows and not has_index:
+    if len(columns) > len(axes) and len(table) > 1 and columns[0].counts_rows and not has_index:
+        names = ",".join(axes)
         raise table.error(
             "the first column counts the rows, so it could be an index or x: add the header "
-            'line "index,x,y" or "x,y,mass", or pass these names to read_points as columns=[...]',
+            f'line "index,{names}" or "{names},mass", or pass these names to read_points as '
+            "columns=[...]",
             0,
         )
     return columns
 
 
-def _naming_advice(table: Table, with_mass: bool) -> str:
+def _naming_advice(table: Table, with_mass: bool, axes: Axes) -> str:
     if any(table.names):
-        advice = _BY_NAME if with_mass else "name two of them x and y"
+        advice = _by_name(axes) if with_mass else "name two of them x and y"
         return f". Their names are {table.listed_names()}: {advice}"
     advice = ": name the columns in a header line"
-    if with_mass and table.width in (4, 5):
-        advice += ", or if they are id, frame, x, y, choose a frame"
+    if with_mass and table.width - len(axes) in (2, 3):
+        advice += f", or if they are id, frame, {', '.join(axes)}, choose a frame"
+    if with_mass and len(axes) == 2 and table.width == 4:
+        advice += ". For x, y, z and mass, pass dimension=3"
     return advice
 
 
@@ -224,8 +261,9 @@ def with_points_in_rows(table: Table) -> Table:
     return Table(table.source, values, labels, range(len(labels)))
 
 
-def _renamed(table: Table, columns: Columns) -> Table:
+def _renamed(table: Table, columns: Columns, axes: Axes) -> Table:
     """A list names every column in order. A dict says which column has each role."""
+    roles, d = (*axes, *_OTHER_ROLES), len(axes)
     texts = list(columns.values()) if isinstance(columns, Mapping) else columns
     if not isinstance(texts, list | tuple) or not all(isinstance(name, str) for name in texts):
         raise InputError(
@@ -233,31 +271,35 @@ def _renamed(table: Table, columns: Columns) -> Table:
             f'{{"mass": "rho"}}, not {columns!r}'
         )
     if not isinstance(columns, Mapping):
-        are_in_table = 2 <= len(texts) <= 3 and set(texts) <= set(table.names)
+        are_in_table = d <= len(texts) <= d + 1 and set(texts) <= set(table.names)
         is_choice = are_in_table and table.has_names and not any(map(role, texts))
         if len(texts) == table.width and not is_choice:
             return replace(table, names=texts)
         if not are_in_table:
             raise table.error(
                 f"columns has {len(texts)} names, for {table.width} columns of numbers"
-                + (f". Theirs are {table.listed_names()}: {_BY_NAME}" if any(table.names) else "")
+                + (
+                    f". Theirs are {table.listed_names()}: {_by_name(axes)}"
+                    if any(table.names)
+                    else ""
+                )
             )
-        columns = dict(zip(_ROLES, texts, strict=False))
+        columns = dict(zip(roles, texts, strict=False))
     chosen = {
-        table.named(name).position: check.choice(key, "a key of columns", _ROLES)
+        table.named(name).position: check.choice(key, "a key of columns", roles)
         for key, name in columns.items()
     }
     if len(chosen) < len(columns):
         raise table.error("columns gives one column two roles")
     # A column that has lost its role to another keeps its name, but for a word that hides it.
     names = [
-        chosen.get(c.position, f"other {c.name}" if c.role in columns else c.name)
+        chosen.get(c.position, f"other {c.name}" if role(c.name, d) in columns else c.name)
         for c in table.columns()
     ]
     return replace(table, names=names)
 
 
-def _notice_ignored(table: Table, used: Sequence[Column]) -> None:
+def _notice_ignored(table: Table, used: Sequence[Column], has_masses: bool) -> None:
     """Name each numeric column that is not used, but for a plain count of the rows."""
     positions = {column.position for column in used}
     ignored = [
@@ -267,8 +309,8 @@ def _notice_ignored(table: Table, used: Sequence[Column]) -> None:
     ]
     if ignored:
         listed = ", ".join(ignored[:12]) + (" is" if len(ignored) == 1 else " are")
-        if len(used) == 3:
-            masses = f"masses come from {used[2]}"
+        if has_masses:
+            masses = f"masses come from {used[-1]}"
         else:
             masses = 'the masses are equal. To take them from a column, use columns={"mass": "..."}'
         table.notice(f"{listed} ignored: {masses}")
@@ -300,15 +342,16 @@ def _notice_frames(table: Table) -> None:
         table.notice(f"all {len(frames):,} frames of {column} are read as one: choose a frame")
 
 
-def _one_frame(table: Table, frame: float) -> Table:
+def _one_frame(table: Table, frame: float, axes: Axes) -> Table:
     """Its rows, without the columns of the frame and the person."""
     frame = check.number(frame, "frame")
     if not table.has_names:
-        if table.width < 4:
-            raise table.error(f"a trajectory has id, frame, x and y, not {table.width} columns")
-        table = replace(table, names=["id", "frame", "x", "y", *table.names[4:]])
+        names = ["id", "frame", *axes]
+        if table.width < len(names):
+            raise table.error(f"a trajectory has {_listed(names)}, not {table.width} columns")
+        table = replace(table, names=[*names, *table.names[len(names) :]])
         table.notice(
-            "the columns have no names, and are read as id, frame, x, y. If that is not their "
+            f"the columns have no names, and are read as {', '.join(names)}. If that is not their "
             "order, name them all with columns"
         )
     column = _column_matching(table, _FRAME_NAMES)
@@ -340,11 +383,11 @@ def _one_frame(table: Table, frame: float) -> Table:
 # Points in WKT or GeoJSON, with their other numbers beside them
 
 
-def _table_of_shapes(shapes: Shapes, source: str) -> Table:
+def _table_of_shapes(shapes: Shapes, source: str, axes: Axes) -> Table:
     """The points of a MultiPoint each get the numbers of its row, or its Feature."""
     table = shapes.table or _properties(shapes, source)
-    if table.find("x") and table.find("y") and shapes.table is not None:
-        table.notice("the points are its columns x and y, and its WKT is ignored")
+    if all(map(table.find, axes)) and shapes.table is not None:
+        table.notice(f"the points are its columns {_listed(axes)}, and its WKT is ignored")
         return table
     parts = [simple_parts(feature.geometry) for feature in shapes.features]
     points = [point for row in parts for point in row]
@@ -361,7 +404,7 @@ def _table_of_shapes(shapes: Shapes, source: str) -> Table:
         raise table.error("its GeoJSON has no points")
     table = table.with_rows(np.repeat(np.arange(len(parts)), [len(row) for row in parts]))
     places = shapely.get_coordinates(points, include_z=True)
-    names = [f"other {c.name}" if c.role in ("x", "y") else c.name for c in table.columns()]
+    names = [f"other {c.name}" if role(c.name, 3) in axes else c.name for c in table.columns()]
     positions = [-3, -2, -1, *table.positions]
     values = np.c_[places, table.values]
     return replace(table, values=values, names=["x", "y", "z", *names], positions=positions)

@@ -159,7 +159,7 @@ def _feasible_end(
     """The program's answer, or a better point on the way back to the base or to the start; and
     the share of the step that is left.
 
-    Missing neighbours or the solver's tolerance can leave a cell empty. As √volume is concave, a
+    Missing neighbours or the solver's tolerance can leave a cell empty. As t is concave, a
     small share of the start, whose cells are all roomy, restores it.
     """
     objective, found = state.objective, [(base, 1.0)]

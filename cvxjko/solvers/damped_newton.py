@@ -32,7 +32,7 @@ def minimize_damped(state: SolverState) -> None:
         pressures, forces = volume_cost.pressures(volumes), position_cost.gradient(base.positions)
         gradient = forces.ravel() @ coupling.phi_matrix - pressures @ diagram.basis_jacobian
         gradient += objective.stretch_cost.gradient(diagram.phi)
-        curvatures = volume_cost.root_derivatives(np.sqrt(volumes))[1]
+        curvatures = volume_cost.root_derivatives(diagram.roots)[1]
         stiffness = objective.stretch_cost.added_to(
             diagram.root_curvature(pressures + cap_pressures, curvatures)
         )

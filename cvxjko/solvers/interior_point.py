@@ -1,6 +1,6 @@
 """`method="newton"` on a convex step: a primal-dual interior-point method. It never calls cvxpy.
 
-The unknowns are φ, G and each cell's t, with t = √volume(φ) as an equation. The inequalities are
+The unknowns are φ, G and each cell's t, with t = volume(φ)^(1/d) as an equation. The inequalities are
 t ≥ its floor and, where the rule has them, the pairs. Each has a slack of its own, so the
 iterates need not be feasible; only the cells must never empty.
 """
@@ -106,8 +106,7 @@ def _scale(state: SolverState, iterate: Iterate) -> float:
     """The state learns a cap's pressures only from a bound, but the iterate has them already."""
     if not state.objective.volume_cost.capped:
         return state.scale
-    roots = np.sqrt(iterate.diagram.volumes)
-    pressures = iterate.multipliers[: len(roots)] / (2 * roots)
+    pressures = iterate.multipliers[: state.objective.sites.count] / iterate.diagram.root_rates
     return state.objective.scale(state.incumbent, pressures - pressures.min())
 
 
@@ -133,7 +132,7 @@ def _certify(
 def _first_iterate(objective: Objective, start: Candidate, expected_gap: float | None) -> Iterate:
     """An iterate near the central path, with a barrier that suits how good the start is."""
     diagram, cost = start.diagram, objective.position_cost
-    roots, forces = np.sqrt(diagram.volumes), cost.subgradient(start.positions)
+    roots, forces = diagram.roots, cost.subgradient(start.positions)
     candidates = (
         _candidate_neighbours(diagram, start.positions) if objective.rule.leaves_choice else None
     )
@@ -157,7 +156,7 @@ def _first_iterate(objective: Objective, start: Candidate, expected_gap: float |
 
 
 def _candidate_neighbours(diagram: Diagram, positions: Floats) -> Ints:
-    """Half-half_spaces that are not edges yet, but pass close to their particle."""
+    """Half-spaces that are not facets yet, but pass close to their particle."""
     candidates = diagram.sites.from_keys(diagram.candidate_pairs(0.5))
     return candidates.keys[candidates.slacks(diagram.phi, positions) < diagram.spreads(candidates)]
 
@@ -218,7 +217,7 @@ def _line_search(
     system: NewtonSystem, direction: Direction, scale: float, strict: bool
 ) -> tuple[Iterate, float]:
     """The next iterate, and the longest step that the slacks, the cells and the merit allow."""
-    objective, iterate, count = system.objective, system.iterate, len(system.roots)
+    objective, iterate, count = system.objective, system.iterate, len(system.rates)
     # Going ever closer to the boundary is what makes the last steps superlinear.
     caution = 1 - np.clip(iterate.complementarity / scale, 1e-4, 0.02)
     longest, dual_length = (min(1, caution * reach) for reach in system.reaches(direction))
@@ -253,12 +252,10 @@ def _moved(
     count, floors = objective.sites.count, objective.volume_cost.root_floors
     diagram = iterate.diagram.at(iterate.diagram.phi + length * direction.phi)
     slacks = iterate.slacks + length * direction.slacks
-    if not (
-        diagram.volumes > 0.25 * np.minimum(iterate.diagram.volumes, (slacks[:count] + floors) ** 2)
-    ).all():
+    if not (diagram.roots > 0.5 * np.minimum(iterate.diagram.roots, slacks[:count] + floors)).all():
         return None
     # t follows the true cell, except where that would crowd it against its floor.
-    true = np.sqrt(diagram.volumes) - floors
+    true = diagram.roots - floors
     slacks[:count] = np.where((true > 0.3 * slacks[:count]) | (floors == 0), true, slacks[:count])
     positions = iterate.positions + length * direction.positions
     return replace(iterate, diagram=diagram, positions=positions, slacks=slacks)
@@ -266,14 +263,14 @@ def _moved(
 
 def _merit(system: NewtonSystem, iterate: Iterate, barrier: Floats, penalties: Floats) -> float:
     """The objective with its barrier, and a penalty on what the slacks overstate."""
-    objective, count, diagram = system.objective, len(system.roots), iterate.diagram
+    objective, count, diagram = system.objective, len(system.rates), iterate.diagram
     overstated = iterate.slacks - iterate.true_slacks(objective)
-    overstated[:count] -= diagram.volume_rounding / np.sqrt(diagram.volumes)
+    overstated[:count] -= 2 * diagram.volume_rounding / diagram.root_rates
     t = iterate.slacks[:count] + objective.volume_cost.root_floors
     return float(
         system.cost.value(iterate.positions)
         + objective.stretch_cost.value(diagram.phi)
-        + objective.volume_cost.values(t * t).sum()
+        + objective.volume_cost.values(t**diagram.sites.dimension).sum()
         - barrier @ np.log(iterate.slacks)
         + penalties @ np.maximum(overstated, 0)
     )

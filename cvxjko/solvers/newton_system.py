@@ -45,7 +45,7 @@ class Iterate:
 
     def true_slacks(self, objective: Objective) -> Floats:
         """What `slacks` would be if the iterate were feasible."""
-        cells = np.sqrt(self.diagram.volumes) - objective.volume_cost.root_floors
+        cells = self.diagram.roots - objective.volume_cost.root_floors
         if self.coupling.is_equality:
             return cells
         return np.r_[cells, self.coupling.slacks(self.diagram.phi, self.positions)]
@@ -69,12 +69,12 @@ class NewtonSystem:
     def __init__(self, objective: Objective, iterate: Iterate, spare_gap: float) -> None:
         self.spare_gap = spare_gap  # what keeping cells above their rounding may cost
         self.objective, self.iterate, count = objective, iterate, objective.sites.count
-        self.roots = np.sqrt(iterate.diagram.volumes)
+        self.rates = iterate.diagram.root_rates
         t = iterate.slacks[:count] + objective.volume_cost.root_floors
         self.slope, self.curvature = objective.volume_cost.root_derivatives(t)
         self.weights = iterate.multipliers / iterate.slacks
         self.mismatch = iterate.true_slacks(objective) - iterate.slacks
-        pressures = (iterate.multipliers[:count] - self.slope) / (2 * self.roots)
+        pressures = (iterate.multipliers[:count] - self.slope) / self.rates
         stiffness = iterate.diagram.root_curvature(pressures, self.curvature + self.weights[:count])
         stiffness = objective.stretch_cost.added_to(stiffness)
         barrier = iterate.complementarity / len(iterate.slacks)
@@ -89,17 +89,17 @@ class NewtonSystem:
 
     def direction(self, products: Floats, barrier: Floats) -> Direction:
         """The Newton step after which each slack times its multiplier is `products`."""
-        iterate, count = self.iterate, len(self.roots)
+        iterate, count = self.iterate, len(self.rates)
         coupling, jacobian = iterate.coupling, iterate.diagram.basis_jacobian
         pushes = products / iterate.slacks - self.weights * self.mismatch
         tensions = pushes[:count] - self.slope - self.curvature * self.mismatch[:count]
-        for_phi = tensions / (2 * self.roots) @ jacobian - self.phi_gradient
+        for_phi = tensions / self.rates @ jacobian - self.phi_gradient
         for_positions = -self.gradient
         if not coupling.is_equality:
             for_phi += pushes[count:] @ coupling.phi_matrix
             for_positions -= pushes[count:] @ coupling.position_matrix
         change, moves = self.solve(for_phi, for_positions)
-        growth = jacobian @ change / (2 * self.roots)
+        growth = jacobian @ change / self.rates
         if not coupling.is_equality:
             growth = np.r_[growth, coupling.phi_matrix @ change - coupling.position_matrix @ moves]
         return Direction(
@@ -113,9 +113,9 @@ class NewtonSystem:
 
     def _barriers(self, gap: float, least_gap: float) -> Floats:
         """An equal share of the gap for each slack, but no cell is driven down to its rounding."""
-        iterate, count = self.iterate, len(self.roots)
+        iterate, count = self.iterate, len(self.rates)
         barriers = np.full(len(iterate.slacks), max(gap, least_gap) / len(iterate.slacks))
-        resolved = 1e8 * iterate.multipliers[:count] * iterate.diagram.volume_rounding / self.roots
+        resolved = 2e8 * iterate.multipliers[:count] * iterate.diagram.volume_rounding / self.rates
         barriers[:count] = np.maximum(
             barriers[:count], resolved * min(1, self.spare_gap / resolved.sum())
         )

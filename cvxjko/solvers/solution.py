@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from cvxjko import _validate as check
 from cvxjko._validate import Bools, Floats, frozen
@@ -101,7 +100,7 @@ class Solution:
 
     @cached_property
     def gradient(self) -> Floats:
-        """G, shape (N, 2)."""
+        """G, shape (N, d)."""
         return check.frozen(self._answer.positions[: len(self.step.measure)] + self._answer.origin)
 
     @cached_property
@@ -137,17 +136,18 @@ class Solution:
         """The discrete push-forward: each mass at its G, which is where a flow goes next.
 
         A stencil's G is projected into its cell, less any `offsets` of the step.
-        Particles that would meet are kept a hair apart.
+        Particles that would meet are kept a hair apart. In a periodic box, one that leaves by a face
+        comes in by the opposite one.
         In a room, a move that meets a wall slides along it, and one that meets an exit ends there.
         """
         return Measure(self._answer.arrival[0], self.step.measure.masses)
 
     def density(self, points: ArrayLike, sloped: bool = False) -> Floats:
-        """The absolutely continuous push-forward, μ_p / a_p on each cell, at (K, 2) points.
+        """The absolutely continuous push-forward, μ_p / a_p on each cell, at (K, d) points.
 
         If `sloped`, it is a plane on each cell: of the same mass, and between zero and any cap.
         """
-        points = check.array(points, "points", (None, 2))
+        points = check.places(points, "points", self._answer.space.dimension)
         return np.where(self.step.domain.contains(points), density_of(self, sloped)(points), 0)
 
     def pixel_density(self, grid: Grid) -> Floats:
@@ -163,6 +163,7 @@ class Solution:
     def particle_cost(self) -> float:
         """The squared Wasserstein distance from the step's measure to `pushforward()`."""
         moves = self.pushforward().points - self.step.measure.points
+        moves = self._answer.space.walls.nearest_image(moves)
         return float(self.step.measure.masses @ dot(moves, moves))
 
     @property
@@ -255,10 +256,12 @@ class LocalAnswer:
         positions = cells.project(self._goals())
         inwards = cells.centroids - positions
         distances = np.maximum(norm(inwards), 1e-300)
-        hairs = _HAIR * np.minimum(distances, np.sqrt(np.median(cells.volumes)))
-        crowded = KDTree(positions).query(positions, k=2)[0][:, 1] < hairs
+        hairs = _HAIR * np.minimum(distances, np.median(cells.roots))
+        crowded = self.space.walls.tree(positions).query(positions, k=2)[0][:, 1] < hairs
         positions += (crowded * hairs / distances)[:, None] * inwards
-        return positions[: self._shown] + self.origin, np.zeros(self._shown, dtype=bool)
+        return self.space.walls.wrapped(positions[: self._shown] + self.origin), np.zeros(
+            self._shown, dtype=bool
+        )
 
     @cached_property
     def linearized_volumes(self) -> Floats | None:

@@ -81,7 +81,7 @@ class SolverState:
 
     def least_volume(self, error: float) -> float:
         """A floor for the cells that costs well under `error`, lest they collapse too early."""
-        return (0.1 * min(error, self.error, 1)) ** 2 * float(
+        return (0.1 * min(error, self.error, 1)) ** self.objective.space.dimension * float(
             np.median(self.incumbent.diagram.volumes)
         )
 

@@ -23,7 +23,7 @@ from cvxjko.storage import stored_problem
 from cvxjko.storage.stored_steps import OnDemand, StepFiles, read_arrays, reading, write_arrays
 from cvxjko.tables.decoding import FilePath
 
-FORMAT, VERSION = "cvxjko-run", 4  # the latest; a run is written in the earliest that holds it
+FORMAT, VERSION = "cvxjko-run", 5  # the latest; a run is written in the earliest that holds it
 HEADER, START, STEPS = "run.json", "start.npz", "steps"
 SUMMARY, PICTURE = "summary.json", "density.png"  # left by `cvxjko run`
 _ELSEWHERE = "choose another folder (--out)"

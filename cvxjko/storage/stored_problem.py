@@ -72,13 +72,17 @@ def describe(problem: Problem) -> Description:
 
 
 def _describe_region(region: Region) -> Any:
-    if not isinstance(region, Room):
-        return region.vertices.tolist()
+    if isinstance(region, Domain):
+        vertices = region.vertices.tolist()
+        is_polygon = region.dimension == 2 and not any(region.periodic)
+        return vertices if is_polygon else {"vertices": vertices, "periodic": list(region.periodic)}
     return {"polygon": as_geojson(region.polygon()), "exits": list(map(as_geojson, region.exits))}
 
 
 def _rebuild_region(described: Any) -> Region:
-    return Room(**described) if isinstance(described, dict) else Domain(described)
+    if not isinstance(described, dict):
+        return Domain(described)
+    return Domain(**described) if "vertices" in described else Room(**described)
 
 
 def _describe_term(term: Term, problem: Problem) -> Description:
@@ -103,12 +107,14 @@ def _added_settings(problem: Problem) -> Description:
 def _depends_on_scheme(problem: Problem) -> bool:
     if isinstance(problem.initial, GridDensity):
         return problem.initial.grid._has_cuts
-    if space_of(problem.domain).is_linearized:
+    if not space_of(problem.domain).has_pixels:  # scheme 1 had only polygons with walls
         return False
     return scheme_of(problem).vacuum or problem.gradient == "stencil"
 
 
 def version_of(description: Description) -> int:
+    if "vertices" in description["domain"]:
+        return 5
     if _ADDED_IN_4.keys() & description.keys():
         return 4
     walks = any(term["kind"] == "walking_distance" for term in description["energy"])

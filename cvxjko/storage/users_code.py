@@ -13,9 +13,10 @@ from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem
 from cvxjko.geometry.rooms.room import Room, plan_of
 from cvxjko.geometry.spaces import Region, space_of
+from cvxjko.geometry.walls import Walls
 from cvxjko.model.energies.base import InternalEnergy, ParticleEnergy, Term, cost_of
 from cvxjko.model.energies.explicit import ExplicitTerm, Force, force_of
-from cvxjko.model.energies.particle_cost import ParticleCost
+from cvxjko.model.energies.particle_cost import ParticleCost, local_center
 from cvxjko.model.pointwise import Pointwise
 
 Description = dict[str, Any]
@@ -53,13 +54,16 @@ class _AbsentCost(ParticleCost):
 
     value = gradient = hessian = _absent
 
+    def require_periodic(self, walls: Walls) -> None:
+        """It was, when the run was made."""
+
 
 class AbsentForce(ExplicitTerm):
     def __init__(self, description: Description) -> None:
         super().__init__(description["weight"])
         self.text = str(description["text"])
 
-    def _force(self, length: float) -> Force:
+    def _force(self, walls: Walls) -> Force:
         return _AbsentForce(self)
 
     def __repr__(self) -> str:
@@ -79,7 +83,7 @@ def absent_drift(points: Floats, time: float) -> NoReturn:
 
 def describe_drift(drift: Any, problem: Problem) -> Description:
     points, times = _samples(problem.domain)[0][:20], problem.tau * np.array([0, 1, 2.5, 17, 301])
-    function = Pointwise(drift, "drift(points, time)", (2,))
+    function = Pointwise(drift, "drift(points, time)", (problem.domain.dimension,))
     found = [function(points.copy(), time) for time in times]
     return {"kind": "python", "fingerprint": _listed(np.ravel(found))}
 
@@ -96,9 +100,15 @@ def describe_code(term: Term, problem: Problem) -> Description:
         "class": type(term).__name__,
         "text": repr(term),
         "weight": float(term.weight),
-        "convexity": float(cost_of(term).convexity if isinstance(term, ParticleEnergy) else 0),
+        "convexity": float(
+            _cost(term, problem).convexity if isinstance(term, ParticleEnergy) else 0
+        ),
         "fingerprint": values,
     } | ({"explicit": True} if isinstance(term, ExplicitTerm) else {})
+
+
+def _cost(term: ParticleEnergy, problem: Problem) -> ParticleCost:
+    return cost_of(term, np.zeros(problem.domain.dimension))
 
 
 def _probe(term: Term, problem: Problem) -> list[float]:
@@ -112,12 +122,14 @@ def _probe(term: Term, problem: Problem) -> list[float]:
     # The pairs still tell something of a function that is infinite on a part of the domain.
     groups = np.split(np.arange(1000), [*range(2, 40, 2), *range(40, 1000, 80)])
     if isinstance(term, ExplicitTerm):
-        force = force_of(term, space_of(problem.domain).walls.radius)
+        force = force_of(term, space_of(problem.domain).walls)
         return [force.energy(points[group], masses[group]) for group in groups]
     assert isinstance(term, ParticleEnergy)
-    cost = cost_of(term)
+    cost = _cost(term, problem)
     if not cost.smooth and isinstance(term, cvxjko.DistancePotential):
-        points += term.center  # version 1 samples a subclass of it about its own centre
+        points += local_center(
+            term, 0 * points[0]
+        )  # version 1 samples a subclass of it about its own centre
     return [cost.value(points[group], masses[group]) for group in groups]
 
 
@@ -135,6 +147,8 @@ def _samples(domain: Region) -> tuple[Floats, Floats]:
     rim = ring[side.astype(int) - 1]
     rim = rim + along[:, None] * (ring[side.astype(int)] - rim)
     points = ring.mean(axis=0) + np.sqrt(outward)[:, None] * (rim - ring.mean(axis=0))
+    if domain.dimension == 3:  # or they would lie on a few triangles
+        points += masses[:, None] / 2 * (ring[np.arange(1000) % len(ring)] - points)
     return points, masses
 
 

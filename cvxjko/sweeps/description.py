@@ -212,6 +212,7 @@ _READERS: dict[str | None, dict[str, Callable[[Any], Any]]] = {
         "gradient": lambda cells: cells.rule,
         "values": lambda cells: [cells.phi.value, cells.gradient.value, cells.root_areas.value],
     },
+    "Domain": {"periodic": lambda domain: any(domain.periodic) and domain.periodic},
     "Energy": {"parts": lambda energy: energy.terms},
     "GridDensity": {
         "density": lambda density: density.values,
@@ -227,7 +228,10 @@ _READERS: dict[str | None, dict[str, Callable[[Any], Any]]] = {
     },
     "Room": {"polygon": lambda room: room.polygon()},
     "Run": {"states": lambda run: list(run.states), "solutions": lambda run: list(run.solutions)},
-    "exact.HeatMode": {"bounds": lambda mode: mode.domain.bounds},
+    "exact.HeatMode": {
+        "bounds": lambda mode: mode.domain.bounds,
+        "periodic": lambda mode: any(mode.domain.periodic) and mode.domain.periodic,
+    },
     "exact.OrnsteinUhlenbeck": {
         "mean": _first_mean,
         "covariance": lambda gaussian: gaussian.covariance(0),

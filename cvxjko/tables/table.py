@@ -25,6 +25,8 @@ _SPELLINGS = {
     "index": "index idx id i n no nr row rowname rownames label name point unnamed0",
 }
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
+_IN_SPACE = {"z": "z pz zs zcoord zpos", "gz": "gz g3 gradz gradientz", "volume": "volume volumes"}
+_ROLES_IN_SPACE = _ROLES | {w: role for role, words in _IN_SPACE.items() for w in words.split()}
 _QUALIFIER = re.compile("coord(inate)?s?|pos(ition)?|point|particle|values?|in|[mck]?m|k?g")
 _BRACKETED_UNIT = re.compile(r"(?<=\w) ?(?:\([^()]*\)|\[[^\[\]]*\])")
 
@@ -34,8 +36,11 @@ def without_units(text: str) -> str:
     return _BRACKETED_UNIT.sub("", text)
 
 
-def role(name: str) -> str | None:
-    """One of x, y, mass, weight, phi, gx, gy, area and index, or None for any other name."""
+def role(name: str, dimension: int = 2) -> str | None:
+    """One of x, y, mass, weight, phi, gx, gy, area and index, or None for any other name.
+
+    In space there are z, gz and volume too.
+    """
     bare = unicodedata.normalize("NFKC", without_units(name)).casefold()
     words = re.findall(r"[^\W_]+", re.sub(r"^\(?\d+[:)]", "", bare))  # as in "# 1:x 2:y"
     if not words:
@@ -46,7 +51,8 @@ def role(name: str) -> str | None:
         for index, word in enumerate(words)
         if not _QUALIFIER.fullmatch(word) or (index == 0 and len(word) == 1)
     ]
-    return _ROLES.get("".join(words)) or _ROLES.get("".join(kept))
+    known = _ROLES_IN_SPACE if dimension == 3 else _ROLES
+    return known.get("".join(words)) or known.get("".join(kept))
 
 
 def are_numbered(names: Sequence[str]) -> bool:
@@ -122,7 +128,7 @@ class Table:
 
     def find(self, wanted: str) -> Column | None:
         """The column whose name has the role `wanted`."""
-        found = [column for column in self.columns() if column.role == wanted]
+        found = [column for column in self.columns() if role(column.name, 3) == wanted]
         if len(found) > 1:
             raise self.error(f"{found[0]} and {found[1]} both stand for {wanted}: rename one")
         return found[0] if found else None

@@ -10,14 +10,17 @@ import numpy as np
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, notify
+from cvxjko.geometry.domain import AXES
 from cvxjko.tables.array_files import StoredArray, chosen_array, only_array, real, stored_arrays
 from cvxjko.tables.decoding import decode, error_context
 from cvxjko.tables.delimited import MAX_CELLS, parse_table
 from cvxjko.tables.table import Table, role
 
-_PAIRS = {
-    ("x", "y"): re.compile("(?i)points?|pts|p|x|xy|pos|positions?|coords|coordinates|vertices"),
-    ("gx", "gy"): re.compile("(?i)g|grad|gradients?"),
+_VECTORS = {
+    ("x", "y", "z"): re.compile(
+        "(?i)points?|pts|p|x|xyz?|pos|positions?|coords|coordinates|vertices"
+    ),
+    ("gx", "gy", "gz"): re.compile("(?i)g|grad|gradients?"),
 }
 
 
@@ -32,23 +35,26 @@ def point_table(
     """A table with a row for each point.
 
     Of several arrays, the `array` is used, or else those with the `roles`; and any vectors as long
-    as those, or that are `named`.
+    as those, or that are `named`. The axes among the roles tell the dimension.
     """
-    arrays = stored_arrays(data, source)
+    arrays, d = stored_arrays(data, source), _dimension(roles)
     if array is not None:
         table = array_table(chosen_array(arrays, source, array), MAX_POINTS)
-        if table.has_names or 2 not in table.values.shape or arrays is None:
+        if d == table.width == 1:  # whatever the vector is called
+            table = Table.unnamed(source, table.values)
+        if table.has_names or d not in table.values.shape or arrays is None:
             return table
         length = max(table.values.shape)
         vectors = {
             name: other
             for name, other in arrays.items()
             if _is_vector(other)
-            and role(name) not in ("x", "y")
+            and role(name, d) not in AXES[:d]
+            and name != array
             and (other.size == length or name in named)
         }
-        coordinates = table.values.T if table.width == 2 else table.values
-        given = list(zip("xy", coordinates, strict=True))
+        coordinates = table.values.T if table.width == d else table.values
+        given = list(zip(AXES[:d], coordinates, strict=True))
         return _side_by_side(_named_columns(vectors, source, roles, named, given), source)
     if arrays is None:
         text = decode(data, source)
@@ -58,6 +64,10 @@ def point_table(
         return _side_by_side(columns, source)
     names = ("points", "vertices") if roles[:1] == ("x",) else ()
     return array_table(only_array(arrays, source, *names, can_choose=bool(names)), MAX_POINTS)
+
+
+def _dimension(roles: tuple[str, ...]) -> int:
+    return len(set(AXES) & set(roles))
 
 
 def _is_vector(array: StoredArray) -> bool:
@@ -93,17 +103,22 @@ def _named_columns(
     columns: list[tuple[str, Floats]],
 ) -> list[tuple[str, Floats]]:
     """The columns that the arrays' names ask for, then the other vectors as long as those."""
-    others = []
+    others, d = [], _dimension(roles)
     for name, array in arrays.items():
-        pair = next((p for p, names in _PAIRS.items() if names.fullmatch(name)), None)
+        pair = next((axes[:d] for axes, names in _VECTORS.items() if names.fullmatch(name)), None)
         is_vector = _is_vector(array)
-        is_scalar_part = role(name) in roles and is_vector
-        if pair and pair[0] in roles and 2 in array.shape and not is_scalar_part:
+        is_scalar_part = role(name, d) in roles and is_vector
+        if (
+            pair
+            and pair[0] in roles
+            and (d in array.shape or (d == 1 and is_vector))
+            and not is_scalar_part
+        ):
             values = array_table(array, MAX_POINTS).values
-            columns += zip(pair, values.T if values.shape[1] == 2 else values, strict=False)
-            if array.size != 2 * len(columns[-1][1]):
-                raise InputError(f"{source}: {name} must have shape (N, 2), not {array.shape}")
-        elif (role(name) in roles and not _is_parameter(array, arrays)) or name in named:
+            columns += zip(pair, values.T if values.shape[1] == d else values, strict=False)
+            if array.size != d * len(columns[-1][1]):
+                raise InputError(f"{source}: {name} must have shape (N, {d}), not {array.shape}")
+        elif (role(name, d) in roles and not _is_parameter(array, arrays)) or name in named:
             if not is_vector:
                 raise InputError(f"{source}: {name} must be a vector, not of shape {array.shape}")
             columns.append((name, array.numbers(MAX_POINTS, "rows").ravel()))

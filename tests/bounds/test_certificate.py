@@ -118,5 +118,5 @@ def test_kinks_predict_steiner_points_across_a_flip():
     "seed", [*range(10, 26), 75, 115, 521, 324, 750, 2, 91, 47, 118, 199, 1529]
 )
 def test_stress_slice(seed):
-    for method, outcome in examine(seed).items():
+    for method, outcome in examine(seed)[0].items():
         assert set(outcome) - {"fallback bound", "other model"} == {"certified"}, method

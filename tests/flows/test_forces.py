@@ -6,6 +6,7 @@ import pytest
 from stress_flows import examine
 
 import cvxjko as jko
+from cvxjko.geometry.domain import walls_of
 from cvxjko.model.energies.explicit import force_of
 
 BOX, SQUARE = jko.Domain.box(-2, -2, 2, 2), jko.Domain.box(0, 0, 1, 1)
@@ -35,7 +36,10 @@ def test_pair_forces_against_a_plain_double_sum(term, kernel):
     def energy(x):
         return masses[p] * masses[q] @ kernel(x[p] - x[q])
 
-    force, alone = force_of(term, 1), masses @ masses * (kernel is lopsided)
+    force, alone = (
+        force_of(term, walls_of(jko.Domain.disk())),
+        masses @ masses * (kernel is lopsided),
+    )
     assert force.energy(points, masses) == pytest.approx(energy(points) + alone, rel=1e-12)
     move = 1e-7 * rng.normal(size=points.shape)
     work = (masses[:, None] * force.velocities(points, masses, 1e-12, 0) * move).sum()

@@ -304,12 +304,12 @@ def test_an_interaction_sums_over_all_ordered_pairs():
     rng = np.random.default_rng(0)
     x, masses = rng.normal(size=(7, 2)), rng.random(7)
     z = x[:, None] - x
-    lopsided = cost_of(jko.Interaction(lambda z: cp.exp(z[:, 0] + 2 * z[:, 1])))
+    lopsided = cost_of(jko.Interaction(lambda z: cp.exp(z[:, 0] + 2 * z[:, 1])), np.zeros(2))
     pairs = np.outer(masses, masses) * np.exp(z @ (1, 2))
     assert lopsided.value(x, masses) == pytest.approx(pairs.sum(), rel=1e-13)
     slopes = np.outer(pairs.sum(axis=1) - pairs.sum(axis=0), (1, 2))
     assert lopsided.gradient(x, masses) == pytest.approx(slopes, rel=1e-6)
-    even = cost_of(jko.DistanceInteraction(1.5)).value(x, masses)
+    even = cost_of(jko.DistanceInteraction(1.5), np.zeros(2)).value(x, masses)
     assert even == pytest.approx(masses @ np.linalg.norm(z, axis=2) ** 1.5 @ masses, rel=1e-13)
 
 

@@ -50,7 +50,7 @@ def test_the_tip_of_a_cone_has_no_slope():
     ("text", "message"),
     [
         ("x + sine(y)", "character 5: 'sine' is not known. Did you mean 'sin'"),
-        ("x^2 + z", "character 7: 'z' is not known"),
+        ("x^2 + w", "character 7: 'w' is not known"),
         ("2x", "character 2: an operator is missing before 'x'"),
         ("(x + 1", "character 7: '\\)' is needed, but there is the end"),
         ("x + * y", "character 5: a number, a name"),

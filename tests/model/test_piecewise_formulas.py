@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import cvxjko as jko
+from cvxjko.geometry.domain import walls_of
 from cvxjko.model.energies.explicit import force_of
 from cvxjko.model.formula import Formula
 
@@ -91,7 +92,7 @@ def test_a_jump_exerts_no_force_and_a_flow_says_so_once(kind, text, rest, place)
 
 
 def test_a_jump_is_noticed_when_a_lone_particle_has_crossed_it():
-    force = force_of(jko.NonconvexPotential("sign(x)"), 1)
+    force = force_of(jko.NonconvexPotential("sign(x)"), walls_of(jko.Domain.disk()))
     force.velocities(np.array([[-1.0, 0]]), np.ones(1), 0.1, 0)
     with pytest.warns(jko.InputNotice, match="jumps at x = 0, y = 0"):
         force.velocities(np.array([[1.0, 0]]), np.ones(1), 0.1, 0)

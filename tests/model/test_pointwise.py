@@ -9,6 +9,7 @@ from scipy.stats import multivariate_normal
 
 import cvxjko as jko
 from cvxjko.checks.l1_distance import l1_distance
+from cvxjko.geometry.domain import walls_of
 from cvxjko.model.energies.explicit import force_of
 from cvxjko.model.pointwise import Pointwise
 
@@ -200,7 +201,10 @@ def test_pair_forces_do_not_test_every_block():
         sizes.append(len(z))
         return 2 * z
 
-    force = force_of(jko.NonconvexInteraction(lambda z: np.sum(z**2, axis=1), gradient), 1)
+    force = force_of(
+        jko.NonconvexInteraction(lambda z: np.sum(z**2, axis=1), gradient),
+        walls_of(jko.Domain.disk()),
+    )
     force.velocities(POINTS, np.ones(500), 0.1, 0)
     sizes.clear()
     force.velocities(POINTS, np.ones(500), 0.1, 0)

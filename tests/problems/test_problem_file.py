@@ -242,7 +242,8 @@ def test_bundled_starts(name):
         assert np.count_nonzero(problem.initial.values) == 12 * 26
         x = np.array([[0.3, -0.2]])
         value = sum(
-            term.weight * cost_of(term).value(x, np.ones(1)) for term in problem.energy.terms[:2]
+            term.weight * cost_of(term, np.zeros(2)).value(x, np.ones(1))
+            for term in problem.energy.terms[:2]
         )
         assert value == pytest.approx(1.7**2 + 0.2**2 + 5 * np.exp(-2.5 * 0.13))
 

@@ -19,6 +19,7 @@ DOOR = [(2, 0), (2, 1)]
 CLOUD, OTHER = (jko.sample_shape("disk", 5, radius=radius) for radius in (1, 0.9))
 STEP = jko.Step(CLOUD, jko.Entropy(), BOX, 0.1, "stencil")
 WEIGHT, CENTER = {"weight": (1, 2)}, {"center": ((0, 0), (1, 0))}
+PERIODIC = {"periodic": (False, True)}
 CONVEX = {"f": (lambda x: cp.abs(x[:, 0]), lambda x: cp.abs(x[:, 1])), **WEIGHT}
 FIELD = {"value": (np.sin, np.cos), "gradient": (None, np.tan), **WEIGHT}
 ERROR = {"message": ("a", "b"), "solution": (None, 1)}
@@ -33,8 +34,15 @@ ARGUMENTS = {
     "Congestion": {"alpha": (1, 2), **WEIGHT},
     "DistanceInteraction": {"power": (1, 2), **WEIGHT},
     "DistancePotential": {"power": (1, 2), **CENTER, **WEIGHT},
-    "Domain": {"vertices": (BOX.vertices, WIDE.vertices)},
-    "Domain.box": {"xmin": (0, -1), "ymin": (0, -1), "xmax": (1, 2), "ymax": (1, 2)},
+    "Domain": {"vertices": (BOX.vertices, WIDE.vertices), **PERIODIC},
+    "Domain.box": {"xmin": (0, -1), "ymin": (0, -1), "xmax": (1, 2), "ymax": (1, 2), **PERIODIC},
+    "Domain.cuboid": {
+        "lower": ((0, 0, 0), (0, 0, -1)),
+        "upper": ((1, 1, 1), (1, 2, 1)),
+        **PERIODIC,
+    },
+    "Domain.interval": {"a": (0, -1), "b": (1, 2), **PERIODIC},
+    "Domain.polyhedron": {"vertices": (np.eye(4, 3), 2 * np.eye(4, 3))},
     "Domain.disk": {"radius": (1, 2), "sides": (64, 5), **CENTER},
     "Energy": {"parts": ((), [jko.Entropy()])},
     "Entropy": WEIGHT,
@@ -113,9 +121,10 @@ ARGUMENTS = {
         "targets": (None, [(1, 1)]),
         **WEIGHT,
     },
-    "exact.Barenblatt": {"m": (2, 3), "mass": (1, 2)},
+    "exact.Barenblatt": {"m": (2, 3), "mass": (1, 2), "dimension": (2, 3)},
     "exact.HeatMode": {
-        "mode": ((1, 0), (0, 1)),
+        "mode": ((2, 0), (0, 2)),
+        **PERIODIC,
         "amplitude": (0.8, 0.5),
         "bounds": ((-1, -1, 1, 1), (0, 0, 1, 1)),
         "mass": (1, 2),

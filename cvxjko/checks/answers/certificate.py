@@ -91,7 +91,7 @@ class Certificate:
 def certify(
     step: Step, phi: ArrayLike, gradient: ArrayLike | None = None, *, tol: float = 1e-6
 ) -> Certificate:
-    """Judge an answer φ (N,), with its G (N, 2) or else with the best G that φ allows.
+    """Judge an answer φ (N,), with its G (N, d) or else with the best G that φ allows.
 
     The bound is true however poor φ is, and tight, because it comes from solving the step.
     An answer that is infeasible by less than 1e-5 of a cell is judged after it is mended.
@@ -112,8 +112,10 @@ def judged(
     diagram = objective.cells_at(objective.local_phi(phi))
     if gradient is not None:
         gradient = (
-            check.array(gradient, "gradient", (len(step.measure), 2)) - objective.sites.walls.origin
+            check.array(gradient, "gradient", step.measure.points.shape)
+            - objective.sites.walls.origin
         )
+        gradient = objective.sites.beside(np.arange(len(gradient)), gradient)
     with np.errstate(all="ignore"):
         answer, fault, violations = _feasible_answer(objective, diagram, gradient)
     convex = objective.rule.convex
@@ -132,7 +134,7 @@ def judged(
     if convex and math.isfinite(residual) and stiffness > 0:
         distance = math.sqrt(2 * residual * reference.scale / stiffness)
     origin, mended = objective.sites.walls.origin, answer.diagram is not diagram
-    own = GivenAnswer(np.zeros(2), np.array(phi, float), answer.positions + origin, diagram)
+    own = GivenAnswer(0 * origin, np.array(phi, float), answer.positions + origin, diagram)
     if mended:
         own = GivenAnswer(origin, answer.diagram.phi, answer.positions, answer.diagram)
     return Certificate(
@@ -169,7 +171,7 @@ def _feasible_answer(
         answer = objective.candidate(diagram, np.r_[positions, answer.positions[count:]])
         distances = norm(answer.positions[:count] - positions)
         rounding = 1e-15 * np.abs(objective.space.region.vertices).max()
-        misses = (distances - rounding) / np.sqrt(diagram.volumes[:count])
+        misses = (distances - rounding) / diagram.roots[:count]
         if misses[row := int(misses.argmax())] > _FORGIVEN:
             rule = f'gradient="{objective.gradient}"'
             away = f"is {distances[row]:.3g} away from what {rule} allows in its cell"
@@ -212,9 +214,10 @@ def _reference(step: Step, tol: float, start: Floats | None) -> Solution:
 
 def _blame(objective: Objective, answer: Candidate, reference: Solution) -> Floats:
     """Each cell's second-order cost of differing from the reference, in G and in area."""
-    cost, roots = objective.volume_cost, np.sqrt(answer_of(reference).diagram.volumes)
+    cost, roots = objective.volume_cost, answer_of(reference).diagram.roots
     slope, curvature = cost.root_derivatives(roots)
     moves = answer.positions - answer_of(reference).positions
-    stiffness = np.maximum(curvature - slope / roots, 1e-3 * reference.scale / objective.volume)
+    least = 1e-3 * reference.scale / objective.volume * roots ** (cost.dimension - 2)
+    stiffness = np.maximum(curvature - slope / roots, least)
     transport = objective.masses * dot(moves, moves) / objective.tau
-    return (transport + stiffness * (np.sqrt(answer.diagram.volumes) - roots) ** 2) / 2
+    return (transport + stiffness * (answer.diagram.roots - roots) ** 2) / 2

@@ -16,7 +16,7 @@ from cvxjko.checks.answers.entries import Entries, aligned, as_entries, user_ent
 from cvxjko.checks.answers.junctions import Junctions
 from cvxjko.checks.answers.saved import Rounding, Saved, few_digits, misreadings
 from cvxjko.errors import InputError
-from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
+from cvxjko.geometry.cells import Cells, diagram_of, distinct_points, laguerre_cells
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.numerics.arrays import norm
 
@@ -77,7 +77,7 @@ def check_derivatives(
 
     `jacobian` is N × N, dense or sparse, or rows of (p, q, value). `hessian[p, q, r]` is
     ∂² area_p / ∂φ_q ∂φ_r: an (N, N, N) array, a list of N matrices, or rows of (p, q, r, value).
-    Where four cells meet, the Hessian of any side is accepted. With `weights`, `phi` holds power
+    Where more than d + 1 cells meet, the Hessian of any side is accepted. With `weights`, `phi` holds power
     weights w = |p|² − 2φ, and the derivatives are in those. Rounding to six digits is allowed for.
 
     >>> square = Domain.box(0, 0, 1, 1)
@@ -88,7 +88,7 @@ def check_derivatives(
     given = {"areas": areas, "jacobian": jacobian, "hessian": hessian}
     if all(array is None for array in given.values()):
         raise InputError("there is nothing to check: give areas, jacobian or hessian")
-    points = check.point_array(points)
+    points = distinct_points(points, check.instance(domain, "domain", Domain))
     saved = Saved(points, check.array(phi, "phi", (len(points),)), bool(weights))
     return check_by_rows(saved, domain, given, tol, None, saved.is_weights)
 
@@ -202,8 +202,12 @@ class _Reference:
             return f"the numbers are right, but rounded to {digits}: save them with more"
         diagram = diagram_of(self.cells)
         inner = diagram.volumes > 0
-        inner[diagram.owner[diagram.label >= len(self.cells)]] = False
+        inner[diagram.facets.owner[diagram.facets.label >= len(self.cells)]] = False
         if inner.any() and not inner[wrong_cells].any():
+            if any(self.cells.domain.periodic):
+                return (
+                    "only cells at the box's faces are wrong: does it wrap round as this one does?"
+                )
             return "only cells at the walls are wrong: are they clipped to this domain?"
         if (
             self.order == 1

@@ -11,7 +11,7 @@ from scipy import sparse
 from cvxjko import _validate as check
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import InputError
-from cvxjko.geometry.polygons.dual import AreaHessian
+from cvxjko.geometry.hessian import AreaHessian
 
 _FORMS = {
     1: "have shape (N,)",

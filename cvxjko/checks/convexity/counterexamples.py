@@ -11,7 +11,6 @@ from cvxjko.checks.convexity.findings import Finding
 from cvxjko.checks.convexity.segments import Segment
 from cvxjko.checks.convexity.theorem import check_convexity, examine
 from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.polygons.diagram import PolygonDiagram
 from cvxjko.model.energies.base import InternalEnergy
 from cvxjko.model.energies.smooth import QuadraticPotential
 from cvxjko.model.measure import Measure
@@ -47,7 +46,7 @@ def find_counterexamples() -> tuple[Finding, Finding]:
 def _spread_second_moment() -> Finding:
     measure = Measure([(2, 0), (0, 1), (0, -1)], [0.8, 0.1, 0.1])
     objective = objective_of(Step(measure, QuadraticPotential(), Domain.box(-1, -1, 1, 1), tau=1))
-    start, end = (PolygonDiagram(objective.sites, objective.local_phi([q, 0, 0])) for q in (1, 0))
+    start, end = (objective.cells_at(objective.local_phi([q, 0, 0])) for q in (1, 0))
     rng = np.random.default_rng(0)
     found = examine(objective, [Segment(start, end, rng)], rng)["spread_potential"]
     return replace(found, note="the paper's three points, with V = |x|²")

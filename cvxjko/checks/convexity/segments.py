@@ -11,9 +11,9 @@ from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import SolveError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.arrays import dot, norm, ranges, rows, run_starts, sum_by
-from cvxjko.geometry.sites import HalfSpaces
-from cvxjko.geometry.transport import match_volumes
+from cvxjko.geometry.numerics.arrays import norm, run_starts, sum_by
+from cvxjko.geometry.sites import Sites
+from cvxjko.geometry.transport import collapsed_phi, match_volumes
 from cvxjko.model.feasible import starting_point
 from cvxjko.model.objective import Objective
 
@@ -35,7 +35,7 @@ class Segment:
         self.areas: Floats = np.array([diagram.volumes for diagram in self.diagrams])
 
     def user_ends(self) -> tuple[Floats, Floats]:
-        """φ (2, N) and G (2, N, 2) at the two ends, in the user's coordinates."""
+        """φ (2, N) and G (2, N, d) at the two ends, in the user's coordinates."""
         sites = self.diagrams[0].sites
         phi = np.array([sites.to_user(self.diagrams[index].phi) for index in (0, -1)])
         return phi, self.positions[[0, -1]] + sites.walls.origin
@@ -57,7 +57,10 @@ class Segment:
     @cached_property
     def vertex_rounding(self) -> Floats:
         """The same for a vertex, which slides further at the tip of a thin cell."""
-        thinness = self._perimeters**2 / np.where(self.areas > 0, 4 * self.areas, np.inf)
+        d = self.diagrams[0].sites.dimension
+        thinness = self._perimeters**d / np.where(
+            self.areas > 0, 2 * d * self.areas ** (d - 1), np.inf
+        )
         return self.edge_rounding * thinness.max(axis=0)
 
     @cached_property
@@ -69,7 +72,7 @@ class Segment:
         """How far each cell's edges stay clear of (1 − t) first cell + t last cell: (T, N)."""
         gaps = []
         for t, diagram in zip(TIMES, self.diagrams, strict=True):
-            first, last = (_reach(self.diagrams[end], diagram.facets) for end in (0, -1))
+            first, last = (self.diagrams[end].heights(diagram.facets) for end in (0, -1))
             own = diagram.facets.supports(diagram.phi)
             gaps.append(_least(diagram, own - (1 - t) * first - t * last))
         return np.array(gaps)
@@ -82,15 +85,6 @@ class Segment:
                 for cells, inside in zip(self.diagrams, self.positions, strict=True)
             ]
         )
-
-
-def _reach(diagram: Diagram, planes: HalfSpaces) -> Floats:
-    """The support function of each half-plane's cell, at its normal."""
-    owner, vertices = diagram.vertices()
-    counts = np.bincount(owner)[planes.owner]
-    vertices = rows(vertices, ranges(run_starts(owner)[planes.owner], counts))
-    heights = dot(np.repeat(planes.normal, counts, axis=0), vertices)
-    return np.maximum.reduceat(heights, np.cumsum(counts) - counts)
 
 
 def _least(diagram: Diagram, edge_values: Floats) -> Floats:
@@ -138,7 +132,9 @@ def _random_cells(base: Diagram, floors: Floats, bias: Floats, rng: np.random.Ge
     room = sites.domain.area - floors.sum()
     spare = base.volumes - floors + floors * min(1, room / sites.domain.area)
     # Long waves carry cells across the domain, and noise changes their neighbours.
-    waves = np.sin(sites.centered / sites.radius @ rng.normal(0, 2, (2, 4)) + 7 * rng.random(4))
+    waves = np.sin(
+        sites.centered / sites.radius @ rng.normal(0, 2, (sites.dimension, 4)) + 7 * rng.random(4)
+    )
     field = waves @ rng.normal(0, 0.5, 4) + rng.uniform(-1, 1, sites.count) * rng.uniform(0.1, 1)
     for strength in (1, 0.3, 0.1):
         shares = spare * np.exp(strength * (field + bias))
@@ -154,7 +150,7 @@ def dilation(cells: Diagram, factors: tuple[float, float], rng: np.random.Genera
     Cells clear of the walls keep their shape, so Brunn-Minkowski holds with equality. That is
     where a margin is smallest, and where an energy feels McCann's condition and nothing else.
     """
-    flat = cells.sites.centered @ cells.sites.walls.middle
+    flat = collapsed_phi(cells.sites, _innermost(cells.sites), cells.sites.walls.middle)
     start, end = (cells.at(flat + factor * (cells.phi - flat)) for factor in factors)
     return Segment(
         start if start.has_no_empty_cell() else cells,
@@ -166,6 +162,12 @@ def dilation(cells: Diagram, factors: tuple[float, float], rng: np.random.Genera
 def swollen(objective: Objective) -> Diagram:
     """Cells in which that of the innermost point is large, and still clear of the walls."""
     sites, walls, base = objective.sites, objective.sites.walls, objective.reference
-    inner = sites.centered[norm(sites.centered - sites.centered.mean(axis=0)).argmin()]
-    cone = 0.6 * walls.clear_radius * norm(sites.centered - inner) + sites.centered @ walls.middle
+    distances = norm(walls.nearest_image(sites.centered - sites.centered[_innermost(sites)]))
+    cone = 0.6 * walls.clear_radius * distances + collapsed_phi(
+        sites, _innermost(sites), walls.middle
+    )
     return base.at(0.9 * cone + 0.1 * base.phi)
+
+
+def _innermost(sites: Sites) -> int:
+    return int(norm(sites.centered - sites.centered.mean(axis=0)).argmin())

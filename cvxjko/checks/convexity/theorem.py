@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
@@ -20,14 +21,11 @@ from cvxjko.checks.convexity.segments import (
 )
 from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.numerics.arrays import cross, rows
+from cvxjko.geometry.numerics.arrays import dot, root, rows, simplex_volumes
 from cvxjko.model.energies.base import cost_of
 from cvxjko.model.energies.smooth import QuadraticPotential
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step, objective_of, require_exact_cells
-
-# Two rules on a triangle, both exact for quadratics. Their difference shows the error otherwise.
-_RULES = (1 - np.eye(3)) / 2, 1 / 6 + np.eye(3) / 2
 
 
 def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityReport:
@@ -217,13 +215,14 @@ def _dcp(objective: Objective) -> Finding:
 
 
 def _mccann_faults(objective: Objective) -> Floats:
-    """The densities, of those that a cell can have, at which t² U(1/t²) is not convex."""
+    """The densities, of those that a cell can have, at which t^d U(1/t^d) is not convex."""
     cost = objective.volume_cost
     highest = min(1e6 * cost.mean_density, 0.99 * cost.max_density)
     lowest = min(objective.masses.min() / objective.space.region.area, highest / 2)
     densities = np.geomspace(lowest, highest, 2000)
     below, middle, above = (
-        side**2 * cost.value_at(densities / side**2) for side in (0.997, 1, 1.003)
+        side * cost.value_at(densities / side)
+        for side in np.array([0.997, 1, 1.003]) ** cost.dimension
     )
     return densities[below + above - 2 * middle < -1e-12 * np.abs(middle) - 1e-300]
 
@@ -233,9 +232,11 @@ def _segments(
 ) -> Iterator[Segment]:
     for segment in random_segments(objective, count, rng):
         yield segment
-    cells = segment.diagrams[0]
+    cells, dimension = segment.diagrams[0], objective.space.dimension
     tightest = (objective.volume_cost.floors / cells.volumes).max()
-    yield dilation(cells, (1, max(0.5, (1 + np.sqrt(tightest)) / 2) if tightest < 1 else 0.5), rng)
+    yield dilation(
+        cells, (1, max(0.5, (1 + root(tightest, dimension)) / 2) if tightest < 1 else 0.5), rng
+    )
     if not len(faults):
         return
     # Random areas may never reach the densities at fault, so take an inner cell through them.
@@ -243,7 +244,7 @@ def _segments(
         walls = start.total((start.facets.label >= start.sites.count).astype(float))
         density = np.where(walls > 0, np.inf, objective.masses / start.volumes).min()
         if len(reachable := faults[faults >= density]):
-            first, last = np.sqrt(density / reachable[[0, min(len(reachable) - 1, 60)]])
+            first, last = root(density / reachable[[0, min(len(reachable) - 1, 60)]], dimension)
             yield dilation(start, (first, max(last, first / 2)), rng)
 
 
@@ -257,14 +258,16 @@ class _SpreadPotential:
         self.objective = objective
         self.terms = [term for term in objective.position_cost.terms if not term.pairwise]
         self.quantity = "potential energy" if self.terms else "second moment"
-        self.terms = self.terms or [cost_of(QuadraticPotential())]
+        self.terms = self.terms or [
+            cost_of(QuadraticPotential(), np.zeros(objective.space.dimension))
+        ]
         self.with_transport = sum(term.weight * term.convexity for term in self.terms) < 0
         self.quantity += " + transport cost" * self.with_transport + " of the density"
         claim = f"the {self.quantity} is convex on these segments"
         self.tally = Tally("spread_potential", claim, "it is infinite at the ends", required=False)
 
     def visit(self, segment: Segment) -> None:
-        both = np.array([[self._value(d, rule) for d in segment.diagrams] for rule in _RULES])
+        both = np.array([self._values(cells) for cells in segment.diagrams]).T
         finite = both[:, np.isfinite(both).all(axis=0)]
         domain, masses = self.objective.space.region, self.objective.masses
         blur = segment.area_rounding.max(axis=0) @ masses / masses.sum()
@@ -275,14 +278,21 @@ class _SpreadPotential:
     def findings(self) -> list[Finding]:
         return [self.tally.finding()]
 
-    def _value(self, cells: Diagram, rule: Floats) -> float:
-        (owner, triangles), cost = cells.simplices(), self.objective.position_cost
-        nodes, (a, b, c) = rule @ triangles, triangles.transpose(1, 0, 2)
-        density = (cost.masses / np.maximum(cells.volumes, 1e-300))[owner]
-        weights = np.maximum(cross(b - a, c - a), 0) * density / 6
-        flat = nodes.reshape(-1, 2), weights.repeat(3)
-        value = sum(term.weight * term.value(*flat) for term in self.terms)
-        if self.with_transport:
-            moves = nodes - rows(cost.targets, owner)[:, None]
-            value += weights @ (moves**2).sum(axis=(1, 2)) / (2 * cost.tau)
-        return float(value)
+    def _values(self, cells: Diagram) -> list[float]:
+        """By two rules that are exact for quadratics. Their difference shows the error otherwise."""
+        (owner, corners), cost = cells.simplices(), self.objective.position_cost
+        d, middles = cells.sites.dimension, corners.mean(axis=1, keepdims=True)
+        masses = simplex_volumes(corners) * (cost.masses / np.maximum(cells.volumes, 1e-300))[owner]
+        values = []
+        # Nodes on the way from the middle to each corner, with what they leave to the middle.
+        for reach in (0.9, 1 / math.sqrt(d + 2)):
+            share = 1 / (reach**2 * (d + 2))
+            nodes = np.concatenate([middles + reach * (corners - middles), middles], axis=1)
+            weights = masses[:, None] * np.r_[np.full(d + 1, share / (d + 1)), 1 - share]
+            flat = nodes.reshape(-1, d), weights.ravel()
+            value = sum(term.weight * term.value(*flat) for term in self.terms)
+            if self.with_transport:
+                moves = nodes - rows(cost.targets, owner)[:, None]
+                value += (weights * dot(moves, moves)).sum() / (2 * cost.tau)
+            values.append(float(value))
+        return values

@@ -1,14 +1,22 @@
-"""Row-wise operations on (K, 2) arrays, and on ragged lists stored flat."""
+"""Row-wise operations on (K, d) arrays, and on ragged lists stored flat."""
 
 from __future__ import annotations
+
+import math
+from typing import TypeVar
 
 import numpy as np
 
 from cvxjko._validate import Floats, Ints
 
+_Sizes = TypeVar("_Sizes", float, Floats)
+
 
 def dot(a: Floats, b: Floats) -> Floats:
-    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1]
+    total = a[..., 0] * b[..., 0]
+    for axis in range(1, a.shape[-1]):
+        total += a[..., axis] * b[..., axis]
+    return total
 
 
 def cross(a: Floats, b: Floats) -> Floats:
@@ -17,6 +25,30 @@ def cross(a: Floats, b: Floats) -> Floats:
 
 def norm(a: Floats) -> Floats:
     return np.sqrt(dot(a, a))
+
+
+def root(volumes: _Sizes, dimension: int) -> _Sizes:
+    """The side of a cube of each volume."""
+    if dimension == 1:
+        return 1.0 * volumes
+    return np.sqrt(volumes) if dimension == 2 else np.cbrt(volumes)
+
+
+def ball_volume(dimension: int) -> float:
+    """Of the ball of radius 1."""
+    return (2, math.pi, 4 * math.pi / 3)[dimension - 1]
+
+
+def quadratic_rule(dimension: int) -> Floats:
+    """Barycentric nodes of equal weight, which are exact for quadratics on a simplex."""
+    middle = 1 / (dimension + 1)
+    return middle + (np.eye(dimension + 1) - middle) / math.sqrt(dimension + 2)
+
+
+def simplex_volumes(corners: Floats) -> Floats:
+    """From (K, d + 1, d) corners."""
+    sides = corners[:, 1:] - corners[:, :1]
+    return np.abs(np.linalg.det(sides)) / math.factorial(corners.shape[-1])
 
 
 def turn_left(a: Floats) -> Floats:
@@ -73,13 +105,17 @@ def distinct(keys: Ints) -> Ints:
 
 
 def greatest_eigenvalues(blocks: Floats) -> Floats:
-    """Of symmetric 2 × 2 blocks."""
+    """Of symmetric d × d blocks. In the plane a closed form is many times quicker."""
+    if blocks.shape[1] != 2:
+        return np.linalg.eigvalsh(blocks)[:, -1]
     spread = np.hypot((blocks[:, 0, 0] - blocks[:, 1, 1]) / 2, blocks[:, 0, 1])
     return (blocks[:, 0, 0] + blocks[:, 1, 1]) / 2 + spread
 
 
 def principal_axes(blocks: Floats) -> Floats:
-    """The eigenvectors of symmetric 2 × 2 blocks, shape (2, N, 2)."""
+    """Their eigenvectors, shape (d, N, d)."""
+    if blocks.shape[1] != 2:
+        return np.linalg.eigh(blocks)[1].transpose(2, 0, 1)
     angle = np.arctan2(2 * blocks[:, 0, 1], blocks[:, 0, 0] - blocks[:, 1, 1]) / 2
     first = np.c_[np.cos(angle), np.sin(angle)]
     return np.stack([first, turn_left(first)])

@@ -31,6 +31,18 @@ def components(tails: Ints, heads: Ints, count: int) -> Ints:
     return connected_components(links, directed=False)[1].astype(np.intp)
 
 
+def by_rows(values: Floats, columns: Ints, width: int) -> sparse.csr_array:
+    """The matrix with equally many `values` in each row, at those `columns`."""
+    starts = np.arange(0, values.size + 1, values.shape[1], dtype=np.int32)
+    entries = values.flatten(), columns.astype(np.int32).ravel(), starts
+    return sparse.csr_array(entries, shape=(len(values), width))
+
+
+def diagonal_matrix(size: int, factors: Floats | float = 1.0) -> sparse.csr_array:
+    """The `factors` are repeated to fill the diagonal."""
+    return sparse.diags_array(np.resize(np.asarray(factors, dtype=float), size)).tocsr()
+
+
 def block_diagonal(blocks: Floats) -> sparse.csr_array:
     index = np.arange(len(blocks) + 1, dtype=np.int32)
     return sparse.bsr_array((blocks, index[:-1], index)).tocsr()

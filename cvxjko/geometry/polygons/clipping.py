@@ -19,6 +19,7 @@ from cvxjko.geometry.numerics.arrays import (
     sum_by,
 )
 from cvxjko.geometry.sites import ROUNDING, Sites
+from cvxjko.geometry.walls import PolygonWalls
 
 _WALL_ROUNDS = 6
 
@@ -32,6 +33,9 @@ class Polygons(NamedTuple):
 
     def take(self, index: Ints) -> Polygons:
         return Polygons(self.owner[index], self.label[index], rows(self.start, index))
+
+    def corners(self) -> tuple[Ints, Floats]:
+        return self.owner, self.start
 
     def split(self, chosen: Bools) -> tuple[Polygons, Polygons]:
         """The polygons whose owner is chosen, and the others."""
@@ -98,6 +102,7 @@ def cut_by_walls(polygons: Polygons, sites: Sites, phi: Floats) -> Polygons:
         # Most vertices are well inside, and need not be asked which wall they face.
         offsets = polygons.start - walls.middle
         far = np.flatnonzero(dot(offsets, offsets) > walls.clear_radius**2)
+        assert isinstance(walls, PolygonWalls)
         wall, excess = walls.facing(rows(polygons.start, far))
         outside = np.flatnonzero(excess > ROUNDING * walls.radius)
         if not len(outside):

@@ -16,10 +16,11 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.convex import half_tangents
 from cvxjko.geometry.diagram import Diagram, SparseRows, VolumeCones
 from cvxjko.geometry.numerics.arrays import cyclic_next, norm, ranges, rows, run_starts
 from cvxjko.geometry.numerics.matrices import by_cell
-from cvxjko.geometry.polygons.edges import half_tangents, turns
+from cvxjko.geometry.polygons.edges import turns
 from cvxjko.geometry.sites import HalfSpaces
 
 _PARALLEL = 1e-8  # normals that differ by less share one support number

@@ -87,7 +87,7 @@ def _by_clipping(lifting: Lifting, phi: Floats) -> Polygons:
     box = 2 * radius * np.array([(-1.0, -1.0), (1, -1), (1, 1), (-1, 1)])
     polygons = copies(np.arange(count), box, np.full(4, _GHOST))
     # Maximizing ⟨p, y⟩ − φ_p is a nearest-neighbour search one dimension up.
-    weights = dot(lifted[:count], lifted[:count]) - 2 * lifted[:count, 2]
+    weights = dot(lifted[:count, :2], lifted[:count, :2]) - 2 * lifted[:count, 2]
     tree = KDTree(np.c_[lifted[:count, :2], np.sqrt(weights.max() - weights)])
     candidates, used = min(count, 8), np.empty(0, dtype=np.intp)
     while True:

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cvxjko._validate import Bools, Floats, Ints
+from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.convex import LEAST_SINE
 from cvxjko.geometry.diagram import Diagram, to_positions
 from cvxjko.geometry.numerics.arrays import (
     cross,
@@ -22,8 +23,6 @@ from cvxjko.geometry.numerics.arrays import (
 )
 from cvxjko.geometry.polygons.clipping import Pieces
 from cvxjko.geometry.sites import HalfSpaces
-
-_LEAST_SINE = 1e-13  # two edges that turn by less are parallel up to rounding
 
 
 class Moments:
@@ -72,11 +71,6 @@ class PlanarDiagram(Diagram):
     def pieces(self) -> Pieces:
         """The cells as convex polygons."""
 
-    @property
-    @abstractmethod
-    def is_convex(self) -> Bools:
-        """Which cells are convex."""
-
     def total(self, facet_values: Floats) -> Floats:
         return sum_by(self.owner, facet_values, self.sites.count)  # without building `facets`
 
@@ -103,27 +97,12 @@ class PlanarDiagram(Diagram):
     def covariances(self) -> Floats:
         return self.moments.covariances
 
-    def frames(self, least: float = 0) -> Floats:
-        """The square roots of the covariances."""
-        variances, axes = np.linalg.eigh(
-            self.covariances + least**2 * self.covariances.mean(axis=0)
-        )
-        # Rounding takes a sliver's small variance, but its area still tells it.
-        long = np.maximum(variances[:, 1], self.volumes / 13)
-        variances = np.c_[
-            np.maximum(variances[:, 0], np.maximum((self.volumes / 13) ** 2 / long, 1e-24 * long)),
-            long,
-        ]
-        return (axes * np.sqrt(variances)[:, None]) @ axes.transpose(0, 2, 1)
-
-    def spreads(self, half_spaces: HalfSpaces) -> Floats:
-        (xx, xy), (_, yy) = rows(self.covariances, half_spaces.owner).transpose(1, 2, 0)
-        x, y = half_spaces.normal.T
-        return np.sqrt(np.maximum(xx * x * x + 2 * xy * x * y + yy * y * y, 1e-15 * (xx + yy)))
-
     def vertices(self) -> tuple[Ints, Floats]:
         (piece, _, corners), cell = self.pieces
         return cell[piece], corners
+
+    def outline(self) -> tuple[Ints, Floats]:
+        return np.tile(self.owner, 2), np.r_[self.start, self.facet_centroids]
 
     def simplices(self) -> tuple[Ints, Floats]:
         pieces = self.pieces
@@ -142,12 +121,7 @@ class PlanarDiagram(Diagram):
 
 def turns(normal: Floats, next_normal: Floats) -> tuple[Floats, Floats]:
     """The sine, kept positive, and the cosine of the angle between unit normals."""
-    return np.maximum(cross(normal, next_normal), _LEAST_SINE), dot(normal, next_normal)
-
-
-def half_tangents(sine: Floats, cosine: Floats) -> Floats:
-    """tan(θ/2), accurate near 0 and near π."""
-    return np.where(cosine > 0, sine / (1 + np.abs(cosine)), (1 - cosine) / sine)
+    return np.maximum(cross(normal, next_normal), LEAST_SINE), dot(normal, next_normal)
 
 
 def corner_weights(first: Floats, second: Floats) -> tuple[Floats, Floats]:

@@ -132,6 +132,7 @@ class RoomDiagram(PlanarDiagram):
         moved, edges = copy.copy(self), self.facets
         gains = self.total(self.facet_measures * edges.rate * (phi[edges.other] - phi[edges.owner]))
         moved.phi, moved.volumes = phi, np.maximum(self.rest_volumes + gains, 0)
+        vars(moved).pop("roots", None)
         return moved
 
     @property
@@ -271,7 +272,8 @@ class RoomCells(Cells):
 
     def polygons(self) -> list[shapely.Polygon]:
         """One shapely polygon for each point, with a hole for any pillar that it surrounds."""
-        pieces = self._diagram.pieces.where(self._diagram.pieces.cell < len(self))
+        pieces = self._planar("polygons()").pieces
+        pieces = pieces.where(pieces.cell < len(self))
         hulls, shapes = pieces.shapes(), np.full(len(self), shapely.Polygon())
         shapes[pieces.cell] = hulls
         for cell in np.flatnonzero(np.bincount(pieces.cell) > 1):

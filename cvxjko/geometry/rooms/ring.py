@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxjko._validate import Bools, Floats
 from cvxjko.geometry.numerics.arrays import dot, least_by, norm, rows
-from cvxjko.geometry.polygons.ring import FAR, Ring, RingSearch, ring_around, thinned
+from cvxjko.geometry.ring import FAR, Ring, RingSearch, ring_around, thinned
 from cvxjko.geometry.rooms.diagram import RoomDiagram
 
 
@@ -18,7 +18,9 @@ def ring_in_room(voronoi: RoomDiagram, search: RingSearch) -> Ring:
     visible = plan.sees(points[ring.owner], points[ring.owner] + 1.01 * ring.offsets)
     hidden = _in_pieces(voronoi, ring)
     ring = Ring(*map(np.concatenate, zip(ring.where(visible), hidden, strict=True)))
-    return ring.where(thinned(points[ring.owner] + ring.offsets, ring.spacing, plan.sees))
+    return ring.where(
+        thinned(points[ring.owner] + ring.offsets, ring.spacing, voronoi.sites.walls, plan.sees)
+    )
 
 
 def _in_pieces(voronoi: RoomDiagram, ring: Ring) -> Ring:

@@ -17,6 +17,7 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_SIDES, require_at_most
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.domain import Domain, require_polygon
 from cvxjko.geometry.notations import from_geojson, from_wkt, place, simple_parts
 from cvxjko.geometry.rooms.plan import Plan
 
@@ -41,6 +42,9 @@ class Room:
     >>> Room([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)], exits=[[(0, 2), (1, 2)]])
     Room(6 vertices, 0 holes, 1 exits, area 3, bounds (0, 0, 2, 2))
     """
+
+    dimension = 2
+    periodic = (False, False)
 
     def __init__(self, polygon: Any, exits: Any = ()) -> None:
         self._floor = one_floor(polygon)
@@ -115,7 +119,7 @@ def as_geometry(source: Any, name: str) -> shapely.Geometry:
     if isinstance(source, os.PathLike) or (isinstance(source, str) and not _WKT.search(source)):
         raise InputError(f"{name} is not WKT: {str(source)!r:.60}. For a file, use read_room")
     if callable(getattr(source, "polygon", None)):  # a Domain or a Room
-        source = source.polygon()
+        source = (require_polygon(source, name) if isinstance(source, Domain) else source).polygon()
     elif _is_list(source) and any(isinstance(each, str | shapely.Geometry) for each in source):
         source = shapely.GeometryCollection([as_geometry(each, name) for each in source])
     elif isinstance(source, str):
@@ -139,7 +143,7 @@ def _from_numbers(source: Any, name: str) -> shapely.Geometry:
         )
     if _is_one_point(source):
         return shapely.Point(check.array(source, name, (2,)))
-    points = check.point_array(source, name)
+    points = check.point_array(source, name, 2)
     kinds = shapely.multipoints, shapely.linestrings, shapely.polygons
     return kinds[min(len(points), 3) - 1](points)
 

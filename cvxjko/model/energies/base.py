@@ -12,8 +12,7 @@ import numpy as np
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.domain import Walls
-from cvxjko.model.energies.particle_cost import ParticleCost, named
+from cvxjko.model.energies.particle_cost import ParticleCost, named, root_of
 
 
 class Energy:
@@ -73,8 +72,9 @@ class Term(Energy):
 class InternalEnergy(Term):
     """∫ U(ρ). Subclass it, and give U and its two derivatives on arrays of densities.
 
-    U must meet McCann's condition: t² U(1/t²) is convex and non-increasing. Set `max_density`
-    if U is infinite beyond some density. Define `conic` to let `method="conic"` take the term.
+    U must meet McCann's condition in the domain's dimension d: t^d U(1/t^d) is convex and
+    non-increasing. Set `max_density` if U is infinite beyond some density. Define `conic` to let
+    `method="conic"` take the term.
     """
 
     max_density: float = math.inf
@@ -99,6 +99,7 @@ class InternalEnergy(Term):
         """u² U(r/u²) as a convex cvxpy expression of the (N,) `stretch` u.
 
         It is the energy of a cell of unit area and density r whose sides grow by the factor u.
+        This planar form serves on a line too. In space it is not used.
         """
         raise InputError(f"{self} has no conic form")
 
@@ -107,15 +108,26 @@ class InternalEnergy(Term):
         """Whether `conic` can be called."""
         return type(self).conic is not InternalEnergy.conic
 
+    def _conic(self, density: Floats, stretch: Any, dimension: int) -> Any:
+        """u^d U(r/u^d). A length that grows by u is as a square whose sides grow by √u."""
+        return self.conic(density, stretch if dimension == 2 else root_of(stretch, 2))
+
+    def _has_conic_form(self, dimension: int) -> bool:
+        return self.has_conic_form and dimension < 3
+
+    def _require_dimension(self, dimension: int) -> None:
+        """Refuse parameters that are known to break McCann's condition there."""
+
     def _expression(self, masses: Floats, gradient: Any, roots: Any, typical_density: float) -> Any:
-        """Σ t² U(μ/t²), by way of `conic`."""
+        """Σ t^d U(μ/t^d), by way of its conic form."""
         import cvxpy as cp
 
         density = self._unit_density(typical_density)
         volumes = named(masses, "mu")
         if density != 1:
             volumes = volumes / named(density, "rho")
-        form = self.conic(np.full(len(masses), density), roots / cp.sqrt(volumes))
+        d = gradient.shape[1]
+        form = self._conic(np.full(len(masses), density), roots / root_of(volumes, d), d)
         return volumes @ form if isinstance(form, cp.Expression) or np.any(form) else None
 
     def _unit_density(self, typical: float) -> float:
@@ -130,17 +142,24 @@ class ParticleEnergy(Term):
         raise NotImplementedError
 
     def _expression(self, masses: Floats, gradient: Any, roots: Any, typical_density: float) -> Any:
-        return cost_of(self).expression(gradient, masses)
+        return cost_of(self, np.zeros(gradient.shape[1])).expression(gradient, masses)
 
 
-def cost_of(
-    term: ParticleEnergy, walls: Walls | None = None, spread: float | None = None
-) -> ParticleCost:
-    """The term as a function of positions that are local to the walls, or else the user's own.
+def cost_of(term: ParticleEnergy, origin: Floats, spread: float | None = None) -> ParticleCost:
+    """The term as a function of positions that are measured from `origin`.
 
     `spread` is about how far apart the positions will be, so that the cost can scale its cones.
     """
-    return term._cost(np.zeros(2) if walls is None else walls.origin, spread)
+    return term._cost(origin, spread)
+
+
+def internal_terms(energy: Energy) -> list[InternalEnergy]:
+    return [term for term in energy.terms if isinstance(term, InternalEnergy)]
+
+
+def least_cap(terms: Iterable[InternalEnergy]) -> float:
+    """The density that the terms keep every cell under. It is infinite if none has a cap."""
+    return min((term.max_density for term in terms), default=math.inf)
 
 
 def arguments_of(term: Term) -> dict[str, Any]:

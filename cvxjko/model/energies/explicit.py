@@ -11,9 +11,13 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.domain import AXES
+from cvxjko.geometry.numerics.arrays import dot
+from cvxjko.geometry.walls import Walls
 from cvxjko.model.energies.base import Energy, Term, scaled
 from cvxjko.model.formula import Formula
 from cvxjko.model.jumps import JumpWatch
+from cvxjko.model.periodicity import require_periodic_kernel, require_periodic_potential
 from cvxjko.model.pointwise import Pointwise
 
 Field = Callable[[Floats], ArrayLike]
@@ -28,7 +32,7 @@ class ExplicitTerm(Term):
     def __init__(self, weight: float = 1) -> None:
         self.weight = check.number(weight, "weight")
 
-    def _force(self, length: float) -> Force:
+    def _force(self, walls: Walls) -> Force:
         raise NotImplementedError
 
     def __mul__(self, factor: float) -> Energy:
@@ -48,9 +52,9 @@ class ExplicitTerm(Term):
         return self + other * -1
 
 
-def force_of(term: ExplicitTerm, length: float) -> Force:
-    """`length` is the size of the region in which the term is used."""
-    return term._force(length)
+def force_of(term: ExplicitTerm, walls: Walls) -> Force:
+    """The term in a domain. One that does not suit its dimension or its periods is refused."""
+    return term._force(walls)
 
 
 class _GivenTerm(ExplicitTerm):
@@ -70,67 +74,67 @@ class _GivenTerm(ExplicitTerm):
                 raise InputError("a formula gives its own gradient: leave gradient out")
         elif not callable(value):
             raise InputError(
-                f"value must be a formula or a function of (K, 2) points, not {value!r}"
+                f"value must be a formula or a function of (K, d) points, not {value!r}"
             )
         elif not (gradient is None or callable(gradient)):
-            raise InputError(f"gradient must be a function of (K, 2) points, not {gradient!r}")
+            raise InputError(f"gradient must be a function of (K, d) points, not {gradient!r}")
 
-    def _functions(self, length: float) -> tuple[Callable[[Floats], Floats], ...]:
+    def _functions(self, walls: Walls) -> tuple[Callable[[Floats], Floats], ...]:
         """The user's code, checked; with central differences for a gradient that is not given."""
         assert callable(self.value)
         value = Pointwise(self.value, f"the value of {self}")
         if self.gradient is not None:
-            return value, Pointwise(self.gradient, f"the gradient of {self}", (2,))
+            return value, Pointwise(self.gradient, f"the gradient of {self}", (walls.dimension,))
 
         def gradient(points: Floats) -> Floats:
-            step = 3e-6 * length
-            ahead = [value(points + move) for move in step * np.eye(2)]
+            step, axes = 3e-6 * walls.radius, np.eye(walls.dimension)
+            ahead = [value(points + move) for move in step * axes]
             if check.is_single_precision(ahead[0][:1000]):
                 raise InputError(
                     f"the value of {self} is computed in single precision, which is too coarse to "
                     "take differences of: make it compute in float64, or give its gradient"
                 )
-            behind = [value(points - move) for move in step * np.eye(2)]
+            behind = [value(points - move) for move in step * axes]
             return np.subtract(ahead, behind).T / (2 * step)
 
         return value, gradient
 
 
 class NonconvexPotential(_GivenTerm):
-    """Σ μ_p V(x_p) for any V: a formula in `x` and `y`, or NumPy functions of (K, 2) points.
+    """Σ μ_p V(x_p) for any V: a formula in `x`, `y` and `z`, or NumPy functions of (K, d) points.
 
-    `value` returns shape (K,) and `gradient` (K, 2). Without `gradient`, differences are taken.
+    `value` returns shape (K,) and `gradient` (K, d). Without `gradient`, differences are taken.
 
     >>> NonconvexPotential("(x^2 - 1)^2 + y^2")
     NonconvexPotential(value='(x^2 - 1)^2 + y^2', weight=1.0)
     """
 
-    _variables = ("x", "y")
+    _variables = AXES
 
-    def _force(self, length: float) -> Force:
+    def _force(self, walls: Walls) -> Force:
         if not isinstance(self.value, str):
-            return FieldForce(self, *self._functions(length))
-        formula = Formula(self.value, self._variables)
+            return FieldForce(self, *self._functions(walls), walls=walls)
+        formula = Formula(self.value, AXES[: walls.dimension])
         watch = JumpWatch(formula)
 
         def gradient(points: Floats) -> Floats:
             watch.look_between(points)
-            return np.stack([formula.slope(axis, *points.T) for axis in "xy"], axis=1)
+            return np.stack([formula.slope(axis, *points.T) for axis in formula.variables], axis=1)
 
-        return FieldForce(self, lambda points: formula.value(*points.T), gradient)
+        return FieldForce(self, lambda points: formula.value(*points.T), gradient, walls=walls)
 
 
 class NonconvexInteraction(_GivenTerm):
-    """Σ_p Σ_q μ_p μ_q W(x_p − x_q) for any W: a formula in `r` = |z|, or functions of (K, 2) z.
+    """Σ_p Σ_q μ_p μ_q W(x_p − x_q) for any W: a formula in `r` = |z|, or functions of (K, d) z.
 
     No particle pushes itself, and its energy with itself counts only if W(0) is finite.
     """
 
     _variables = ("r",)
 
-    def _force(self, length: float) -> Force:
+    def _force(self, walls: Walls) -> Force:
         if not isinstance(self.value, str):
-            return PairForce(self, VectorKernel(*self._functions(length)))
+            return PairForce(self, VectorKernel(*self._functions(walls)), walls)
         formula = Formula(self.value, self._variables)
         watch = JumpWatch(formula)
 
@@ -140,18 +144,19 @@ class NonconvexInteraction(_GivenTerm):
             return formula.slope("r", r) / r
 
         kernel = RadialKernel(lambda squares: formula.value(np.sqrt(squares)), rate)
-        return PairForce(self, kernel)
+        return PairForce(self, kernel, walls)
 
 
 class LogInteraction(ExplicitTerm):
     """W(z) = weight · log |z|, which attracts for a positive weight. No particle acts on itself."""
 
-    def _force(self, length: float) -> Force:
-        return PairForce(self, RadialKernel(lambda squares: np.log(squares) / 2, np.reciprocal))
+    def _force(self, walls: Walls) -> Force:
+        kernel = RadialKernel(lambda squares: np.log(squares) / 2, np.reciprocal)
+        return PairForce(self, kernel, walls)
 
 
 class Force:
-    """Its methods take users' (N, 2) points, and include the term's weight."""
+    """Its methods take users' (N, d) points, and include the term's weight."""
 
     def __init__(self, term: Any) -> None:
         self.term = term
@@ -165,15 +170,16 @@ class Force:
 
 
 class FieldForce(Force):
-    def __init__(self, term: Any, value: Function, gradient: Function) -> None:
+    def __init__(self, term: Any, value: Function, gradient: Function, *, walls: Walls) -> None:
         super().__init__(term)
-        self._value, self._gradient = value, gradient
+        self._value, self._gradient, self._walls = value, gradient, walls
+        require_periodic_potential(term, value, walls)
 
     def energy(self, points: Floats, masses: Floats) -> float:
-        return self.term.weight * float(masses @ self._value(points))
+        return self.term.weight * float(masses @ self._value(self._walls.wrapped(points)))
 
     def velocities(self, points: Floats, masses: Floats, tau: float, settling: float) -> Floats:
-        return -self.term.weight * self._gradient(points)
+        return -self.term.weight * self._gradient(self._walls.wrapped(points))
 
 
 class WalkingForce(Force):
@@ -191,51 +197,54 @@ class WalkingForce(Force):
 
 
 class RadialKernel(NamedTuple):
-    """W, and W′(r)/r, as functions of r²."""
+    """W, and W′(r)/r, as functions of r². Differences z come with their axis first: (d, …)."""
 
     value: Function
     rate: Function
 
-    def both_ways(self, x: Floats, y: Floats) -> Floats:
+    def both_ways(self, z: Floats) -> Floats:
         """W(z) + W(−z)."""
-        return 2 * self.value(x * x + y * y)
+        return 2 * self.value(_products(z, z))
 
-    def forces(self, x: Floats, y: Floats, most: float) -> tuple[Floats, Floats]:
+    def forces(self, z: Floats, most: float) -> Floats:
         """The gradient of that, but at `most` times |z|."""
-        rates = np.clip(2 * self.rate(x * x + y * y), -most, most)
-        return rates * x, rates * y
+        return np.clip(2 * self.rate(_products(z, z)), -most, most) * z
 
 
 class VectorKernel(NamedTuple):
-    """W and its gradient, as functions of (K, 2) differences. It need not be even."""
+    """W and its gradient, as functions of (K, d) differences. It need not be even."""
 
     value: Function
     gradient: Function
 
-    def both_ways(self, x: Floats, y: Floats) -> Floats:
-        z = np.stack([x.ravel(), y.ravel()], axis=1)
-        return (self.value(z) + self.value(-z)).reshape(x.shape)
+    def both_ways(self, z: Floats) -> Floats:
+        listed = z.reshape(len(z), -1).T.copy()
+        return (self.value(listed) + self.value(-listed)).reshape(z.shape[1:])
 
-    def forces(self, x: Floats, y: Floats, most: float) -> tuple[Floats, Floats]:
-        z = np.stack([x.ravel(), y.ravel()], axis=1)
-        across, up = (self.gradient(z) - self.gradient(-z)).T.reshape(2, *x.shape)
-        excess = np.maximum(np.sqrt((across * across + up * up) / (x * x + y * y)) / most, 1)
-        return across / excess, up / excess
+    def forces(self, z: Floats, most: float) -> Floats:
+        listed = z.reshape(len(z), -1).T.copy()
+        forces = (self.gradient(listed) - self.gradient(-listed)).T.reshape(z.shape)
+        return forces / np.maximum(np.sqrt(_products(forces, forces) / _products(z, z)) / most, 1)
+
+
+def _products(a: Floats, b: Floats) -> Floats:
+    return dot(np.moveaxis(a, 0, -1), np.moveaxis(b, 0, -1))
 
 
 class PairForce(Force):
-    """A sum over all pairs, each taken once."""
+    """A sum over all pairs, each taken once; in a periodic box, to the nearest image."""
 
-    def __init__(self, term: Any, kernel: RadialKernel | VectorKernel) -> None:
+    def __init__(self, term: Any, kernel: RadialKernel | VectorKernel, walls: Walls) -> None:
         super().__init__(term)
-        self._kernel = kernel
+        self._kernel, self._walls = kernel, walls
+        require_periodic_kernel(term, lambda z: kernel.both_ways(z.T), walls)
 
     def energy(self, points: Floats, masses: Floats) -> float:
         with np.errstate(all="ignore"):
-            alone = self._kernel.both_ways(np.zeros(1), np.zeros(1))[0] / 2
+            alone = self._kernel.both_ways(np.zeros((points.shape[1], 1)))[0] / 2
             total = alone * (masses @ masses) if np.isfinite(alone) else 0.0
-            for own, others, x, y, counted in _blocks(points):
-                values = _masked(self._kernel.both_ways(x, y), counted)
+            for own, others, z, counted in _blocks(points, self._walls):
+                values = _masked(self._kernel.both_ways(z), counted)
                 total += masses[own] @ values @ masses[others]
         return self.term.weight * float(total)
 
@@ -247,9 +256,9 @@ class PairForce(Force):
                 2 * settling * self._attraction(points, masses, most) if settling else np.zeros(1)
             )
             brakes = np.maximum(excess, 1) if excess.max() > 1 else None
-            velocities = np.zeros((2, len(points)))
-            for own, others, x, y, counted in _blocks(points):
-                for axis, forces in zip(velocities, self._kernel.forces(x, y, most), strict=True):
+            velocities = np.zeros(points.shape[::-1])
+            for own, others, z, counted in _blocks(points, self._walls):
+                for axis, forces in zip(velocities, self._kernel.forces(z, most), strict=True):
                     forces = _masked(forces, counted)
                     if brakes is not None:  # the same on both, which keeps the centre of mass
                         forces /= np.maximum(brakes[own, None], brakes[others])
@@ -260,29 +269,28 @@ class PairForce(Force):
     def _attraction(self, points: Floats, masses: Floats, most: float) -> Floats:
         """The rate at which each particle nears the weighted mean of those that attract it."""
         totals = np.zeros(len(points))
-        for own, others, x, y, counted in _blocks(points):
-            across, up = self._kernel.forces(x, y, most)
-            rates = self.term.weight * (across * x + up * y) / (x * x + y * y)
+        for own, others, z, counted in _blocks(points, self._walls):
+            rates = self.term.weight * _products(self._kernel.forces(z, most), z) / _products(z, z)
             rates = _masked(np.maximum(rates, 0), counted)
             totals[own] += rates @ masses[others]
             totals[others] += masses[own] @ rates
         return totals
 
 
-def _blocks(points: Floats) -> Iterator[tuple[slice, slice, Floats, Floats, Bools]]:
-    """Some rows, the rows from the first of them on, the differences, and which of the pairs in
-    the leading square count.
+def _blocks(points: Floats, walls: Walls) -> Iterator[tuple[slice, slice, Floats, Bools]]:
+    """Some rows, the rows from the first of them on, the (d, …) differences, and which of the pairs
+    in the leading square count.
     """
-    (x, y), first = np.ascontiguousarray(points.T), 0
-    while first < len(x):
-        size = min(max(_BLOCK // (len(x) - first), 1), len(x) - first)
+    x, count, first = np.ascontiguousarray(points.T), len(points), 0
+    while first < count:
+        size = min(max(_BLOCK // (count - first), 1), count - first)
         own, others = slice(first, first + size), slice(first, None)
-        across, up = x[own, None] - x[others], y[own, None] - y[others]
-        counted = ~np.tri(size, dtype=bool)
-        if len(x) > 1:  # a user's function is never shown a particle's distance from itself
-            index = np.arange(size)
-            across[index, index], up[index, index] = x[0] - x[1], y[0] - y[1]
-        yield own, others, across, up, counted
+        z = x[:, own, None] - x[:, None, others]
+        if count > 1:  # a user's function is never shown a particle's distance from itself
+            z[:, np.arange(size), np.arange(size)] = x[:, :1] - x[:, 1:2]
+        for axis in np.flatnonzero(walls.periodic):
+            z[axis] -= walls.periods[axis] * np.round(z[axis] / walls.periods[axis])
+        yield own, others, z, ~np.tri(size, dtype=bool)
         first += size
 
 

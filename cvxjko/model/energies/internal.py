@@ -19,16 +19,51 @@ from cvxjko.model.pointwise import OfDensities
 _METHODS = ("value", "derivative", "second_derivative")
 
 
-class Power(InternalEnergy):
-    """U(r) = r^m / (m − 1), whose flow is ∂ρ/∂t = Δρ^m. m ≥ ½, and m = 1 is the entropy."""
+class _InAnyDimension(InternalEnergy):
+    """Its `_form` serves every dimension, unless a subclass brings a `conic` of its own."""
+
+    def _form(self, density: Floats, stretch: Any, dimension: int) -> Any:
+        raise NotImplementedError
+
+    def conic(self, density: Floats, stretch: Any) -> Any:
+        if not self.has_conic_form:
+            return super().conic(density, stretch)
+        return self._form(density, stretch, 2)
+
+    @property
+    def _is_own_form(self) -> bool:
+        return type(self).conic is _InAnyDimension.conic
+
+    def _conic(self, density: Floats, stretch: Any, dimension: int) -> Any:
+        write = self._form if self._is_own_form else super()._conic
+        return write(density, stretch, dimension)
+
+    def _has_conic_form(self, dimension: int) -> bool:
+        return self.has_conic_form if self._is_own_form else super()._has_conic_form(dimension)
+
+
+class Power(_InAnyDimension):
+    """U(r) = r^m / (m − 1), whose flow is ∂ρ/∂t = Δρ^m. m = 1 is the entropy.
+
+    McCann's condition needs m ≥ 1 − 1/d: m > 0 on a line, ½ in the plane, and ⅔ in space.
+    """
 
     _parameters: tuple[str, ...] = ("m", "weight")
 
     def __init__(self, m: float, weight: float = 1) -> None:
         super().__init__(weight)
         self.m = check.number(m, "m")
-        if self.m < 0.5:
-            raise InputError(f"m must be at least 1/2 (McCann's condition in the plane), not {m}")
+        if self.m <= 0:
+            raise InputError(
+                f"m must be positive, and at least 1/2 in the plane (McCann's condition), not {m}"
+            )
+
+    def _require_dimension(self, dimension: int) -> None:
+        if self.m < 1 - 1 / dimension - 1e-15:
+            least, where = ("1/2", "the plane") if dimension == 2 else ("2/3", "space")
+            raise InputError(
+                f"m must be at least {least} (McCann's condition in {where}), not {self.m:g}"
+            )
 
     def value(self, density: Floats) -> Floats:
         return density * np.log(density) if self.m == 1 else density**self.m / (self.m - 1)
@@ -42,12 +77,12 @@ class Power(InternalEnergy):
     def pressure(self, density: Floats) -> Floats:
         return density**self.m
 
-    def conic(self, density: Floats, stretch: Any) -> Any:
+    def _form(self, density: Floats, stretch: Any, dimension: int) -> Any:
         import cvxpy as cp
 
         if self.m == 1:
-            return _affine(self.value(density), -2 * density, cp.log(stretch))
-        exponent = 2 - 2 * self.m
+            return _affine(self.value(density), -dimension * density, cp.log(stretch))
+        exponent = min(dimension - dimension * self.m, 1)
         power = cp.power(stretch, exponent, approx=is_simple(exponent))
         return _affine(0, self.value(density), power)
 
@@ -80,7 +115,7 @@ class Entropy(Power):
         super().__init__(1, weight)
 
 
-class Congestion(InternalEnergy):
+class Congestion(_InAnyDimension):
     """U(r) = −r^α log(1 − √r), a barrier that keeps the density below 1. α ≥ ½."""
 
     max_density = 1.0
@@ -90,9 +125,7 @@ class Congestion(InternalEnergy):
         super().__init__(weight)
         self.alpha = check.number(alpha, "alpha")
         if self.alpha < 0.5:
-            raise InputError(
-                f"alpha must be at least 1/2 (McCann's condition in the plane), not {alpha}"
-            )
+            raise InputError(f"alpha must be at least 1/2 (McCann's condition), not {alpha}")
 
     def value(self, density: Floats) -> Floats:
         return -(density**self.alpha) * np.log1p(-np.sqrt(density))
@@ -111,22 +144,20 @@ class Congestion(InternalEnergy):
     def has_conic_form(self) -> bool:
         return self.alpha == 1
 
-    def conic(self, density: Floats, stretch: Any) -> Any:
-        if not self.has_conic_form:
-            return super().conic(density, stretch)
+    def _form(self, density: Floats, stretch: Any, dimension: int) -> Any:
         import cvxpy as cp
 
         root = np.sqrt(density)
         # Divided by this, the logarithm's argument is 1 at u = 1, however nearly full the cell is.
         at_rest = np.where(root < 1, 1 - root, 1)
-        free_share = _affine(1 / at_rest, -root / at_rest, cp.inv_pos(stretch))
+        free_share = _affine(1 / at_rest, -root / at_rest, cp.power(stretch, -dimension / 2))
         return _affine(-density * np.log(at_rest), -density, cp.log(free_share))
 
     def _unit_density(self, typical: float) -> float:
-        return 1 if type(self).conic is Congestion.conic else super()._unit_density(typical)
+        return 1 if self._is_own_form else super()._unit_density(typical)
 
 
-class MaxDensity(InternalEnergy):
+class MaxDensity(_InAnyDimension):
     """The hard cap ρ ≤ bound: U is zero up to the bound and infinite beyond."""
 
     _parameters = ("bound",)
@@ -140,11 +171,11 @@ class MaxDensity(InternalEnergy):
 
     derivative = second_derivative = value
 
-    def conic(self, density: Floats, stretch: Any) -> Any:
+    def _form(self, density: Floats, stretch: Any, dimension: int) -> Any:
         return np.zeros_like(density)
 
 
-def require_mccann(term: InternalEnergy, densities: Floats) -> None:
+def require_mccann(term: InternalEnergy, densities: Floats, dimension: int) -> None:
     """Test the term's derivatives, and McCann's condition, on a range of densities."""
     name, step = type(term).__name__, 1e-6
     table = [
@@ -173,12 +204,13 @@ def require_mccann(term: InternalEnergy, densities: Floats) -> None:
             )
     value, slope, curvature = samples[:, 1] * [np.ones_like(densities), densities, densities**2]
     rounding = 1e-9 * (np.abs(value) + np.abs(slope))
+    power = ("t", "t²", "t³")[dimension - 1]
     for wrong, fault in (
         (np.abs(slope - value - pressure) > rounding, "has a pressure that is not r U′ − U"),
         (pressure < -rounding, "breaks McCann's condition: its pressure r U′ − U is negative"),
         (
-            2 * curvature < pressure - rounding,
-            "breaks McCann's condition: t² U(1/t²) is not convex",
+            dimension * curvature < (dimension - 1) * pressure - rounding,
+            f"breaks McCann's condition: {power} U(1/{power}) is not convex",
         ),
     ):
         if wrong.any():

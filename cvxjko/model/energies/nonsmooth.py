@@ -23,11 +23,12 @@ from cvxjko.model.energies.particle_cost import (
     ParticleCost,
     ProximalCost,
     Smoothing,
+    local_center,
     named,
     scaled_by,
 )
 
-_Function = Callable[[Any], Any]  # from a (K, 2) cvxpy expression to a convex (K,)
+_Function = Callable[[Any], Any]  # from a (K, d) cvxpy expression to a convex (K,)
 
 
 class _ExpressionEnergy(ParticleEnergy):
@@ -37,7 +38,14 @@ class _ExpressionEnergy(ParticleEnergy):
             kind = "Interaction" if isinstance(self, Interaction) else "Potential"
             raise InputError(f"f must be a function. For a formula, use Nonconvex{kind} in a flow")
         self.f = f
-        self._checked_f(cp.Variable((3, 2)))
+        faults = []
+        for dimension in (2, 3, 1):  # the domain is not known yet, so any will do
+            try:
+                self._checked_f(cp.Variable((3 if dimension < 3 else 4, dimension)))
+                return
+            except InputError as fault:
+                faults.append(fault)
+        raise faults[0]
 
     def _checked_f(self, arguments: Any) -> Any:
         """f, checked to be one convex value for each row of its argument and of nothing else."""
@@ -46,12 +54,12 @@ class _ExpressionEnergy(ParticleEnergy):
             values = self.f(arguments)
         except Exception as error:
             raise InputError(
-                f"{name} failed on a ({count}, 2) cvxpy expression: {error}"
+                f"{name} failed on a {arguments.shape} cvxpy expression: {error}"
             ) from error
         if not isinstance(values, cp.Expression) or values.shape != (count,):
             found = values.shape if isinstance(values, cp.Expression) else type(values).__name__
             raise InputError(
-                f"{name} must map shape (K, 2) to a cvxpy (K,); K = {count} gave {found}"
+                f"{name} must map shape (K, {arguments.shape[1]}) to a cvxpy (K,); K = {count} gave {found}"
             )
         if not values.is_convex():
             raise InputError(
@@ -66,7 +74,7 @@ class _ExpressionEnergy(ParticleEnergy):
 
 
 class Potential(_ExpressionEnergy):
-    """Σ μ_p V(G_p), where V = weight · f, and f maps a (K, 2) cvxpy expression to a convex (K,).
+    """Σ μ_p V(G_p), where V = weight · f, and f maps a (K, d) cvxpy expression to a convex (K,).
 
     For example `Potential(lambda x: cp.norm(x, 2, axis=1))`.
     """
@@ -88,11 +96,11 @@ class DistancePotential(Potential):
     _parameters = ("center", "power", "weight")
 
     def __init__(self, center: ArrayLike = (0, 0), power: float = 1, weight: float = 1) -> None:
-        self.center, self.power = check.array(center, "center", (2,)), _convex_power(power)
+        self.center, self.power = check.position(center, "center"), _convex_power(power)
         super().__init__(partial(_norm_power, self.power, 1.0), weight)
 
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
-        center = self.center - origin
+        center = local_center(self, origin)
         return _DistanceCost(self, center, 1 if spread is None else spread + float(norm(center)))
 
 
@@ -139,6 +147,9 @@ class _ExpressionCost(ParticleCost):
             inside = all(np.max(limit.violation()) <= 0 for limit in total.domain)
             value = float(total.value)
         return value if inside and math.isfinite(value) else math.inf
+
+    def check(self, samples: Floats, count: int) -> None:
+        self._f(cp.Variable((4, samples.shape[1])))
 
     def _slopes(self, arguments: Floats) -> Floats:
         """Those of f, by central differences, since not every atom knows its own derivative."""
@@ -202,6 +213,7 @@ class _InteractionCost(_ExpressionCost):
         return matrix.T @ (weights[:, None] * self._slopes(matrix @ positions))
 
     def check(self, samples: Floats, count: int) -> None:
+        super().check(samples, count)
         require_at_most(count, MAX_INTERACTING_POINTS, "points in an all-pairs Interaction")
 
 

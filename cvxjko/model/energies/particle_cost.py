@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cvxjko import _validate as check
 from cvxjko._validate import Floats
+from cvxjko.errors import InputError
+from cvxjko.geometry.domain import AXES
+from cvxjko.geometry.walls import Walls
+
+_FEW = 24  # particles, on which a cost is tried
 
 
 class ParticleCost:
@@ -48,6 +55,21 @@ class ParticleCost:
 
     def check(self, samples: Floats, count: int) -> None:
         """Refuse a term that is unfit for `count` particles in the region of `samples`."""
+
+    def require_periodic(self, walls: Walls) -> None:
+        """In a step a particle may cross a periodic box's seam, so the cost must not see that."""
+        positions, masses = walls.samples[:_FEW], np.linspace(1, 2, _FEW)
+        for axis in np.flatnonzero(walls.periodic):
+            moved = positions.copy()
+            moved[:, axis] += walls.periods[axis] * np.resize([1, 0, -1], _FEW)
+            size = walls.radius * np.abs(self.gradient(positions, masses)).sum()
+            values = self.value(positions, masses), self.value(moved, masses)
+            if not math.isclose(*values, rel_tol=1e-12, abs_tol=1e-9 * size):
+                kind = "NonconvexInteraction" if self.pairwise else "NonconvexPotential"
+                raise InputError(
+                    f"{self} is not periodic in {AXES[axis]}, as this domain is; no convex function "
+                    f"that varies along that axis can be. In a flow, use a periodic {kind}"
+                )
 
     def __repr__(self) -> str:
         return repr(self.term)
@@ -90,6 +112,11 @@ class Smoothing(Protocol):
     def dual_after(self, moves: Floats) -> Floats: ...
 
 
+def local_center(term: Any, origin: Floats) -> Floats:
+    """The term's `center`, which must have the domain's dimension unless it is the origin."""
+    return check.position(term.center, f"the center of {type(term).__name__}", len(origin)) - origin
+
+
 def named(values: ArrayLike, name: str | None = None) -> Any:
     """A cvxpy constant that prints as its name; or with none, as the one number that fills it."""
     import cvxpy as cp
@@ -98,6 +125,15 @@ def named(values: ArrayLike, name: str | None = None) -> Any:
     if name is None and np.ptp(values) == 0:
         name = f"{values.flat[0]:g}"
     return cp.Constant(values, name)
+
+
+def root_of(expression: Any, dimension: int) -> Any:
+    """The d-th root, in cvxpy."""
+    import cvxpy as cp
+
+    if dimension == 1:
+        return expression
+    return cp.sqrt(expression) if dimension == 2 else cp.power(expression, 1 / 3)
 
 
 def scaled_by(factor: float, expression: Any) -> Any:

@@ -14,7 +14,13 @@ from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.numerics.arrays import dot
 from cvxjko.model.energies.base import ParticleEnergy
-from cvxjko.model.energies.particle_cost import ParticleCost, named, scaled_by, second_moment
+from cvxjko.model.energies.particle_cost import (
+    ParticleCost,
+    local_center,
+    named,
+    scaled_by,
+    second_moment,
+)
 from cvxjko.model.pointwise import Pointwise
 
 Field = Callable[[Floats], ArrayLike]
@@ -28,7 +34,7 @@ class QuadraticPotential(ParticleEnergy):
 
     def __init__(self, center: ArrayLike = (0, 0), weight: float = 1) -> None:
         super().__init__(weight)
-        self.center = check.array(center, "center", (2,))
+        self.center = check.position(center, "center")
 
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
         return _QuadraticCost(self, origin)
@@ -40,7 +46,7 @@ class _QuadraticCost(ParticleCost):
 
     def __init__(self, term: QuadraticPotential, origin: Floats) -> None:
         super().__init__(term)
-        self.center = term.center - origin
+        self.center = local_center(term, origin)
 
     def value(self, positions: Floats, masses: Floats) -> float:
         return float(masses @ dot(positions - self.center, positions - self.center))
@@ -49,7 +55,7 @@ class _QuadraticCost(ParticleCost):
         return 2 * masses[:, None] * (positions - self.center)
 
     def hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
-        return 2 * masses[:, None, None] * np.eye(2), None
+        return 2 * masses[:, None, None] * np.eye(len(self.center)), None
 
     def expression(self, positions: Any, masses: Floats) -> Any:
         centers = named(np.tile(self.center, (len(masses), 1)), "center")
@@ -66,7 +72,7 @@ class GaussianPotential(ParticleEnergy):
 
     def __init__(self, center: ArrayLike = (0, 0), width: float = 1, weight: float = 1) -> None:
         super().__init__(weight)
-        self.center = check.array(center, "center", (2,))
+        self.center = check.position(center, "center")
         self.width = check.positive(width, "width")
 
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
@@ -76,7 +82,7 @@ class GaussianPotential(ParticleEnergy):
 class _GaussianCost(ParticleCost):
     def __init__(self, term: GaussianPotential, origin: Floats) -> None:
         super().__init__(term)
-        self.center, self.width = term.center - origin, term.width
+        self.center, self.width = local_center(term, origin), term.width
         self.convexity = -1 / term.width**2
 
     def _hill(self, positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
@@ -92,14 +98,14 @@ class _GaussianCost(ParticleCost):
 
     def hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, None]:
         offset, height = self._hill(positions, masses)
-        shape = offset[:, :, None] * offset[:, None, :] - np.eye(2)
+        shape = offset[:, :, None] * offset[:, None, :] - np.eye(len(self.center))
         return shape * height[:, None, None] / self.width**2, None
 
 
 class SmoothPotential(ParticleEnergy):
-    """A potential V given by NumPy functions of (K, 2) points.
+    """A potential V given by NumPy functions of (K, d) points.
 
-    `value`, `gradient` and `hessian` return shapes (K,), (K, 2) and (K, 2, 2). V + (Λ/2)|x|²
+    `value`, `gradient` and `hessian` return shapes (K,), (K, d) and (K, d, d). V + (Λ/2)|x|²
     must be convex for Λ = `semiconvexity`; a step is then convex for τ ≤ 1/(weight · Λ). The
     derivatives and Λ are tested at sample points, and beyond those the certificate trusts them.
     """
@@ -118,7 +124,7 @@ class SmoothPotential(ParticleEnergy):
         self.value, self.gradient, self.hessian = value, gradient, hessian
         for name in _ORDERS:
             if not callable(field := getattr(self, name)):
-                raise InputError(f"{name} must be a function of (K, 2) points, not {field!r}")
+                raise InputError(f"{name} must be a function of (K, d) points, not {field!r}")
         self.semiconvexity = check.number(semiconvexity, "semiconvexity")
 
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
@@ -130,7 +136,7 @@ class _SmoothCost(ParticleCost):
         super().__init__(term)
         self.origin, self.convexity = origin, -term.semiconvexity
         self._functions = {
-            name: Pointwise(getattr(term, name), f"the potential's {name}", (2,) * order)
+            name: Pointwise(getattr(term, name), f"the potential's {name}", origin.shape * order)
             for order, name in enumerate(_ORDERS)
         }
 
@@ -161,7 +167,7 @@ class _SmoothCost(ParticleCost):
         for lower, name in (("value", "gradient"), ("gradient", "hessian")):
             differences = [
                 self._call(lower, samples + shift) - self._call(lower, samples - shift)
-                for shift in step * np.eye(2)
+                for shift in step * np.eye(samples.shape[1])
             ]
             given, found = self._call(name, samples), np.stack(differences, axis=-1) / (2 * step)
             rounding = 1e-14 * np.abs(self._call(lower, samples)).max() / step
@@ -195,8 +201,9 @@ class _VarianceCost(ParticleCost):
         return 4 * masses[:, None] * (masses.sum() * positions - masses @ positions)
 
     def hessian(self, positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
-        blocks = 4 * masses.sum() * masses[:, None, None] * np.eye(2)
-        return blocks, np.kron(2 * masses[:, None], np.eye(2))
+        identity = np.eye(positions.shape[1])
+        blocks = 4 * masses.sum() * masses[:, None, None] * identity
+        return blocks, np.kron(2 * masses[:, None], identity)
 
     def expression(self, positions: Any, masses: Floats) -> Any:
         import cvxpy as cp

@@ -15,6 +15,7 @@ from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.notations import place
 from cvxjko.geometry.rooms.paths import Paths
 from cvxjko.geometry.rooms.room import Room, listed_shapes, plan_of, require_inside
+from cvxjko.geometry.walls import PolygonWalls, Walls
 from cvxjko.model.energies.explicit import ExplicitTerm, Force, WalkingForce
 
 _DOORPOST = 0.01  # of an exit: whoever aimed at its very end could graze it, to and fro, for ever
@@ -74,7 +75,9 @@ class WalkingDistance(ExplicitTerm):
         lengths, directions = self._walk(points)  # one walks through an exit, but stops at a target
         return np.minimum(self.weight, lengths / tau)[:, None] * directions
 
-    def _force(self, length: float) -> Force:
+    def _force(self, walls: Walls) -> Force:
+        if not isinstance(walls, PolygonWalls):
+            raise InputError("WalkingDistance is for a room or a polygon with walls")
         return WalkingForce(self, self.value, self._velocities)
 
     def __repr__(self) -> str:

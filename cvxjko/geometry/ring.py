@@ -7,17 +7,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from cvxjko._validate import Bools, Floats, Ints
-from cvxjko.geometry.numerics.arrays import dot, norm, ranges, rows
+from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.numerics.arrays import ball_volume, dot, norm, ranges, root, rows
 from cvxjko.geometry.numerics.matrices import components
-from cvxjko.geometry.polygons.edges import PlanarDiagram
+from cvxjko.geometry.walls import Walls
 
 FAR = 1.7  # spacings: a cell that reaches further borders a vacuum
 _GAP = 1.4  # true spacings: so does one that reaches this far ...
 _LOPSIDED = 2.5  # ... and so many times as far as it does the other way
-# The median distance to the closest neighbour, over its 10 % quantile, is 2.6 for random points.
+_NEAREST = {1: 4, 2: 6, 3: 14}  # neighbours that tell a point's spacing, by dimension
+# The median distance to the closest neighbour, over its 10 % quantile, is 6.6^(1/d) at random.
 _REGULAR = 0.8  # under the inverse of this, a cloud counts as regular
 _SCATTERED = 2.5  # the most leeway that scatter earns
 _BY_CHANCE = 12  # cells: among random points, a hole that would hold fewer is no vacuum
@@ -45,14 +46,14 @@ class Ring(NamedTuple):
         return Ring(*(field[chosen] for field in self))
 
 
-def ring_around(voronoi: PlanarDiagram, search: RingSearch) -> Ring:
+def ring_around(voronoi: Diagram, search: RingSearch) -> Ring:
     """One for each way in which a cell reaches far, furthest first."""
-    sites = voronoi.sites
-    nearest = min(6, max(sites.count - 1, 1))
+    sites, dimension = voronoi.sites, voronoi.sites.dimension
+    nearest = min(_NEAREST[dimension], max(sites.count - 1, 1))
     distances, near = sites.tree.query(sites.centered, k=nearest + 1)
     near = np.minimum(near, sites.count - 1)  # a lone point has no neighbour
     # Half the neighbours are missing at a front, so there this is too large.
-    own = distances[:, -1] * np.sqrt(np.pi / nearest)
+    own = distances[:, -1] * root(ball_volume(dimension) / nearest, dimension)
     rough = np.clip(own[near].mean(axis=1), search.finest, search.coarsest)
     # A scattered cloud has holes by chance, and a heavy particle fills a large one by right.
     scatter, leeway = 1.0, np.ones(sites.count)
@@ -61,8 +62,8 @@ def ring_around(voronoi: PlanarDiagram, search: RingSearch) -> Ring:
         scatter = float(np.clip(_REGULAR * middle / low, 1, _SCATTERED))
         leeway = scatter * _leeway_by_weight(voronoi, search.masses, own, near)
         leeway = np.clip(search.coarsest / rough, 1, leeway)
-    owner = np.tile(voronoi.owner, 2)
-    reach = np.r_[voronoi.start, voronoi.facet_centroids] - rows(sites.local, owner)
+    owner, outline = voronoi.outline()
+    reach = outline - rows(sites.local, owner)
     excess = norm(reach) / leeway[owner]
     spacing, far = rough[owner], excess > FAR * rough[owner]
     if search.finds_gaps and sites.count > 1:
@@ -76,28 +77,26 @@ def ring_around(voronoi: PlanarDiagram, search: RingSearch) -> Ring:
     return Ring(owner[far], reach * (spacing / norm(reach))[:, None], spacing)
 
 
-def _leeway_by_weight(
-    voronoi: PlanarDiagram, masses: Floats, spacing: Floats, near: Ints
-) -> Floats:
+def _leeway_by_weight(voronoi: Diagram, masses: Floats, spacing: Floats, near: Ints) -> Floats:
     """How many times further each cell may reach, if it or a neighbour is wide and heavy."""
     p, q = voronoi.facets.owner, voronoi.facets.other
     wider = spacing[q] / spacing[near].mean(axis=1)[p]
-    heavier = np.sqrt(masses[q] / np.median(masses[near], axis=1)[p])
+    heavier = root(masses[q] / np.median(masses[near], axis=1)[p], voronoi.sites.dimension)
     by_weight = np.ones(len(masses))
     np.maximum.at(by_weight, np.r_[p, q], np.tile(np.minimum(wider, heavier), 2))
     return by_weight
 
 
-def _spare_cells(voronoi: PlanarDiagram, is_far: Bools, spacing: Floats) -> Floats:
+def _spare_cells(voronoi: Diagram, is_far: Bools, spacing: Floats) -> Floats:
     """For each cell that reaches far, how many more would fit in the hole that it is part of."""
     p, q = voronoi.facets.owner, voronoi.facets.other
     joined = is_far[p] & is_far[q]
     hole = components(p[joined], q[joined], len(is_far))
-    return np.bincount(hole, voronoi.volumes / spacing**2 - 1)[hole]
+    return np.bincount(hole, voronoi.volumes / spacing**voronoi.sites.dimension - 1)[hole]
 
 
 def _closer_look(
-    voronoi: PlanarDiagram,
+    voronoi: Diagram,
     owner: Ints,
     reach: Floats,
     excess: Floats,
@@ -109,7 +108,7 @@ def _closer_look(
 
     Its light point goes where a neighbour would be, as far out as the one behind it is in.
     """
-    inner = np.where(np.bincount(owner, far, len(rough)) > 0, np.inf, np.sqrt(voronoi.volumes))
+    inner = np.where(np.bincount(owner, far, len(rough)) > 0, np.inf, voronoi.roots)
     typical = np.sort(inner[near], axis=1)[:, min(2, near.shape[1] - 1)]
     spacing = np.clip(typical, 0.3 * rough, rough)[owner]
     rays = np.flatnonzero((far | (excess > _GAP * spacing)) & voronoi.is_convex[owner])
@@ -121,11 +120,11 @@ def _closer_look(
     return spacing, far
 
 
-def _depths(voronoi: PlanarDiagram, cells: Ints, directions: Floats) -> Floats:
+def _depths(voronoi: Diagram, cells: Ints, directions: Floats) -> Floats:
     """How far each cell's point can go in a direction before it leaves the cell."""
     if not len(cells):
         return np.empty(0)
-    degrees = np.bincount(voronoi.owner, minlength=voronoi.sites.count)
+    degrees = np.bincount(voronoi.facets.owner, minlength=voronoi.sites.count)
     counts = degrees[cells]
     edges = ranges((np.cumsum(degrees) - degrees)[cells], counts)
     slacks = np.maximum(voronoi.facets.slacks(voronoi.phi, voronoi.sites.local), 0)[edges]
@@ -135,12 +134,15 @@ def _depths(voronoi: PlanarDiagram, cells: Ints, directions: Floats) -> Floats:
 
 
 def thinned(
-    points: Floats, spacing: Floats, sees: Callable[[Floats, Floats], Bools] | None = None
+    points: Floats,
+    spacing: Floats,
+    walls: Walls,
+    sees: Callable[[Floats, Floats], Bools] | None = None,
 ) -> Bools:
     """Keep each point unless an earlier kept one, which it sees, is closer than their spacing."""
     if not len(points):
         return np.zeros(0, dtype=bool)
-    lists = KDTree(points).query_ball_point(points, 0.9 * spacing)
+    lists = walls.tree(points).query_ball_point(points, 0.9 * spacing)
     later = np.repeat(np.arange(len(points)), [len(found) for found in lists])
     earlier = np.concatenate(lists)
     earlier, later = earlier[earlier < later], later[earlier < later]
