@@ -83,7 +83,7 @@ def cone_phi(sites: Sites, apexes: Ints) -> Floats:
 def laplace_solver(diagram: Diagram) -> LinearSolver:
     """A function that takes r, along the basis, to the π with Jᵀπ = r."""
     basis = diagram.sites.basis
-    solve = factorize(-(basis.T.tocsr() @ diagram.basis_jacobian))
+    solve = factorize(-(basis.T.tocsr() @ diagram.basis_jacobian), diagram.sites.dimension)
     return lambda right: -(basis @ solve(right))
 
 

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram, Hinges
+from cvxjko.geometry.numerics.arrays import distinct
 from cvxjko.geometry.numerics.matrices import scale_rows
 from cvxjko.model.energies.particle_cost import root_of
 from cvxjko.model.objective import Candidate, Objective
@@ -22,6 +23,8 @@ from cvxjko.programs.scaled import scaled_positions, scaled_unknowns, transport_
 
 MODELS = ("barrier", "quadratic", "plain")
 _REACH = 0.25  # of a cell: a narrower facet may well vanish, so what follows it is held
+
+_CORE = 0.4  # of a cell's width
 _ACTIVE = 0.02  # of a cell's pressure
 
 
@@ -124,7 +127,8 @@ class LinearizedProgram:
     """The cvxpy `problem` of a round that starts at `base`. See `linearized_program` for `model`.
 
     `cap_pressures` are the last round's multipliers of the cap, which curve the model too.
-    `probes` are nearby cells that show the kinks of a rule that is not convex.
+    `probes` are nearby cells that show the kinks of a rule that is not convex. With
+    `keeps_cores`, each cell must go on holding a smaller copy of itself.
     """
 
     def __init__(
@@ -137,6 +141,7 @@ class LinearizedProgram:
         cap_pressures: Floats | float = 0.0,
         least_volume: float = 0.0,
         probes: Sequence[Diagram] = (),
+        keeps_cores: bool = False,
     ) -> None:
         diagram, cost, volumes = base.diagram, objective.volume_cost, base.diagram.volumes
         self.unknowns = scaled_unknowns(objective, base)
@@ -171,7 +176,8 @@ class LinearizedProgram:
         if objective.space.is_linearized and model == "plain":  # this is the step itself
             limits = 1 - cost.floors / volumes
         self._shrinkage = growth >= -limits
-        self.problem = cp.Problem(cp.Minimize(total), [self.held.coupled, self._shrinkage])
+        cores = [_core_constraint(diagram, self.unknowns.phi, pairs)] if keeps_cores else []
+        self.problem = cp.Problem(cp.Minimize(total), [self.held.coupled, self._shrinkage, *cores])
 
     def _hinge_cost(self, hinges: Hinges) -> Any:
         if not len(hinges.weights):
@@ -189,3 +195,19 @@ class LinearizedProgram:
 
     def cap_pressures(self) -> Floats:
         return np.maximum(self._shrinkage.dual_value, 0) / self.held.reference.volumes
+
+
+def _core_constraint(diagram: Diagram, phi: Affine, pairs: Ints) -> cp.Constraint:
+    """A trust region in which no cell vanishes, however poorly its tangent describes it."""
+    keys = distinct(np.r_[diagram.facets.keys, diagram.candidate_pairs(np.inf), pairs])
+    planes, centers = (
+        diagram.sites.from_keys(keys),
+        scaled_positions(diagram.centroids, diagram.frames()),
+    )
+    slacks, scales = planes.slacks(diagram.phi, diagram.centroids), 1 / diagram.spreads(planes)
+    room = slacks - _CORE * (slacks - diagram.clearances(planes))
+    scales = np.minimum(scales, 3 / np.maximum(room, 1e-300))
+    moves = scale_rows(planes.normal_matrix @ centers.matrix, scales) @ centers.variable
+    return (
+        moves <= scales * room + scale_rows(planes.phi_matrix @ phi.matrix, scales) @ phi.variable
+    )

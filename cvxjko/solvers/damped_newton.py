@@ -73,7 +73,7 @@ class _Model:
     ) -> None:
         self.matrix, self.factor, self.gradient = matrix, factor, gradient
         self.penalties, self.margins, self.slopes = hinges
-        self.solve = less_low_rank(factorize(matrix), factor)
+        self.solve = less_low_rank(factorize(matrix, dimension=2), factor)
 
     def curved(self, x: Floats) -> Floats:
         return self.matrix @ x - self.factor @ (self.factor.T @ x)
@@ -118,7 +118,7 @@ def _predicted_and_corrected(
     """One iteration of Mehrotra's method."""
     margins, slopes, weights = model.margins, model.slopes, 1 / (slacks / duals).sum(axis=0)
     matrix = model.matrix + Gram(slopes, weights).assembled
-    newton = less_low_rank(factorize(matrix), model.factor)
+    newton = less_low_rank(factorize(matrix, dimension=2), model.factor)
     stationarity = model.gradient + model.curved(x) - slopes.T @ duals[0]
     products = np.zeros_like(slacks)
     for corrector in (False, True):

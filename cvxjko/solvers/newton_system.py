@@ -188,7 +188,9 @@ def _newton_solver(
     if not coupling.is_equality:
         return _free_solver(stiffness, hessian, coupling, weights)
     matrix, factor = tied_hessian(stiffness, hessian, coupling)
-    solve = less_low_rank(refined(factorize(matrix.assembled), matrix.apply), factor)
+    solve = less_low_rank(
+        refined(factorize(matrix.assembled, hessian[0].shape[1]), matrix.apply), factor
+    )
 
     def solve_tied(for_phi: Floats, for_positions: Floats) -> tuple[Floats, Floats]:
         change = solve(for_phi + for_positions @ coupling.phi_matrix)
@@ -221,7 +223,7 @@ def _free_solver(
     size, supports = stiffness.factor.shape[1], coupling.phi_matrix
     axes, compliance, cross_terms = _particles(blocks, coupling, weights)
     solve_phi = factorize(
-        stiffness.plus(supports, weights).plus(cross_terms, -compliance).assembled
+        stiffness.plus(supports, weights).plus(cross_terms, -compliance).assembled, dimension
     )
     response = scale_rows(cross_terms, compliance)
 

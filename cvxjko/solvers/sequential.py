@@ -42,7 +42,10 @@ def minimize_sequential(state: SolverState) -> None:
         Solver(state.settings.solver, state.settings.solver_options),
         objective.rule.convex,
     )
+    # A cell that shrinks to a point has no tangent to linearize along. Exact cones cope with that.
+    # In space there are none, and a trust region keeps such cells from vanishing instead.
     has_cones = convex and objective.space.has_exact_cones
+    needs_cores = not (objective.space.has_exact_cones or objective.space.is_linearized)
 
     base, model = state.incumbent, default_model(objective)
     pairs = candidate_neighbours(objective, base.diagram)
@@ -64,6 +67,7 @@ def minimize_sequential(state: SolverState) -> None:
             cap_pressures=cap_pressures,
             least_volume=state.least_volume(progress),
             probes=probes,
+            keeps_cores=needs_cores and short_steps > 0,
         )
         accuracy = float(np.clip(_SPARE_DIGITS * max(progress**1.5, tol), _TIGHTEST, _LOOSEST))
         try:
@@ -116,7 +120,6 @@ def minimize_sequential(state: SolverState) -> None:
         pairs = _next_pairs(objective, base, coupling, is_full_step=search.length == 1)
 
     if has_cones and not state.converged:
-        # A cell that shrinks to a point has no tangent to linearize along. Exact cones cope.
         minimize_conic(state)
 
 

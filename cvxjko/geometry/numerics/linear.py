@@ -16,8 +16,8 @@ LinearSolver = Callable[[Floats], Floats]
 _SHIFTS = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3)  # of the diagonal, for what rounding made indefinite
 
 
-def factorize(matrix: sparse.csr_array) -> LinearSolver:
-    """A function that solves with the matrix. Raises LinAlgError if that cannot be done."""
+def factorize(matrix: sparse.csr_array, dimension: int) -> LinearSolver:
+    """A function that solves with the matrix of a mesh. Raises LinAlgError if that cannot be done."""
     size = matrix.shape[0]
     if size == 0:
         return lambda right: right
@@ -31,7 +31,7 @@ def factorize(matrix: sparse.csr_array) -> LinearSolver:
     place = np.empty(size, dtype=np.intp)
     place[order] = np.arange(size)
     row, column = place[row], place[column]  # neighbours in memory too, which both ways gain by
-    if _band_is_quicker(int((row - column).max()), size, matrix.nnz):
+    if _band_is_quicker(int((row - column).max()), size, matrix.nnz, dimension):
         lower = np.flatnonzero(row >= column)
         solve = _banded(row[lower] - column[lower], column[lower], values[lower], size)
     else:
@@ -39,13 +39,13 @@ def factorize(matrix: sparse.csr_array) -> LinearSolver:
     return lambda right: solve((right * scaling)[order])[place] * scaling
 
 
-def _band_is_quicker(width: int, size: int, entries: int) -> bool:
+def _band_is_quicker(width: int, size: int, entries: int, dimension: int) -> bool:
     """A band takes size × width² operations, at the full speed of dense arithmetic.
 
     A general factorization of a planar mesh takes (size × the entries in a row)^1.5, but each is
-    about 25 times as slow.
+    about 25 times as slow. In space it fills in far more.
     """
-    return size * width**2 <= 25 * entries**1.5
+    return size * width**2 <= max(25 * entries**1.5, 4 * entries**2 * (dimension == 3))
 
 
 def _banded(depth: Floats, column: Floats, values: Floats, size: int) -> LinearSolver:

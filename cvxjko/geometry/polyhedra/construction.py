@@ -13,12 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from cvxjko._validate import Floats, Ints
+from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import SolveError
 from cvxjko.geometry.numerics.arrays import dot, norm, rows, sum_by
 from cvxjko.geometry.numerics.matrices import components
 from cvxjko.geometry.sites import Sites
 
+# Qhull's options. Merging facets copes with ties, but beside nearly coincident points it merges too
+# much. There it does better without, and its doubts are left to our own tests.
+HULL_OPTIONS = ("Qt Qc Q5 Q12", "Q0 Qc Q5 Po Pp E1e-20")
 _OTHERS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 _PAIRS = np.triu_indices(4, 1)
 _CLOSE = 3e-3  # of the cloud's radius: Qhull places the plane between closer points only roughly
@@ -47,11 +50,11 @@ class Skeleton(NamedTuple):
         return self.labels.ravel()[entries], rows(self.positions, entries // 4)
 
 
-def cell_skeleton(sites: Sites, phi: Floats, hint: None) -> tuple[Skeleton, None]:
+def cell_skeleton(sites: Sites, phi: Floats, hint: None, options: str) -> tuple[Skeleton, None]:
     """Ties, as on a grid, give several vertices at one place, joined by edges of length zero."""
     poles, frame = _poles(sites, phi)
     try:
-        hull = ConvexHull(poles, qhull_options="Qt Qc Q5 Q12")
+        hull = ConvexHull(poles, qhull_options=options)
     except QhullError:
         raise untrusted(sites, None) from None
     order = np.argsort(hull.simplices, axis=1)
@@ -60,9 +63,14 @@ def cell_skeleton(sites: Sites, phi: Floats, hint: None) -> tuple[Skeleton, None
         for each in (hull.simplices, hull.neighbors)
     )
     positions = sites.walls.middle + (hull.equations[:, :3] / -hull.equations[:, 4:]) @ frame
-    positions = _polished(sites, phi, labels, positions)
+    reach = _CLOSE * sites.radius
+    is_close = np.isfinite(
+        sites.tree.query(sites.centered, [2], distance_upper_bound=reach)[0][:, 0]
+    )
+    positions = _polished(sites, phi, labels, positions, is_close)
     skeleton = Skeleton(labels, positions, *_edges(labels, across), sites.count)
-    _require_empty(sites, phi, skeleton, hull.coplanar[:, 0])
+    doubtful = np.r_[hull.coplanar[:, 0], np.flatnonzero(is_close)]
+    _require_empty(sites, phi, skeleton, doubtful[~np.isin(doubtful, labels)])
     return skeleton, None
 
 
@@ -101,15 +109,14 @@ def _edges(labels: Ints, across: Ints) -> tuple[Ints, Ints]:
     return around, np.where(is_reversed, [end, start], [start, end]).T
 
 
-def _polished(sites: Sites, phi: Floats, labels: Ints, positions: Floats) -> Floats:
+def _polished(
+    sites: Sites, phi: Floats, labels: Ints, positions: Floats, is_close: Bools
+) -> Floats:
     """The vertices of close points, moved onto their planes by least squares.
 
     It is damped, so that a vertex stays where Qhull put it along any line that the planes share.
     """
-    distances = sites.tree.query(sites.centered, k=[2], distance_upper_bound=_CLOSE * sites.radius)[
-        0
-    ]
-    is_close = np.r_[np.isfinite(distances[:, 0]), np.zeros(sites.labels + 1 - sites.count, bool)]
+    is_close = np.pad(is_close, (0, sites.labels + 1 - sites.count))
     chosen = np.flatnonzero(is_close[labels].any(axis=1))
     owner, label = (labels[chosen][:, each].ravel() for each in _PAIRS)
     used = np.flatnonzero(owner < sites.count)
@@ -126,7 +133,7 @@ def _polished(sites: Sites, phi: Floats, labels: Ints, positions: Floats) -> Flo
 
 
 def _require_empty(sites: Sites, phi: Floats, skeleton: Skeleton, doubtful: Ints) -> None:
-    """Qhull cannot tell whether a point that it finds coplanar has a cell. Its vertices can."""
+    """Qhull cannot tell whether a point that is coplanar, or close to another, has a cell."""
     doubtful, used = doubtful[doubtful < sites.count], skeleton.labels[:, 0] < sites.count
     owner, corners = skeleton.labels[used, 0], skeleton.positions[used]
     for batch in np.array_split(doubtful, 1 + len(doubtful) * len(owner) // _BATCH):

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from cvxjko._validate import Floats, Ints
+from cvxjko.errors import SolveError
 from cvxjko.geometry.convex import LEAST_SINE, ConvexDiagram, Ridges
 from cvxjko.geometry.numerics.arrays import distinct, dot, least_by, norm, rows, run_starts, sum_by
 from cvxjko.geometry.numerics.matrices import components
 from cvxjko.geometry.periodic import covered
-from cvxjko.geometry.polyhedra.construction import Skeleton, cell_skeleton, untrusted
+from cvxjko.geometry.polyhedra.construction import HULL_OPTIONS, Skeleton, cell_skeleton, untrusted
 from cvxjko.geometry.sites import ROUNDING, Sites
 
 _FIRST, _SECOND = [0, 0, 1], [1, 2, 2]  # of an edge's three labels, those of each face along it
@@ -54,8 +55,17 @@ class PolyhedronDiagram(ConvexDiagram):
     """Raises `SolveError` unless each cell closes up, and all together fill the domain."""
 
     def __init__(self, sites: Sites, phi: Floats, hint: Any = None) -> None:
-        self.sites, self.phi, count = sites, phi, sites.count
-        self._skeleton, cover, self._hint = covered(sites, phi, cell_skeleton, hint)
+        self.sites, self.phi = sites, phi
+        try:
+            self._build(hint, HULL_OPTIONS[0])
+        except SolveError:
+            for name in ("roots", "volume_rounding"):  # which the checks have cached
+                vars(self).pop(name, None)
+            self._build(hint, HULL_OPTIONS[1])
+
+    def _build(self, hint: Any, options: str) -> None:
+        sites, count, build = self.sites, self.sites.count, partial(cell_skeleton, options=options)
+        self._skeleton, cover, self._hint = covered(sites, self.phi, build, hint)
         self._names = np.arange(sites.labels) if cover is None else cover.labels
         self._wraps = sites.walls.turns(sites.local)
         self._faces = faces = _Faces(self._skeleton, count)
@@ -101,6 +111,7 @@ class PolyhedronDiagram(ConvexDiagram):
         sizes = np.sqrt(self.total(np.abs(signed)) / 6) + 1e-300
         doubts = self.total(np.abs(slabs)) + (self.total(inverted) / sizes) ** 3
         doubts += self.total(self.facet_measures - signed) ** 2 / sizes
+        doubts += norm(self.total(signed[:, None] * facets.normal)) * self.roots  # if it is open
         allowed = _TRUSTED * self.volumes + _TRUSTED_ROUNDINGS * self.volume_rounding
         allowed += (ROUNDING * self.sites.walls.radius) ** 3
         if not (doubts <= allowed).all():
