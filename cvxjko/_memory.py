@@ -19,16 +19,23 @@ _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limi
 def require_memory(method: str, points: int, interactions: int = 0, dimension: int = 2) -> None:
     """`method` is "conic" for any program with exact cones."""
     pairs = interactions * points * (points - 1) // 2 * _BYTES_PER_PAIR
-    needed, room = points * BYTES_PER_POINT[method] + pairs, capacity()
+    needed, room = _bytes(method, points, dimension) + pairs, capacity()
     if needed <= room:
         return
-    fits = not interactions and points * BYTES_PER_POINT["newton"] <= room
+    fits = not interactions and _bytes("newton", points, dimension) <= room
     what = {"conic": "the exact cone program"}.get(method, f'method="{method}"')
     advice = ', or method="newton" on a Step, if it takes the energy' if fits else ""
     raise InputError(
         f"{what} needs about {needed / 1e9:.2g} GB of memory for {points:,} points, and this "
         f"process can have {room / 1e9:.2g} GB. Use fewer points{advice}"
     )
+
+
+def _bytes(method: str, points: int, dimension: int) -> float:
+    each = BYTES_PER_POINT[method]
+    if dimension == 3:  # a cell has more facets there, and a factorization fills in far more
+        return points * (3.5 * each + 150 * points ** (2 / 3))
+    return points * each
 
 
 def capacity() -> float:

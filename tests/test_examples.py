@@ -121,3 +121,22 @@ def test_the_index_shows_a_picture_of_each():
     text = (EXAMPLES / "README.md").read_text(encoding="utf-8")
     shown = re.findall(r"gallery/(\w+)\.png\) \| \[\1\.py", text)
     assert sorted(shown) == sorted(path.stem for path in EXAMPLES.rglob("*.py"))
+
+
+def test_theorem_on_a_line(run):
+    numbers = run("theorem_on_a_line")
+    assert numbers["bend_of_lengths"] < 1e-12 < numbers["least_bend_of_entropy"]
+    assert numbers["theorem_holds"]
+
+
+def test_barenblatt_dimensions(run):
+    assert np.abs(list(run("barenblatt_dimensions")["second_moment_errors"].values())).max() < 0.04
+
+
+def test_periodic_grains(run):
+    assert run("periodic_grains")["volume_error"] < 1e-9
+
+
+def test_tilted_potential(run):
+    numbers = run("tilted_potential")
+    assert numbers["computed"] == pytest.approx(numbers["known"], rel=0.01)

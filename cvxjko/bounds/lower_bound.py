@@ -79,6 +79,7 @@ def lower_bound(
         in_cells,
         objective.stretch_cost.value(diagram.phi),
         -float(leftover),
+        -2 * float((pressures + level) @ diagram.volume_errors),
     ]
     value = sum(parts) - _ROUNDING * (sum(map(abs, parts)) + 100 * objective.scale(base))
     bound = value if math.isfinite(value) else -math.inf

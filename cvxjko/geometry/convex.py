@@ -48,6 +48,17 @@ class ConvexDiagram(Diagram):
         reach = self.facets.rate * np.abs(self.phi)[self.facets.owner] + 8 * self.sites.walls.radius
         return np.finfo(float).eps * self.total(self.facet_measures * reach)
 
+    @property
+    def volume_errors(self) -> Floats:
+        """A facet on a periodic box's seam is placed twice, from images whose φ is rounded."""
+        if not self.sites.walls.is_periodic:
+            return super().volume_errors
+        facets, size = self.facets, np.abs(self.phi).max() + self.sites.largest_support**2
+        is_on_seam = facets.constant != 0
+        return (
+            np.finfo(float).eps * size * self.total(self.facet_measures * facets.rate * is_on_seam)
+        )
+
     def volume_curvature(self, weights: Floats, squares: Floats) -> Gram:
         """A volume's second derivative is Σ ℓ [tan(θ/2) (s_e² + s_f²) − (s_e − s_f)²/sin θ] over
         its ridges. In this form nothing cancels at a ridge that hardly turns.

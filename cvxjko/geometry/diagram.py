@@ -79,6 +79,11 @@ class Diagram(ABC):
     def volume_rounding(self) -> Floats:
         """How finely each volume can be set, given the last bits of φ and of the vertices."""
 
+    @property
+    def volume_errors(self) -> Floats:
+        """How far each volume may be from that of this very φ, beyond errors that cancel in pairs."""
+        return np.zeros(len(self.volumes))
+
     @abstractmethod
     def volume_curvature(self, weights: Floats, squares: Floats) -> Gram:
         """Σ_p weights_p ∇²V_p + squares_p ∇V_p ∇V_pᵀ for the volumes V, along `Sites.basis`."""

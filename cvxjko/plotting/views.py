@@ -70,7 +70,9 @@ class View:
         median = np.quantile(heights, 0.5, weights=masses, method="inverted_cdf")
         digits = 2 - int(np.log10(high - low) // 1)
         return float(
-            np.clip(round(median, digits), 0.95 * low + 0.05 * high, 0.05 * low + 0.95 * high)
+            np.clip(
+                round(float(median), digits), 0.95 * low + 0.05 * high, 0.05 * low + 0.95 * high
+            )
         )
 
     def _checked(self, plane: Any) -> tuple[int, float]:

@@ -109,8 +109,9 @@ class PolyhedronDiagram(ConvexDiagram):
         # What is inside out: whole faces, which may be long and thin, and the triangles of edges.
         inverted = sum_by(faces.face, np.maximum(-areas, 0), len(faces.lower))[self._face]
         sizes = np.sqrt(self.total(np.abs(signed)) / 6) + 1e-300
-        doubts = self.total(np.abs(slabs)) + (self.total(inverted) / sizes) ** 3
-        doubts += self.total(self.facet_measures - signed) ** 2 / sizes
+        self._inversion = (self.total(inverted) / sizes) ** 3
+        self._inversion += self.total(self.facet_measures - signed) ** 2 / sizes
+        doubts = self._inversion + self.total(np.abs(slabs))
         doubts += norm(self.total(signed[:, None] * facets.normal)) * self.roots  # if it is open
         allowed = _TRUSTED * self.volumes + _TRUSTED_ROUNDINGS * self.volume_rounding
         allowed += (ROUNDING * self.sites.walls.radius) ** 3
@@ -121,6 +122,11 @@ class PolyhedronDiagram(ConvexDiagram):
 
     def at(self, phi: Floats) -> Self:
         return type(self)(self.sites, phi, self._hint)
+
+    @property
+    def volume_errors(self) -> Floats:
+        blur = 4 * np.finfo(float).eps * self.sites.walls.radius * self.total(self.facet_measures)
+        return super().volume_errors + blur + self._inversion
 
     @property
     def facet_centroids(self) -> Floats:
