@@ -23,14 +23,18 @@ lint: $(VENV)/.lint
 bench: $(VENV)/.bench
 	$(ONE_THREAD) $(BIN)/python benchmarks/speed.py
 	$(ONE_THREAD) $(BIN)/python benchmarks/convex_regression.py
+	$(ONE_THREAD) $(BIN)/python benchmarks/dimensions.py volumes steps
 
-accuracy: $(VENV)/.base
+accuracy: $(VENV)/.bench
 	$(ONE_THREAD) $(BIN)/python benchmarks/accuracy.py
 	$(ONE_THREAD) $(BIN)/python benchmarks/rooms.py
 	$(ONE_THREAD) $(BIN)/python benchmarks/stated_accuracy.py
+	$(ONE_THREAD) $(BIN)/python benchmarks/dimensions.py identities flows
 
 stress: $(VENV)/.base
 	$(BIN)/python benchmarks/stress.py
+	for space in interval circle torus polyhedron periodic-cuboid; do \
+	  $(BIN)/python benchmarks/stress.py --steps 500 --space $$space || exit 1; done
 	$(BIN)/python benchmarks/stress_flows.py
 	$(BIN)/python benchmarks/stress_rooms.py
 	$(BIN)/python benchmarks/stress_proofs.py

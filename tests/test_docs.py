@@ -26,6 +26,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = Path(jko.__file__).parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 COMMAND_LINE, API = ROOT / "docs/command-line.md", ROOT / "docs/api.md"
+SHAPES = {"interval", "box", "disk", "cuboid", "polyhedron"}
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 
@@ -168,7 +169,7 @@ def assert_signature(function, written):
 
 
 def test_the_api_page_names_exactly_the_public_names():
-    public = {*jko.__all__, "Domain.box", "Domain.disk"} - {"exact", "plotting"}
+    public = {*jko.__all__, *(f"Domain.{name}" for name in SHAPES)} - {"exact", "plotting"}
     public |= {f"{part}.{n}" for part in ("exact", "plotting") for n in getattr(jko, part).__all__}
     assert {name for name, _, _ in api_rows()} == public
 
@@ -194,7 +195,7 @@ def test_the_api_page_has_every_member_of_its_classes():
             for node in ast.walk(ast.parse(inspect.getsource(cls)))
             if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
         }
-        assert declared - {"box", "disk"} <= set(members) <= declared | assigned, name
+        assert declared - SHAPES <= set(members) <= declared | assigned, name
         for member, arguments in members.items():
             if arguments:
                 assert_signature(getattr(cls, member), arguments)
