@@ -92,7 +92,7 @@ def array(value: Any, name: str, shape: tuple[int | None, ...]) -> Floats:
     if result.ndim != len(shape) or any(
         wanted not in (None, size) for wanted, size in zip(shape, result.shape, strict=True)
     ):
-        expected = str(shape).replace("None", "N")
+        expected = str(shape).replace("None", "N", 1).replace("None", "M", 1).replace("None", "K")
         raise InputError(f"{name} must have shape {expected}, not {result.shape}")
     bad = np.argwhere(~np.isfinite(result))
     if len(bad):

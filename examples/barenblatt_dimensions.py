@@ -1,4 +1,4 @@
-"""The porous medium equation on a line, in the plane and in space, against Barenblatt's solution."""
+"""The porous medium equation on a line, in the plane and in space, against Barenblatt's."""
 
 from pathlib import Path
 

@@ -35,7 +35,7 @@ def main(small: bool = False, out: Path = Path("out")) -> dict:
     graph.legend()
     jko.plotting.cells(start, band).set_title("The slopes part the cells (s = 0)")
     strips.stackplot(
-        shares, np.c_[-np.ones(len(shares)), lengths].T, colors=["none", *"C2 C3 C4 C5".split()]
+        shares, np.c_[-np.ones(len(shares)), lengths].T, colors=["none", *["C2", "C3", "C4", "C5"]]
     )
     strips.set(xlabel="s", ylabel="x", xlim=(0, 1), ylim=(-1, 1), title="Cells move linearly")
     energy.plot(shares, entropy)

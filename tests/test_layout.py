@@ -60,7 +60,7 @@ def test_geometry_knows_nothing_of_cvxpy():
 
 
 def test_the_numerics_see_cells_only_through_the_interface():
-    particular = ("cvxjko.geometry.rooms.", "cvxjko.geometry.polygons.", "cvxjko.geometry.polyhedra.")
+    particular = tuple(f"cvxjko.geometry.{name}." for name in ("rooms", "polygons", "polyhedra"))
     seen = imports("programs", "bounds", "solvers", "flows")
     assert [(module, name) for module, name in seen if name.startswith(particular)] == []
 

@@ -42,7 +42,7 @@ class HeatMode:
 
     It solves `Entropy()`, the heat equation with no flux through the walls, on the box `domain`
     of `bounds`: the least coordinates and then the greatest, by default −1 and 1. `mode` is (k,),
-    (k, l) or (k, l, n), which sets the `dimension`. Along an axis that is `periodic` it must be even.
+    (k, l) or (k, l, n), which sets the `dimension`. Along a `periodic` axis it must be even.
 
     >>> round(HeatMode().decay(0.3, tau=0.005), 4)
     0.4792
@@ -199,8 +199,8 @@ class Barenblatt:
 class OrnsteinUhlenbeck:
     """A Gaussian under `Entropy() + QuadraticPotential(center, weight)`, with no walls.
 
-    `mean` and `covariance`, a d × d matrix or one variance, are those at time 0. The length of `mean`
-    sets the `dimension`. With `weight=0` it is the heat kernel.
+    `mean` and `covariance`, a d × d matrix or one variance, are those at time 0. The length of
+    `mean` sets the `dimension`. With `weight=0` it is the heat kernel.
     A domain must be wide enough for its walls not to matter.
     """
 

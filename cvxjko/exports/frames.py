@@ -83,7 +83,7 @@ class Frame:
 
     @cached_property
     def cells(self) -> tuple[Ints, Floats]:
-        """Each particle's cell in the solution, and the whole periods that bring it to the particle."""
+        """Each particle's cell in the solution, and the whole periods between the two."""
         assert self.solution is not None and isinstance(self.state, Measure)
         rows = rows_in_step(self.state, self.solution)
         return rows, space_of(self.region).walls.turns(

@@ -91,7 +91,7 @@ def _sliced_distance(first: Snapshot, second: Snapshot) -> float:
 
 
 def _directions(walls: Walls) -> tuple[Floats, Floats]:
-    """Unit vectors, and a column of their circles' lengths. Between walls those are too long to use."""
+    """Unit vectors, and a column of their circles' lengths, which walls make too long to use."""
     if not walls.is_periodic and walls.dimension == 2:
         angles = np.pi * (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
         return np.c_[np.cos(angles), np.sin(angles)], np.full((_DIRECTIONS, 1), 8 * walls.radius)

@@ -141,7 +141,7 @@ class Watch:
 
 
 def _watch_start(scheme: Scheme, step: Step) -> None:
-    """Particles at one point, on one line or in one plane stay so by symmetry, however the mass spreads."""
+    """Particles at a point, on a line or in a plane stay so, however the mass should spread."""
     objective, measure = objective_of(step), step.measure
     count, dimension = measure.points.shape
     cost = objective.volume_cost
@@ -157,7 +157,8 @@ def _watch_start(scheme: Scheme, step: Step) -> None:
         if np.median(across / along) < _NARROW**2:
             return  # they fill a narrow domain
     shape = "one point" if count == 1 else "a line of points" if dimension == 2 else "flat"
-    fault = f"the start is {shape}, which cannot spread over {('a line', 'an area', 'a volume')[dimension - 1]}"
+    whole = ("a line", "an area", "a volume")[dimension - 1]
+    fault = f"the start is {shape}, which cannot spread over {whole}"
     remedy = "Start from a narrow density that has some width, with simulate or sample_density"
     if scheme.vacuum and step.gradient == "stencil" and scheme.latest:
         raise InputError(f"{fault}. {remedy}")

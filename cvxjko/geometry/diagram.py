@@ -81,7 +81,7 @@ class Diagram(ABC):
 
     @property
     def volume_errors(self) -> Floats:
-        """How far each volume may be from that of this very φ, beyond errors that cancel in pairs."""
+        """How far each volume may be from that of this very φ, beyond errors that cancel."""
         return np.zeros(len(self.volumes))
 
     @abstractmethod
@@ -216,7 +216,7 @@ class Diagram(ABC):
         raise NotImplementedError
 
     def nearest_claims(self, cells: Ints) -> tuple[Floats, Floats]:
-        """Where each of these empty cells would first appear, and how far its φ must fall for that."""
+        """Where each of these empty cells would first appear, and how far its φ must fall."""
         raise NotImplementedError
 
     def volume_cones(self, half_spaces: HalfSpaces) -> VolumeCones:

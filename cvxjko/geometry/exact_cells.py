@@ -45,6 +45,6 @@ def require_cells(domain: Domain, points: Floats, name: str = "points") -> None:
     if len(images):
         first, second = min(images.tolist())
         raise InputError(
-            f"rows {first} and {second} of {name} are whole periods apart, so they are one point of "
-            f"{kind_of(domain)}: leave one out, as np.linspace does with endpoint=False"
+            f"rows {first} and {second} of {name} are whole periods apart, so they are one point "
+            f"of {kind_of(domain)}: leave one out, as np.linspace does with endpoint=False"
         )

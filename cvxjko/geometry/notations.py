@@ -68,7 +68,7 @@ def _positions(node: Any, depth: int, kind: str) -> Any:
         raise InputError(f"the coordinates of a GeoJSON {kind} must be [x, y] pairs of numbers")
     if not all(abs(value) < 1e300 for value in node):
         raise InputError(f"the coordinates of a GeoJSON {kind} must be finite, not {node!r:.60}")
-    return [float(value) for value in node[: 3 if kind == "Point" else 2]]
+    return [float(value) for value in node[: 3 if kind.endswith("Point") else 2]]
 
 
 def _is_number(value: Any) -> bool:

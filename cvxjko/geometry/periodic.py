@@ -28,7 +28,7 @@ _WIDER = 2.2  # periods: the cover's box, which holds every cell with room to sp
 
 
 class PeriodicSites(Sites):
-    """`homes` are the local points brought into the box, which takes the whole periods `wraps` off."""
+    """`homes` are the local points brought into the box, less the whole periods `wraps`."""
 
     def __init__(self, points: Floats, domain: Domain, anchor: int = 0) -> None:
         super().__init__(points, domain, anchor)
@@ -49,7 +49,7 @@ class PeriodicSites(Sites):
         return distances * (distances + 2 * self.walls.radius)
 
     def _decoded(self, label: Ints) -> tuple[Ints, Ints, Bools]:
-        """Each label's point and its row of `shifts`; and which labels are walls, and have neither."""
+        """Each label's point and its row of `shifts`; and the walls' labels, which have neither."""
         is_wall = (label >= self.count) & (label < self.first_image)
         among_points = np.where(label < self.count, label, label - len(self.walls.normals))
         shift, point = np.divmod(among_points * ~is_wall, self.count)

@@ -26,7 +26,8 @@ def require_capacity(terms: Sequence[InternalEnergy], mass: float, space: Space)
     if mean > cap * (1 + 1e-12):
         raise InputError(
             f"the total mass {mass:.9g} is more than the cap allows: density {cap:g} on "
-            f"{('a length', 'an area', 'a volume')[space.dimension - 1]} of {volume:.9g} holds {cap * volume:.9g}"
+            f"{('a length', 'an area', 'a volume')[space.dimension - 1]} "
+            f"of {volume:.9g} holds {cap * volume:.9g}"
         )
     eased = np.array([mean * (1 + _LEAST_SLACK)])
     with np.errstate(all="ignore"):

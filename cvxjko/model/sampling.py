@@ -105,7 +105,7 @@ def evenly_sampled(
 
 
 class _Samples(NamedTuple):
-    """A density's `weights` at the `centers` of an array of pixels with equal sides, each `pitch` in size."""
+    """A density's `weights` at the `centers` of a square array of pixels, each `pitch` in size."""
 
     centers: Floats
     weights: Floats
@@ -287,6 +287,8 @@ def _simplex_masses(
 ) -> Floats:
     """The same on a line and in space. Further points end the cells that reach into a vacuum."""
     sites, (owner, corners), d = voronoi.sites, voronoi.outline(), voronoi.sites.dimension
+    if sites.count > 1:  # in a thin sheet, points are further apart than its volume tells
+        spacing = max(spacing, float(np.median(sites.tree.query(sites.centered, k=[2])[0])))
     ways = corners - rows(sites.local, owner)
     far = np.flatnonzero(norm(ways) > 2 * _REACH * spacing)
     if len(far):

@@ -32,7 +32,8 @@ def sample_shape(
     - "box": `bounds` = (xmin, ymin, xmax, ymax), by default (−1, −1, 1, 1)
 
     The length of `center` or of `bounds` sets the dimension: a disk is an interval on a line, and a
-    ball in space. `spacing` is as in `sample_density`. It matters only for the Gaussian: the rest are uniform.
+    ball in space. `spacing` is as in `sample_density`. It matters only for the Gaussian: the
+    rest are uniform.
     """
     make, defaults = SHAPES[check.choice(shape, "shape", SHAPES)]
     for name in parameters:

@@ -33,6 +33,11 @@ def _centroids(
     # In slabs, each of which is as thick as its particles are wide.
     densest = squares / np.maximum(masses, 1e-300)
     widths = root(densest * pitch[0] ** (table.ndim - 1) / pitch[1:].prod(), table.ndim)
+    if table.ndim == 3:  # a sheet that is thinner than that holds one layer of wider particles
+        extents = [(table.sum(axis=3 - k) ** 2).sum(axis=1) / pitch[k] for k in (1, 2)]
+        widths = np.minimum(
+            widths, np.sqrt(pitch[0] * np.minimum(*extents) / np.maximum(masses, 1e-300))
+        )
     ends, reach = np.r_[0, np.cumsum(masses)], np.r_[0, np.cumsum(widths)]
     slabs = int(np.clip(round(reach[-1]), 1, count))
     cuts = np.unique(np.round(np.interp(np.linspace(0, reach[-1], slabs + 1), reach, ends)))

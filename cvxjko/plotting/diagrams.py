@@ -37,10 +37,11 @@ def cells(
 ) -> Axes:
     """The cells' outlines inside the domain's walls, with their `points`. A vacuum is white.
 
-    In space it is the slice at a `plane` such as ("z", 0.5), with the points of the cells that it cuts.
+    In space it is the slice at a `plane` such as ("z", 0.5), with the points of the cells cut.
     """
     found = canvas.cells_of(source)
-    view, ax = View(found.domain, plane, found.points), canvas.axes_or_new(ax)
+    masses = source.step.measure.masses if isinstance(source, Solution) else None
+    view, ax = View(found.domain, plane, found.points, masses), canvas.axes_or_new(ax)
     if found.domain.dimension == 1:
         lines.cells(ax, found, points)
         return ax
@@ -168,6 +169,7 @@ def displacements(
     moves = check.positive(magnify, "magnify") * (solution.gradient - points)
     view, ax = View(step.domain, plane, points, step.measure.masses), canvas.axes_or_new(ax)
     if step.domain.dimension == 1:
+        points = space_of(step.domain).walls.wrapped(points)
         lines.stems(ax, points[:, 0], moves[:, 0] / magnify, canvas.RED)
         ax.set_ylabel("G − p")
         lines.frame(ax, step.domain, points)

@@ -1,4 +1,4 @@
-"""How a region lies on the page: a floor as it is, a torus with its cells wrapped, space in a slice."""
+"""How a region lies on the page: a floor as it is, a torus wrapped, space in a slice."""
 
 from __future__ import annotations
 

@@ -379,6 +379,8 @@ class CutSet(ConeSet):
         self._pressures = np.zeros(self._reference.sites.count)
         self._earlier: list[tuple[Diagram, Ints]] = []
         self._is_far = True
+        # With no objective the multipliers are rounding errors, and their penalty would become one.
+        self._is_priced = not problem.objective.expr.is_constant()
 
     def _written(self, pairs: Ints) -> TangentCuts:
         return TangentCuts(
@@ -404,7 +406,7 @@ class CutSet(ConeSet):
             volumes * roots.value**found.cells.sites.dimension - found.cells.volumes, 0
         )
         self._is_far = bool((excess > _NEAR_THE_END * volumes).any())
-        if held.has_multipliers:
+        if held.has_multipliers and self._is_priced:
             self._pressures = held.pressures()
         self.overstated = float(self._pressures @ excess)
         roots.value = np.minimum(roots.value, found.cells.roots / held.reference.roots)

@@ -382,8 +382,9 @@ def _answers(
         if slack.any():
             notify(
                 f"t is slack in {slack.sum()} of {len(slack)} cells, first in row "
-                f"{slack.argmax()}: {ROOT_LABELS[dimension]} is tight only where the problem pushes "
-                f"t up, so t**{dimension} is not their area. The true areas are answer.cells.areas"
+                f"{slack.argmax()}: {ROOT_LABELS[dimension]} is tight only where the problem "
+                f"pushes t up, so t**{dimension} is not their area. The true areas are "
+                "answer.cells.areas"
             )
         parts.append((cells, pressures, slack))
     statistics = judge.outcomes[-1].statistics

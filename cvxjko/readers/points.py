@@ -166,7 +166,7 @@ def _refuse_totals(table: Table, values: Floats) -> None:
 def point_columns(
     table: Table, *, with_mass: bool, axes: Axes = AXES[:2]
 ) -> tuple[Table, list[Column]]:
-    """The columns of the `axes` and perhaps mass, and their table, which may have been transposed."""
+    """The columns of the `axes` and perhaps mass, and their table, perhaps transposed."""
     d = len(axes)
     if not table.has_names:
         heights = (d, d + 1) if with_mass else (d,)

@@ -1,7 +1,7 @@
 """`method="newton"` on a convex step: a primal-dual interior-point method. It never calls cvxpy.
 
-The unknowns are φ, G and each cell's t, with t = volume(φ)^(1/d) as an equation. The inequalities are
-t ≥ its floor and, where the rule has them, the pairs. Each has a slack of its own, so the
+The unknowns are φ, G and each cell's t, with t = volume(φ)^(1/d) as an equation. The inequalities
+are t ≥ its floor and, where the rule has them, the pairs. Each has a slack of its own, so the
 iterates need not be feasible; only the cells must never empty.
 """
 

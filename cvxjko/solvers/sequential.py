@@ -115,7 +115,8 @@ def minimize_sequential(state: SolverState) -> None:
         is_going_well &= outcome.status == cp.OPTIMAL and search.length == 1 and not has_stalled
         short_steps += search.length < _SHORT_STEP
         progress = min(decrease / scale, state.error, 1)
-        model = "quadratic" if progress < _TAYLOR_RANGE else default_model(objective)
+        is_misled = model == "barrier" and not search.length  # steep cones, solved poorly
+        model = "quadratic" if progress < _TAYLOR_RANGE or is_misled else default_model(objective)
         base, probes = search.reached, search.probes(probes)
         pairs = _next_pairs(objective, base, coupling, is_full_step=search.length == 1)
 

@@ -136,8 +136,8 @@ class Solution:
         """The discrete push-forward: each mass at its G, which is where a flow goes next.
 
         A stencil's G is projected into its cell, less any `offsets` of the step.
-        Particles that would meet are kept a hair apart. In a periodic box, one that leaves by a face
-        comes in by the opposite one.
+        Particles that would meet are kept a hair apart. In a periodic box, one that leaves by a
+        face comes in by the opposite one.
         In a room, a move that meets a wall slides along it, and one that meets an exit ends there.
         """
         return Measure(self._answer.arrival[0], self.step.measure.masses)

@@ -102,7 +102,9 @@ def _run_columns(run: cvxjko.Run) -> dict[str, Any]:
     done, gaps = len(run.solutions), run.gaps
     last = run.states[done]
     measure = last if isinstance(last, cvxjko.Measure) else last.measure()
-    variance = None if run.is_empty else measure.second_moment(measure.mean) / measure.total_mass
+    variance = None  # what wraps round has no mean
+    if not run.is_empty and not any(run.problem.domain.periodic):
+        variance = measure.second_moment(measure.mean) / measure.total_mass
     columns = {
         "steps_done": done,
         "final_time": run.times[-1],

@@ -137,3 +137,22 @@ def test_arrays_and_parts_are_densities_in_space():
         assert corner.contains(cloud.points).all()
         assert cloud.total_mass == pytest.approx(mass, rel=0.03)
         assert cloud.mean == pytest.approx([0.75, -2 / 3, 0.5], abs=0.01)
+
+
+@pytest.mark.parametrize("upper", [(1, 1, 0.01), (0.01, 1, 1), (1, 0.01, 1)])
+@pytest.mark.parametrize("count", [64, 200])
+def test_a_uniform_density_stays_at_rest_in_a_thin_sheet(upper, count):
+    sheet = jko.Domain.cuboid((0, 0, 0), upper)
+    start = jko.sample_density("1", sheet, count, spacing="even")
+    run = jko.flow(start, jko.Entropy(), sheet, 0.001, 1, "stencil", "newton")
+    assert run.solutions[0].densities == pytest.approx(1, abs=1e-3)
+
+
+def test_a_sweep_gives_no_variance_of_what_wraps_round():
+    def problem(periodic):
+        line = jko.Domain.interval(0, 1, periodic=periodic)
+        start = jko.sample_density("1", line, 10)
+        return jko.Problem(start, jko.Entropy(), line, 0.01, 1, "stencil", "newton")
+
+    rows = jko.sweep(problem, {"periodic": [False, True]}, executor="serial")
+    assert [row["variance"] for row in rows] == [pytest.approx(0.0825), None]

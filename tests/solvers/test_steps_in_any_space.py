@@ -121,10 +121,10 @@ def test_mccanns_condition_is_that_of_the_dimension():
     line, space = (jko.Step(cloud(cube(d), 40), Root(), cube(d), 0.1) for d in (1, 3))
     known = jko.solve(jko.Step(line.measure, jko.Power(0.6, 0.4), cube(1), 0.1), "newton").value
     assert jko.solve(line, "conic").value == pytest.approx(known, rel=1e-6)
-    with pytest.raises(jko.InputError, match="t³ U.* is not convex"):
+    with pytest.raises(jko.InputError, match=r"t³ U.* is not convex"):
         jko.solve(space)
     assert jko.check_convexity(space, 1)["internal"].holds is False
-    with pytest.raises(jko.InputError, match="at least 2/3 .McCann's condition in space"):
+    with pytest.raises(jko.InputError, match=r"at least 2/3 .McCann's condition in space"):
         jko.Step(space.measure, jko.Power(0.6), cube(3), 0.1)
 
 
@@ -202,3 +202,11 @@ def test_rounding_at_a_seam_refutes_no_bound_of_a_step_at_rest(count):
     points = np.linspace(-1, 1, count, endpoint=False)[:, None] + 0.001
     step = jko.Step(jko.Measure(points), jko.Power(2), cube(1, True), 1e3, "stencil")
     assert jko.solve(step, "newton", tol=1e-9).lower_bound <= 0.5
+
+
+@pytest.mark.parametrize("share", [0.5, 1])
+def test_a_model_with_no_objective_is_solved_in_space(share):
+    points = np.random.default_rng(0).random((10, 3))
+    cells = jko.CellVariables(points, jko.Domain.cuboid((0, 0, 0), (1, 1, 1)))
+    answer = cells.solve(cp.Problem(cp.Minimize(0), [cells.root_areas >= np.cbrt(share / 10)]))
+    assert answer.cells.volumes.min() >= share / 10 - 1e-6

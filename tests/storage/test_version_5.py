@@ -154,3 +154,10 @@ def test_a_curve_holds_the_mass_also_across_a_seam(tmp_path):
     assert np.trapezoid(density, x) == pytest.approx(1) and (x[0], x[-1]) == (-1, 1)
     colours = jko.plotting.space_time(run).collections[0].get_array()
     assert 2 * colours.mean(axis=1).data == pytest.approx(np.ones(3), rel=0.02)
+
+
+def test_a_multipoint_keeps_its_heights(tmp_path):
+    (path := tmp_path / "points.geojson").write_text(
+        '{"type": "MultiPoint", "coordinates": [[0, 0, 1], [1, 2, 3]]}'
+    )
+    assert jko.read_points(path, dimension=3).points.tolist() == [[0, 0, 1], [1, 2, 3]]

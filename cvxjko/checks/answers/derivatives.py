@@ -77,8 +77,9 @@ def check_derivatives(
 
     `jacobian` is N × N, dense or sparse, or rows of (p, q, value). `hessian[p, q, r]` is
     ∂² area_p / ∂φ_q ∂φ_r: an (N, N, N) array, a list of N matrices, or rows of (p, q, r, value).
-    Where more than d + 1 cells meet, the Hessian of any side is accepted. With `weights`, `phi` holds power
-    weights w = |p|² − 2φ, and the derivatives are in those. Rounding to six digits is allowed for.
+    Where more than d + 1 cells meet, the Hessian of any side is accepted. With `weights`, `phi`
+    holds power weights w = |p|² − 2φ, and the derivatives are in those. Rounding to six digits is
+    allowed for.
 
     >>> square = Domain.box(0, 0, 1, 1)
     >>> check_derivatives([(0, 0), (1, 0)], [0, 0.25], square, jacobian=[[1, -1], [-1, 1]])

@@ -279,7 +279,7 @@ class _SpreadPotential:
         return [self.tally.finding()]
 
     def _values(self, cells: Diagram) -> list[float]:
-        """By two rules that are exact for quadratics. Their difference shows the error otherwise."""
+        """By two rules that are exact for quadratics. Their difference shows any error."""
         (owner, corners), cost = cells.simplices(), self.objective.position_cost
         d, middles = cells.sites.dimension, corners.mean(axis=1, keepdims=True)
         masses = simplex_volumes(corners) * (cost.masses / np.maximum(cells.volumes, 1e-300))[owner]

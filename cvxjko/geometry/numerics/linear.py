@@ -17,7 +17,7 @@ _SHIFTS = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3)  # of the diagonal, for what rounding
 
 
 def factorize(matrix: sparse.csr_array, dimension: int) -> LinearSolver:
-    """A function that solves with the matrix of a mesh. Raises LinAlgError if that cannot be done."""
+    """A function that solves with the matrix of a mesh. Raises LinAlgError if it cannot."""
     size = matrix.shape[0]
     if size == 0:
         return lambda right: right

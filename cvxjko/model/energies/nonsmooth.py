@@ -59,7 +59,8 @@ class _ExpressionEnergy(ParticleEnergy):
         if not isinstance(values, cp.Expression) or values.shape != (count,):
             found = values.shape if isinstance(values, cp.Expression) else type(values).__name__
             raise InputError(
-                f"{name} must map shape (K, {arguments.shape[1]}) to a cvxpy (K,); K = {count} gave {found}"
+                f"{name} must map shape (K, {arguments.shape[1]}) to a cvxpy (K,); "
+                f"K = {count} gave {found}"
             )
         if not values.is_convex():
             raise InputError(

@@ -67,8 +67,8 @@ class ParticleCost:
             if not math.isclose(*values, rel_tol=1e-12, abs_tol=1e-9 * size):
                 kind = "NonconvexInteraction" if self.pairwise else "NonconvexPotential"
                 raise InputError(
-                    f"{self} is not periodic in {AXES[axis]}, as this domain is; no convex function "
-                    f"that varies along that axis can be. In a flow, use a periodic {kind}"
+                    f"{self} is not periodic in {AXES[axis]}, as this domain is; no convex "
+                    f"function that varies along that axis can be. In a flow, use a periodic {kind}"
                 )
 
     def __repr__(self) -> str:
