@@ -91,7 +91,8 @@ def mirrored(dimension: int, energy, count: int, seed: int, method="newton") -> 
 
 def identities() -> None:
     print("| Identity | d | Largest difference |\n|---|---|---|")
-    energies = jko.Entropy(), jko.Power(2), jko.Power(0.8), jko.Congestion(), jko.MaxDensity(0.8)
+    energies = jko.Entropy(), jko.Power(2), jko.Power(0.8), jko.Congestion()
+    energies += (jko.MaxDensity(0.8) + jko.Power(2, 0.1),)  # under a cap alone, the value may be 0
     for identity, dimensions in ((in_a_layer, (1, 2)), (mirrored, (1, 2, 3))):
         for dimension in dimensions:
             pairs = [identity(dimension, each, 40, 220 + k) for k, each in enumerate(energies)]

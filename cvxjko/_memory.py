@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 from cvxjko.errors import InputError
@@ -13,7 +14,7 @@ from cvxjko.errors import InputError
 # The most that was measured, and a quarter more.
 BYTES_PER_POINT = {"newton": 20_000, "scp": 40_000, "conic": 66_000}
 _BYTES_PER_PAIR = 8_000  # of an all-pairs interaction
-_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def require_memory(method: str, points: int, interactions: int = 0, dimension: int = 2) -> None:
@@ -39,25 +40,53 @@ def _bytes(method: str, points: int, dimension: int) -> float:
 
 
 def capacity() -> float:
-    """In bytes: the least of the machine's memory, its container's, and this process's limits."""
-    limits = [math.inf]
+    """In bytes: what the machine, this process's cgroups and its own limits still leave it."""
+    mapped, resident, data = _in_use()
+    limits = [limit - resident for limit in _cgroup_limits()]
     with suppress(AttributeError, ValueError, OSError):  # Windows tells none of this
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _GROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") - resident)
     with suppress(ImportError):
         import resource
 
-        for kind, taken in ((resource.RLIMIT_AS, _mapped_at_first()), (resource.RLIMIT_DATA, 0)):
+        for kind, taken in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                limits.append(max(limit - taken, 0))
-    return min(limits)
+                limits.append(limit - taken)
+    return max(min(limits, default=math.inf), 0)
 
 
-@cache
-def _mapped_at_first() -> int:
-    """Libraries take address space too. What a solve adds later is reused by the next."""
+def _cgroup_limits() -> Iterator[int]:
+    """Those of this process's group and of all above it, in versions 1 and 2: see cgroups(7)."""
+    groups = ["0::/", "1:memory:/"]  # in a container, its own group may be the root of the mount
     with suppress(OSError):
-        return int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
-    return 0
+        groups += _OWN_GROUPS.read_text().splitlines()
+    files = set()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            folders = Path(group), *Path(group).parents
+            files |= {Path(f"{_CGROUPS}/{controllers}/{folder}/{name}") for folder in folders}
+    for file in files:
+        with suppress(OSError, ValueError):  # no such group, or its limit is "max"
+            yield int(file.read_text())
+
+
+def _in_use() -> list[int]:
+    """The address space, the resident memory and the data that this process holds now."""
+    try:
+        pages = Path("/proc/self/statm").read_text().split()
+    except OSError:
+        return [0, 0, 0]
+    freed = _freed_heap()
+    return [max(int(pages[k]) * os.sysconf("SC_PAGE_SIZE") - freed, 0) for k in (0, 1, 5)]
+
+
+class _HeapInfo(ctypes.Structure):
+    _fields_ = [("counts", ctypes.c_size_t * 10)]  # glibc's struct mallinfo2
+
+
+def _freed_heap() -> int:
+    """What earlier solves gave back to malloc. It is still held, and the next one reuses it."""
+    if (mallinfo := getattr(ctypes.CDLL(None), "mallinfo2", None)) is None:
+        return 0
+    mallinfo.restype = _HeapInfo
+    return mallinfo().counts[8]  # fordblks

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cvxjko.cli.report import Report, table
-from cvxjko.errors import InputError, SolveError
+from cvxjko.errors import InputError, ProofError, SolveError
 
 if TYPE_CHECKING:
     from cvxjko.proofs.proof import Proof
+    from cvxjko.solvers.solution import Solution
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -100,14 +101,33 @@ def _prove_run(arguments: argparse.Namespace) -> Report:
         chosen = numbers[-1] if arguments.step == -1 else arguments.step
         numbers = range(chosen, chosen + 1)
     rows, failures = [], []
-    for number in tqdm(numbers, unit="proof", disable=arguments.quiet):
-        path = folder / f"{number:06d}.json"
+    # The missing ones come first, so that a command that is killed again and again still gets on.
+    missing_first = sorted(numbers, key=lambda number: step_file(folder, number).exists())
+    for number in tqdm(missing_first, unit="proof", disable=arguments.quiet):
+        path, solution = step_file(folder, number), run.solutions[number - 1]
         require_replaceable(path)
         try:
-            rows.append({"step": number, **save_proof(prove(run.solutions[number - 1]), path)})
+            row = _kept(path, solution) or save_proof(prove(solution), path)
+            rows.append({"step": number, **row})
         except SolveError as error:
             failures.append(f"step {number}: {error}")
+    rows.sort(key=lambda row: row["step"])
     return _report(rows, folder, caveat=scheme_of(run.problem).caveat, failures=failures)
+
+
+def step_file(folder: Path, number: int) -> Path:
+    return folder / f"{number:06d}.json"
+
+
+def _kept(path: Path, solution: Solution) -> dict[str, Any] | None:
+    """The row of a proof that is there already, if it holds and is of this step."""
+    from cvxjko.proofs.proof import check_proof, is_about
+
+    try:
+        proof = check_proof(path)
+    except (InputError, ProofError):
+        return None
+    return row_of(proof, path) if is_about(proof, solution.step) else None
 
 
 def _report(

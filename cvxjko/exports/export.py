@@ -146,7 +146,7 @@ class GeoJsonWriter(Writer):
 
 
 def _feature(shape: shapely.Geometry, properties: dict[str, Any]) -> dict[str, Any]:
-    geometry = shapely.geometry.mapping(shape)
+    geometry = shapely.geometry.mapping(shapely.orient_polygons(shape))  # as RFC 7946 asks
     return {"type": "Feature", "geometry": geometry, "properties": properties}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, SolveError, notify
 from cvxjko.flows.scheme import Departure, Scheme, State, measure_of
+from cvxjko.geometry.notations import place
 from cvxjko.geometry.numerics.arrays import ball_volume, norm, root
 from cvxjko.model.energies.explicit import LogInteraction
 from cvxjko.model.energies.internal import Power
@@ -20,6 +21,7 @@ from cvxjko.solvers.solution import Solution
 
 _FLAT = 1e-2  # of the spacing: a cloud that is thinner is a line
 _NARROW = 4  # cells that are fewer times as wide across the line as along it fill their domain
+_CRACK = 0.2  # of a particle's width: nothing so wide could pass a narrower gap
 _UNRESOLVED = 0.5  # the share by which the attraction shrinks the densest cells' sides in a step
 
 
@@ -55,6 +57,7 @@ class Watch:
     def before(self, departure: Departure, done: int) -> None:
         if not done:
             _watch_start(self._scheme, departure.step)
+            _watch_gaps(self._scheme, departure.step)
         if "seam" not in self._told and (
             axis := self._scheme.forcing.seam_of_drift(self._scheme.time(done))
         ):
@@ -163,6 +166,25 @@ def _watch_start(scheme: Scheme, step: Step) -> None:
     if scheme.vacuum and step.gradient == "stencil" and scheme.latest:
         raise InputError(f"{fault}. {remedy}")
     notify(f"{fault}: the mass is taken to fill the cells from wall to wall. {remedy}")
+
+
+def _watch_gaps(scheme: Scheme, step: Step) -> None:
+    """Particles are points, so they slip through a crack that the mass they stand for could not."""
+    measure, space = step.measure, scheme.space
+    if space.is_convex:
+        return
+    if math.isfinite(scheme.forcing.cap):
+        width = math.sqrt(np.median(measure.masses) / scheme.forcing.cap)
+    else:
+        distances = space.walls.tree(measure.points).query(measure.points, k=[2])[0]
+        width = min(float(np.median(distances)), math.sqrt(space.volume / len(measure)))
+    middles, widths = space.gaps_narrower_than(_CRACK * width)
+    if len(widths):
+        notify(
+            f"the room has a gap of only {widths[0]:.2g} at {place(middles[0])}, far narrower than "
+            "a particle. Particles pass it all the same, one at a time: close it if it is a slip "
+            "in the drawing, or else use more particles"
+        )
 
 
 def _median(values: Floats, weights: Floats) -> float:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from cvxjko import _validate as check
+from cvxjko._memory import require_memory
 from cvxjko._validate import Floats
 from cvxjko.errors import FlowError, InputError, SolveError, notify
 from cvxjko.flows.forcing import Drift, Forcing, checked_drift
@@ -116,7 +117,9 @@ class Problem:
 
     def step(self, state: State | None = None) -> Step:
         """The step that leaves a state, as a flow's first one does; by default, that first step."""
-        return scheme_of(self).departure([self.initial if state is None else state], 0).step
+        state = self.initial if state is None else state
+        _require_memory(state, "newton")  # the least that any use of the step takes
+        return scheme_of(self).departure([state], 0).step
 
     def run(self, progress: bool = False) -> Run:
         """Take all the steps, in memory. A step that fails raises `FlowError`."""
@@ -390,6 +393,7 @@ def remaining_steps(
     A step depends on these arguments alone, so a resumed flow ends where an unbroken one does.
     """
     settings = checked_settings(problem.method, problem.tol, problem.max_rounds, problem.solver)
+    _require_memory(states[-1], problem.method)
     scheme = scheme_of(problem)
     watch = Watch(scheme, problem.initial, problem.steps)
     label = None if problem.times is None else f"{len(measure_of(problem.initial)):,} points"
@@ -418,6 +422,12 @@ def remaining_steps(
             watch.after(solution, state, number)
             bar.set_postfix_str(_quality(solution), refresh=False)
             bar.update()
+
+
+def _require_memory(state: State, method: str) -> None:
+    """Building a step's cells and light points takes much of what solving it does."""
+    count, dimension = measure_of(state).points.shape
+    require_memory(method, count, dimension=dimension)
 
 
 def _quality(solution: Solution) -> str:

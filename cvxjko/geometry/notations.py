@@ -12,9 +12,13 @@ import numpy as np
 import shapely
 
 from cvxjko._limits import require_at_most
-from cvxjko.errors import InputError
+from cvxjko._validate import Floats
+from cvxjko.errors import InputError, notify
 
+# The properties that state what a feature is. The earlier one counts first.
+KIND_KEYS = ("kind", "indoor", "type", "class", "category")
 _MOST_NESTING = 50  # parsers recurse
+_FAR_AND_SMALL = 100  # times its own size: a shape so far from the origin may be on the globe
 _COLLECTIONS = {"FeatureCollection": "features", "GeometryCollection": "geometries"}
 # How deep the positions lie in the coordinates of each kind.
 _DEPTHS = {"Point": 0, "LineString": 1, "Polygon": 2}
@@ -91,3 +95,23 @@ def place(point: Any) -> str:
     """A point, for a message."""
     x, y = shapely.get_coordinates(point)[0] if isinstance(point, shapely.Geometry) else point
     return f"({x:.10g}, {y:.10g})"
+
+
+def seems_in_degrees(points: Floats) -> bool:
+    """Whether (N, 2) points are a mere speck, somewhere in the range of longitude and latitude."""
+    size = np.ptp(points, axis=0).max()
+    return _on_the_globe(points) and 0 < size < min(0.1, np.abs(points).max() / _FAR_AND_SMALL)
+
+
+def _on_the_globe(points: Floats) -> bool:
+    return points.shape[1] == 2 and bool((np.abs(points) <= (180, 90)).all())
+
+
+def notice_degrees(points: Floats, subject: str, is_declared: bool = False) -> None:
+    """Tell of longitude and latitude, if a file says that these are, or if they seem to be."""
+    if (is_declared and _on_the_globe(points)) or seems_in_degrees(points):
+        notify(
+            f"{subject} {'is' if is_declared else 'seems to be'} in degrees of longitude and "
+            "latitude, which are taken as plain lengths. Project it to metres first, in a GIS "
+            "program or with to_crs in GeoPandas"
+        )

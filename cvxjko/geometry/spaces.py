@@ -83,6 +83,10 @@ class Space(ABC):
         """Where straight moves between local points of the space end, and which end at an exit."""
         return goals, np.zeros(len(goals), dtype=bool)
 
+    def gaps_narrower_than(self, width: float) -> tuple[Floats, Floats]:
+        """The middles and the widths of such passages and exits, from the narrowest on."""
+        return np.empty((0, self.dimension)), np.empty(0)
+
     @abstractmethod
     def require_fit(self, points: Floats, name: str) -> None:
         """Refuse points that can have no cell. Those outside a convex space can."""
@@ -177,6 +181,13 @@ class RoomSpace(Space):
 
     def walked(self, starts: Floats, goals: Floats, exits: bool = True) -> tuple[Floats, Bools]:
         return walked(self._plan, starts, goals, exits)
+
+    def gaps_narrower_than(self, width: float) -> tuple[Floats, Floats]:
+        passages, exits = self._plan.passages + self._plan.origin, list(self._room.exits)
+        middles = np.r_[passages.mean(axis=1), shapely.get_coordinates(shapely.centroid(exits))]
+        widths = np.r_[np.hypot(*(passages[:, 1] - passages[:, 0]).T), shapely.length(exits)]
+        narrow = np.argsort(widths)[: np.count_nonzero(widths < width)]
+        return middles[narrow], widths[narrow]
 
     def require_fit(self, points: Floats, name: str) -> None:
         require_dimension(points, name, 2, self.name)

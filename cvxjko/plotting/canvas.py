@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
 import shapely
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.path import Path
+from matplotlib.textpath import text_to_path
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
@@ -48,9 +51,28 @@ def cells_of(source: Any) -> Cells:
     return cells
 
 
-def literal(label: object) -> str:
-    """A user's label, with its dollar signs kept from starting mathtext."""
-    return str(label).replace("$", r"\$")
+def fitted(label: object, inches: float, size: str, most_lines: int = 3) -> str:
+    """A user's label in lines of this width, and cut short with an ellipsis if it needs too many.
+
+    Its dollar signs are kept from starting mathtext.
+    """
+    font, given = FontProperties(size=size), str(label)[:2000].split("\n")
+
+    def width(line: str) -> float:
+        return text_to_path.get_text_width_height_descent(line, font, ismath=False)[0] / 72
+
+    lines, columns = given, 1 + min(max(map(len, given)), 300)
+    while columns > 2 and max(map(width, lines[:most_lines])) > inches:
+        columns = int(0.9 * columns)
+        lines = [part for line in given for part in textwrap.wrap(line, columns) or [""]]
+    if len(lines) > most_lines:
+        lines = [*lines[: most_lines - 1], lines[most_lines - 1][:-2] + "…"]
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def inches_of(ax: Axes) -> Floats:
+    """The width and the height of these axes."""
+    return np.array(ax.bbox.size) / ax.figure.dpi
 
 
 def path_of(polygon: shapely.Polygon) -> Path:

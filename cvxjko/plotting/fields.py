@@ -20,7 +20,6 @@ from cvxjko.flows.problem import Run, scheme_of
 from cvxjko.geometry.cells import Cells, diagram_of
 from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.numerics.arrays import cyclic_next
-from cvxjko.geometry.rooms.room import Room
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.vacuum import cells_of_cloud
@@ -29,6 +28,7 @@ from cvxjko.plotting.views import Patches, Plane, View
 from cvxjko.solvers.solution import Solution, density_of
 
 _LOG_RANGE = 1e-4  # an emptied pixel keeps dust, which must not stretch the scale
+_TINY = 0.5  # of the neighbours' median area
 if TYPE_CHECKING:
     from cvxjko.programs.modelling import Answer
 
@@ -82,18 +82,23 @@ class Scale:
 
 @dataclass(frozen=True)
 class Field:
-    """Mean densities on cells or pixels, and zero elsewhere. With `planes`, cells are sloped."""
+    """Mean densities on cells or pixels, and zero elsewhere. With `planes`, cells are sloped.
+
+    Where chance may have made some cells tiny, the colour scale goes no higher than `ceiling`.
+    """
 
     pieces: Cells | Grid
     values: Floats
-    estimated: bool = False
+    ceiling: float = np.inf
     planes: CellDensity | None = None
 
     @classmethod
     def of(cls, source: Solution | GridDensity, sloped: bool = False) -> Field:
         if isinstance(source, Solution):
-            planes, region = density_of(source, True) if sloped else None, source.step.domain
-            return cls(source.cells, source.densities, isinstance(region, Room), planes)
+            planes, ceiling = density_of(source, True) if sloped else None, np.inf
+            if (areas := source.linearized_areas) is not None:  # these keep the cap, even at a door
+                ceiling = 1.1 * (source.step.measure.masses / areas).max()
+            return cls(source.cells, source.densities, ceiling, planes)
         return cls(source.grid, source.values)
 
     @classmethod
@@ -103,7 +108,7 @@ class Field:
             raise InputError("masses must not be negative, nor zero in every cell that has an area")
         means = np.divide(masses, cells.areas, out=0 * masses, where=cells.areas > 0)
         return cls(
-            cells, means, False, CellDensity(diagram_of(cells), means, True) if sloped else None
+            cells, means, np.inf, CellDensity(diagram_of(cells), means, True) if sloped else None
         )
 
     @classmethod
@@ -120,16 +125,23 @@ class Field:
         space, forcing = scheme.space, scheme.forcing
         voronoi = cells_of_cloud(space, start, forcing.convex, is_pushed=bool(forcing))
         cells = space.public_cells(voronoi, len(start))
-        return replace(cls.weighed(cells, start.masses, sloped), estimated=True)
+        # A cell far smaller than its neighbours is an accident of a scattered cloud, and no peak.
+        count = len(start)
+        near = voronoi.sites.walls.tree(start.points).query(
+            start.points, range(1, min(count, 7) + 1)
+        )
+        areas = np.maximum(cells.areas, _TINY * np.median(cells.areas[near[1]], axis=1))
+        ceiling = (start.masses / areas).max() if (areas > cells.areas).any() else np.inf
+        return replace(cls.weighed(cells, start.masses, sloped), ceiling=ceiling)
 
     def extremes(self) -> Floats:
         """The least positive density, the top of a good colour scale, and the greatest."""
         if not len(held := self.values[self.values > 0]):
             return np.array([np.inf, 0, 0])  # everybody has left
-        # A few tiny Voronoi cells, of a random cloud or at a door, would darken every other panel.
-        headroom = 1.1 if isinstance(self.pieces.domain, Room) else 2
-        top = min(held.max(), headroom * np.quantile(held, 0.9)) if self.estimated else held.max()
-        return np.array([held.min(), top, held.max()])
+        greatest = held.max()
+        if self.planes is not None:
+            greatest = max(greatest, self.planes.at(*self.planes.diagram.vertices()).max())
+        return np.array([held.min(), min(greatest, self.ceiling), greatest])
 
     def profile(self) -> tuple[Floats, Floats]:
         """On a line, the corners of its graph."""

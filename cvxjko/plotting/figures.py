@@ -123,10 +123,13 @@ def _overview(run: Run, steps: list[int], **colors: Any) -> Figure:
         series.space_time(run, ax, log=colors.get("log", False), vmax=colors.get("vmax"))
     (evacuation if space_of(run.problem.domain).has_exits else energy_history)(run, left)
     gap_history(run, right)
-    title = f"{run.problem.energy}, {done} of {run.problem.steps} steps"
+    title = f"{done} of {run.problem.steps} steps"
     if isinstance(run.problem.domain, Room):
         title += " (linearized)" + ", and the room is empty" * run.is_empty
-    figure.suptitle(canvas.literal(title), wrap=True)
+    whole = canvas.fitted(f"{run.problem.energy}, {title}", 0.95 * width, "large")
+    if whole.endswith("…"):  # only the energy is cut short
+        whole = canvas.fitted(run.problem.energy, 0.95 * width, "large", 2) + "\n" + title
+    figure.suptitle(whole)
     return figure
 
 

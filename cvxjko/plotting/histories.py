@@ -73,5 +73,6 @@ def _curve(ax: Axes, x: Floats | Ints, y: Floats, label: str | None) -> None:
         ax.text(0.5, 0.5, "no step yet", ha="center", va="center", transform=ax.transAxes)
     if label is not None:
         # A legend leaves out labels that start with an underscore.
-        line.set_label((" " if str(label).startswith("_") else "") + canvas.literal(label))
+        text = canvas.fitted(label, 0.7 * canvas.inches_of(ax)[0], "medium")
+        line.set_label(" " * text.startswith("_") + text)
         ax.legend()

@@ -88,7 +88,8 @@ def snapshots(
             if row == 0 or not same_times:
                 ax.set_title(caption(run, step), fontsize="medium")
             if column == 0 and labels is not None:
-                ax.set_ylabel(canvas.literal(labels[row]), fontsize="large")
+                height = 1.1 * canvas.inches_of(ax)[1]
+                ax.set_ylabel(canvas.fitted(labels[row], height, "large"), fontsize="large")
     if scale is not None and any(run.problem.domain.dimension > 1 for run in rows):
         scale.add_bar(panels, pad=0.02, aspect=14 * len(rows))
     return panels[0].figure.figure  # the second is for axes in a subfigure

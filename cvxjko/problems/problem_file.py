@@ -25,7 +25,8 @@ from cvxjko.model.energies.kinds import KINDS, built_term, term_parameters
 from cvxjko.problems.catalogue import bundled_names, bundled_text
 from cvxjko.problems.initial import read_initial, read_initial_density
 from cvxjko.problems.toml_tables import SETTINGS, Section, parse_toml
-from cvxjko.readers.regions import domain_from_wkt, read_domain, read_room, room_of, wkt_features
+from cvxjko.readers.plans import room_of
+from cvxjko.readers.regions import domain_from_wkt, read_domain, read_room, wkt_features
 from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
 
 _ACCURACY = ("time", "error", "times", "budget")

@@ -15,7 +15,7 @@ from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
 from cvxjko.model.feasible import cheap_start, uncrowded
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step, solvable_objective
+from cvxjko.model.step import Step, objective_of, solvable_objective
 from cvxjko.programs.constraints import CellConstraints
 from cvxjko.programs.driver import (
     Goal,
@@ -190,8 +190,8 @@ def linearized_program(step: Step, phi: ArrayLike | None, model: str | None = No
     `phi=None` starts at the Voronoi cells, eased where they break a cap. In a room, J is that of
     the Voronoi cells whatever φ is, and "plain", the default there, is the whole step.
     """
+    objective_of(step).require_memory("scp")
     objective = solvable_objective(step)
-    objective.require_memory("scp")
     if phi is None:
         diagram = uncrowded(objective, objective.reference)
     else:

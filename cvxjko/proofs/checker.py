@@ -12,7 +12,9 @@ bound (step 1), the lower bound (steps 2 to 5), and the check of a file's claim.
 
 import json
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -21,6 +23,7 @@ from flint import acb, arb, ctx, fmpq, fmpz
 FORMAT = "cvxjko-proof"
 VERSION = 2  # which adds the key "centroids" to a problem of version 1
 BITS = 128
+PRECISION_LOCK = threading.RLock()
 
 MAX_BYTES = 10**8
 MAX_POINTS = 10**5
@@ -737,6 +740,13 @@ class Lagrangian:
 # The check of a file's claim
 
 
+@contextmanager
+def working_precision() -> Iterator[None]:
+    """python-flint has one precision for all threads, so only one of them may set it at a time."""
+    with PRECISION_LOCK, ctx.workprec(BITS):
+        yield
+
+
 def bracket(problem: Problem, witness: Any) -> tuple[arb, arb]:
     """Two exact numbers that the optimum lies between."""
     require_keys(witness, "answer", "dual")
@@ -775,10 +785,11 @@ def check(path: str) -> Any:
     claimed_lower = number(proof["claim"]["lower"])
     claimed_upper = number(proof["claim"]["upper"])
 
-    with ctx.workprec(BITS):
+    with working_precision():
         lower, upper = bracket(Problem(proof["problem"], proof["version"]), proof["witness"])
-    shown = ", ".join(end.str(17, radius=False) for end in (lower, upper))
-    require(claimed_lower <= lower and upper <= claimed_upper, f"the witness gives only [{shown}]")
+        shown = ", ".join(end.str(17, radius=False) for end in (lower, upper))
+        holds = claimed_lower <= lower and upper <= claimed_upper
+    require(holds, f"the witness gives only [{shown}]")
     return proof
 
 

@@ -11,13 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from flint import ctx
-
 from cvxjko._durable import replacing
 from cvxjko.bounds.lower_bound import Bound
 from cvxjko.errors import InputError, ProofError
 from cvxjko.model.feasible import Guess
-from cvxjko.model.step import objective_of
+from cvxjko.model.step import Step, objective_of
 from cvxjko.proofs import checker
 from cvxjko.proofs.witness import (
     GivenAnswer,
@@ -92,18 +90,16 @@ def prove_answer(reference: Solution, answer: GivenAnswer) -> Proof:
     require_provable(step)
     problem = statement(step)
     version = 2 if "centroids" in problem else 1
-    with _as_our_errors("this step"), ctx.workprec(checker.BITS):
+    dual = dual_witness(objective_of(step), _bound_again(reference))
+    with _as_our_errors("this step"), checker.working_precision():
         exact = checker.Problem(problem, version)
-        witness = {
-            "answer": answer_witness(exact, answer),
-            "dual": dual_witness(objective_of(step), _bound_again(reference)),
-        }
-        lower, upper = checker.bracket(exact, witness)
+        witness = {"answer": answer_witness(exact, answer), "dual": dual}
+        lower, upper = map(float, checker.bracket(exact, witness))
     objective_of(step).forget_cells()
     # The nearest double is less than one step away, so the next one outwards is safe.
     claim = {
-        "lower": math.nextafter(float(lower), -math.inf),
-        "upper": math.nextafter(float(upper), math.inf),
+        "lower": math.nextafter(lower, -math.inf),
+        "upper": math.nextafter(upper, math.inf),
     }
     stamp = {"format": checker.FORMAT, "version": version}
     return Proof(stamp | {"claim": claim, "problem": problem, "witness": witness})
@@ -149,3 +145,21 @@ def _as_our_errors(subject: str) -> Iterator[None]:
         raise InputError(f"{subject} cannot be checked: {error}") from None
     except checker.NotProved as error:
         raise ProofError(f"{subject} is not proved: {error}") from None
+
+
+def is_about(proof: Proof, step: Step) -> bool:
+    """Whether a proof is of this step. What derives from its cells may differ by rounding."""
+    try:
+        require_provable(step)
+    except InputError:
+        return False
+    stated, own = proof.content["problem"], statement(step)
+    objective_of(step).forget_cells()
+    given = ("domain", "points", "masses", "targets", "tau", "rule")
+    kinds = [[{**term, "weight": 0} for term in each["energy"]] for each in (stated, own)]
+    weights = [[term.get("weight", 0) for term in each["energy"]] for each in (stated, own)]
+    return (
+        all(stated[key] == own[key] for key in given)
+        and kinds[0] == kinds[1]
+        and all(map(math.isclose, *weights))
+    )

@@ -158,7 +158,7 @@ def _from_pivot_table(table: Table) -> tuple[Floats, Bounds] | None:
     if table.cell is None or table.lines is None or min(values.shape) < 3:
         return None
     corner = table.cell(table.lines[0], table.positions[0])
-    is_marked = np.isnan(values[0, 0]) and not re.search(r"\d|(?i:^nan$)", corner)
+    is_marked = np.isnan(values[0, 0]) and not (re.search(r"\d", corner) or is_missing(corner))
     x_axis = _full_axis(values[0, 1:])
     y_axis = _full_axis(values[1:, 0])
     if x_axis is None or y_axis is None:

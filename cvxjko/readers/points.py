@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import json
 import math
-import numbers
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import shapely
@@ -18,13 +16,19 @@ from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import AXES
-from cvxjko.geometry.notations import simple_parts
+from cvxjko.geometry.notations import notice_degrees, simple_parts
 from cvxjko.model.measure import Measure
 from cvxjko.tables.array_files import stored_arrays
 from cvxjko.tables.decoding import FilePath, content_of, decode, error_context
 from cvxjko.tables.geometry_text import Shapes, shapes_in
-from cvxjko.tables.numerals import is_number, parse_block
-from cvxjko.tables.table import Column, Table, are_numbered, role, without_units
+from cvxjko.tables.numerals import (
+    ambiguity_of,
+    decimal_mark,
+    is_number,
+    parse_block,
+    plain_characters,
+)
+from cvxjko.tables.table import Column, Table, are_numbered, is_longitude, role, without_units
 from cvxjko.tables.text_or_arrays import point_table
 
 Axes = tuple[str, ...]
@@ -128,6 +132,7 @@ def _point_rows(table: Table, axes: Axes) -> PointRows:
         check.number(float(measure.masses.max()), "each mass")
 
     _notice_frames(table)
+    notice_degrees(measure.points, table.source, is_longitude(found[0].name))
     _notice_ignored(table, found, has_masses)
     if dropped := len(table) - len(kept):
         first_dropped = table.place(int(masses.argmin()))
@@ -407,18 +412,23 @@ def _table_of_shapes(shapes: Shapes, source: str, axes: Axes) -> Table:
     names = [f"other {c.name}" if role(c.name, 3) in axes else c.name for c in table.columns()]
     positions = [-3, -2, -1, *table.positions]
     values = np.c_[places, table.values]
-    return replace(table, values=values, names=["x", "y", "z", *names], positions=positions)
+    x = "longitude" if shapes.declares_degrees else "x"
+    return replace(table, values=values, names=[x, "y", "z", *names], positions=positions)
 
 
 def _properties(shapes: Shapes, source: str) -> Table:
+    """Numbers that are written as text are read as the cells of a table are."""
     rows = [feature.properties for feature in shapes.features]
     names = list(dict.fromkeys(name for row in rows for name in row))
-    values = np.array([[_number(row.get(name)) for name in names] for row in rows])
+    cells = [row.get(name) for row in rows for name in names]
+    texts = [plain_characters(cell).strip() if isinstance(cell, str) else "" for cell in cells]
+    block = "\n".join(text if is_number(text) else "" for text in texts)
+    values = parse_block(block, decimal_mark([block], None))[: len(cells)]
+    for k, cell in enumerate(cells):
+        if isinstance(cell, int | float) and not isinstance(cell, bool):
+            values[k] = math.inf if abs(cell) >= 1e300 else cell
+    for k in np.flatnonzero(np.isnan(values)).tolist():
+        name, cause = names[k % len(names)], ambiguity_of(texts[k])
+        if cause and role(name) in ("mass", "weight"):
+            raise InputError(f"{source}: the property {name!r} is {texts[k]!r}, {cause}")
     return Table(source, values.reshape(len(rows), len(names)), names, range(len(names)))
-
-
-def _number(value: Any) -> float:
-    if isinstance(value, str) and is_number(value.strip()):
-        return float(parse_block(value.strip(), ".")[0])
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return float(value) if is_real and abs(value) < 1e300 else math.nan

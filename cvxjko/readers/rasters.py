@@ -9,7 +9,13 @@ import numpy as np
 from cvxjko._limits import MAX_PIXELS, require_at_most
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
-from cvxjko.tables.numerals import is_missing, parse_block, plain_characters
+from cvxjko.tables.numerals import (
+    ambiguity_of,
+    decimal_mark,
+    is_missing,
+    parse_block,
+    plain_characters,
+)
 
 Bounds = tuple[float, float, float, float]
 
@@ -33,12 +39,12 @@ def read_raster(text: str) -> tuple[Floats, Bounds | None, list[str]] | None:
     is_esri = {"ncols", "nrows"} <= header.keys()
     if not (is_esri or {"rows", "cols", "north"} <= header.keys()):
         return None
-    columns = _number(header, "ncols" if is_esri else "cols")
-    rows = _number(header, "nrows" if is_esri else "rows")
+    body, head = _COMMENT.sub("", text[found[-1].end() :]), "\n".join(header.values())
+    number = _numbers(header, _mark(head, "\n".join(body[:10_000].split())))
+    columns, rows = (number[key] for key in (("ncols", "nrows") if is_esri else ("cols", "rows")))
     if min(rows, columns) < 1 or rows % 1 or columns % 1:
         raise InputError(f"the raster's size, {rows:g} by {columns:g}, is not one of whole rows")
     require_at_most(int(rows * columns), MAX_PIXELS, "pixels")
-    body = _COMMENT.sub("", text[found[-1].end() :])
     cells = re.sub(r'[;"]', " ", body).split()
     if len(cells) != rows * columns:  # then its commas may be delimiters, and not decimal marks
         between_commas = re.sub('[,;"]', " ", body).split()
@@ -46,38 +52,48 @@ def read_raster(text: str) -> tuple[Floats, Bounds | None, list[str]] | None:
             cells = between_commas
     if len(cells) != rows * columns:
         raise InputError(f"the raster has {len(cells):,} values, for {rows:g} rows of {columns:g}")
-    values = parse_block("\n".join(cells), "," if any("," in cell for cell in cells) else ".")
+    block = "\n".join(cells)
+    values = parse_block(block, mark := _mark(block, head, ";" if ";" in body else None))
     marker = header.get("nodata_value", header.get("nodata", header.get("null")))
     marker = marker or ("-9999" if is_esri else "*")
-    missing = (np.array(cells) == marker) | (is_marked(values, _parsed(marker)) & ~np.isnan(values))
+    missing = (np.array(cells) == marker) | (
+        is_marked(values, parse_block(marker, mark)[0]) & ~np.isnan(values)
+    )
     missing |= np.isnan(values) & is_missing(marker) & np.array([*map(is_missing, cells)])
     bad = ~missing & ~((values >= 0) & (values < FILL))
     if bad.any():
         row, column = divmod(int(bad.argmax()), int(columns))
-        raise InputError(
-            f"row {row + 1}, column {column + 1} of the raster has {cells[bad.argmax()][:40]!r}, "
-            f"which is neither a density nor its mark for no data, {marker}"
+        cell = cells[bad.argmax()]
+        cause = (
+            ambiguity_of(cell) or f"which is neither a density nor its mark for no data, {marker}"
         )
-    values = np.where(missing, 0, values) * _parsed(header.get("multiplier", "1"))
+        raise InputError(
+            f"row {row + 1}, column {column + 1} of the raster has {cell[:40]!r}, {cause}"
+        )
+    values = np.where(missing, 0, values) * number.get("multiplier", 1)
     notes = []
     if missing.any():
         notes.append(f"{missing.sum():,} cell(s) of no data, {marker}, are taken as 0")
-    return values.reshape(int(rows), -1)[::-1], _bounds(header, rows, columns), notes
+    return values.reshape(int(rows), -1)[::-1], _bounds(number, rows, columns), notes
 
 
-def _parsed(text: str) -> float:
-    return float(parse_block(text, "," if "," in text else ".")[0])
+def _mark(block: str, other: str, delimiter: str | None = None) -> str:
+    """The decimal mark of the header or the body. The other tells it if its own cells do not."""
+    own = decimal_mark([block], delimiter)
+    return decimal_mark([other], None) if own == "." and "." not in block else own
 
 
-def _number(header: dict[str, str], key: str) -> float:
-    value = _parsed(header[key])
-    if not np.isfinite(value):
-        raise InputError(f"the raster's {key} must be a number, not {header[key][:40]!r}")
-    return value
+def _numbers(header: dict[str, str], mark: str) -> dict[str, float]:
+    values = parse_block("\n".join(header.values()), mark)
+    for (key, text), value in zip(header.items(), values, strict=True):
+        is_needed = key.endswith(("rows", "cols", "multiplier")) or ambiguity_of(text)
+        if is_needed and not np.isfinite(value):
+            cause = f", {ambiguity_of(text)}" if ambiguity_of(text) else ""
+            raise InputError(f"the raster's {key} must be a number, not {text[:40]!r}{cause}")
+    return {key.replace("centre", "center"): x for key, x in zip(header, values, strict=True)}
 
 
-def _bounds(header: dict[str, str], rows: float, columns: float) -> Bounds | None:
-    number = {key.replace("centre", "center"): _parsed(text) for key, text in header.items()}
+def _bounds(number: dict[str, float], rows: float, columns: float) -> Bounds | None:
     if "north" in number:
         bounds = [number.get(side, np.nan) for side in ("west", "south", "east", "north")]
     else:

@@ -46,6 +46,7 @@ def solve(
     ('optimal', array([0.5, 0.5]))
     """
     settings = checked_settings(method, tol, max_rounds, solver, solver_options, trace)
+    require_solvable(step, method)  # before anything builds cells
     guess = None if start is None else Guess(objective_of(step).local_phi(start))
     notice_empty_space(step)
     return solve_step(step, settings, guess)
@@ -86,10 +87,10 @@ def methods_for(step: Step) -> tuple[str, ...]:
 
 def require_solvable(step: Step, method: str) -> None:
     """Refuse a step that the method, or the certificate, cannot take."""
+    objective_of(step).require_memory(method)
     if (obstacle := _obstacle(solvable_objective(step), method)) is not None:
         others = " or ".join(f'method="{other}"' for other in methods_for(step))
         raise InputError(f'method="{method}" cannot take {obstacle}. Use {others}')
-    objective_of(step).require_memory(method)
 
 
 def _obstacle(objective: Objective, method: str) -> str | None:

@@ -21,6 +21,7 @@ from cvxjko._validate import Floats, frozen
 from cvxjko.errors import InputError
 from cvxjko.flows.problem import Problem, scheme_of
 from cvxjko.flows.scheme import Scheme, State
+from cvxjko.legacy.ghosts import with_all_ghosts
 from cvxjko.model.feasible import Guess
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure, part_of
@@ -174,6 +175,9 @@ class StepFiles:
                 targets=arrays.get("targets"),
                 offsets=arrays.get("offsets"),
             )
+            phi, positions = arrays["local_phi"], arrays["local_positions"]
+            if scheme.space.has_exits and record.get("edition", 0) < EDITION:
+                phi, positions = with_all_ghosts(objective_of(step), phi, positions, arrays["phi"])
             solution = Solution(
                 step,
                 **{name: _restored(record[name]) for name in _CERTIFICATE},
@@ -184,9 +188,9 @@ class StepFiles:
                 caveat=scheme.caveat,
                 _answer=LocalAnswer(
                     step,
-                    arrays["local_phi"],
-                    arrays["local_positions"],
-                    partial(_pressures, step, arrays["local_phi"], record["method"], record["tol"]),
+                    phi,
+                    positions,
+                    partial(_pressures, step, phi, record["method"], record["tol"]),
                 ),
             )
             # These are cached properties. Filled in, they are the stored bits on any machine.

@@ -28,11 +28,27 @@ _NOT_TEXT = {
     b"\x80\x04\x95": "a pickle, which is never loaded: save the arrays as .npz or CSV",
     b"\x80\x05\x95": "a pickle, which is never loaded: save the arrays as .npz or CSV",
 }
+_DRAWINGS = {
+    rb"\x89PNG": "a PNG picture",
+    rb"\xff\xd8\xff": "a JPEG picture",
+    rb"GIF8[79]a": "a GIF picture",
+    rb"II[*+]\0|MM\0[*+]": "a TIFF picture",
+    rb"BM.{4}\0{4}": "a BMP picture",
+    rb"RIFF.{4}WEBP": "a WebP picture",
+    rb"%PDF-": "a PDF document",
+    rb"AC10\d\d\0": "a DWG drawing",
+    rb"AutoCAD Binary DXF|\s*(999\s*\n[^\n]*\n\s*)*0\s*\n\s*SECTION\s": "a DXF drawing",
+    rb"ISO-10303-21": "an IFC or STEP drawing",
+    rb"\0\0'\n": "a shapefile",
+    rb"SQLite format 3": "a GeoPackage or another database",
+    rb"\s*<.*<svg\b|\s*<svg\b": "an SVG drawing",
+    rb"\s*<(\?xml|kml|osm)\b": "XML, such as KML, GML or an OpenStreetMap file",
+}
 
 
 @contextmanager
 def content_of(path: FilePath) -> Iterator[bytes]:
-    """A file's bytes. An error that quotes text which was only guessed at gets that cause too."""
+    """A file's bytes. An error that may come of a guessed encoding gets that cause too."""
     data = read_bytes(path)
     try:
         yield data
@@ -40,7 +56,9 @@ def content_of(path: FilePath) -> Iterator[bytes]:
         if _wide_encoding(data) or _is_utf8(data):
             raise
         guessed = {sign for sign in data.decode("cp1252", errors="replace") if not sign.isascii()}
-        if guessed.isdisjoint(str(error).replace(str(path), "")):
+        # A letter's second byte may be a backslash, which breaks the syntax of JSON and TOML.
+        is_syntax = re.search("not valid (JSON|TOML)", str(error))
+        if not is_syntax and guessed.isdisjoint(str(error).replace(str(path), "")):
             raise
         raise InputError(
             f"{error}. The file is not UTF-8, and was read as Windows-1252: if it has another "
@@ -81,6 +99,13 @@ def decode(data: bytes, source: str) -> str:
     for signature, kind in _NOT_TEXT.items():
         if data.startswith(signature):
             raise InputError(f"{source}: this is not text but {kind}")
+    for pattern, kind in _DRAWINGS.items():
+        if re.match(pattern, data[:1000].removeprefix(codecs.BOM_UTF8), re.DOTALL):
+            advice = "Trace it, and save" if "picture" in kind else "Save"
+            raise InputError(
+                f"{source}: this is {kind}, which is not read here. {advice} its shapes as "
+                "GeoJSON or WKT, or its numbers as CSV"
+            )
     data = data.rstrip(b"\0\x1a")  # padding, and the end-of-file mark of DOS
     if encoding := _wide_encoding(data):
         unit = len(" ".encode(encoding))

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxjko._limits import MAX_POINTS
+from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko.errors import InputError
-from cvxjko.geometry.notations import Feature, from_geojson, from_wkt
+from cvxjko.geometry.notations import KIND_KEYS, Feature, from_geojson, from_wkt
 from cvxjko.tables.decoding import error_context
 from cvxjko.tables.delimited import parse_table
 from cvxjko.tables.numerals import plain_characters
@@ -24,8 +24,11 @@ _KIND = (
 _START = re.compile(rf"(?i){_KIND}(?:\(\s*(?:[-+.\d(]|nan|inf|{_KIND})|EMPTY\b)")
 _BRACKETS = re.compile(r"[()]")
 _COMMENT_LINE = re.compile(r"(?m)^[ \t]*(?:#|//|```).*")
-_PLACEHOLDER = 7_700_000_000  # a shape stands in its table as this number plus its own
-_ANY_PLACEHOLDER = re.compile(rf"{_PLACEHOLDER // 10**7}\d{{7}}")
+_POINT = re.compile(r"(?i)POINT\s*[ZM]*\s*\(")
+_COORDINATES = re.compile(r'(?:"coordinates"\s*:|\A)\s*\[[-+\[\]\d\s,.eE]*')
+_POSITION = re.compile(r"\[\s*[-\d]")
+_GEOGRAPHIC = re.compile(r"(?i)(?:SRID=|EPSG[:/0]+)(?:4326|4258|4269|4979)\b|\bCRS:?84\b")
+_OFFSET = 7_000_000_000  # so that a column of placeholders does not seem to count the rows
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Shapes:
 
     features: list[Feature]
     table: Table | None = None
+    declares_degrees: bool = False
 
 
 def shapes_in(text: str, source: str) -> Shapes | None:
@@ -41,40 +45,72 @@ def shapes_in(text: str, source: str) -> Shapes | None:
     if not any(sign in text for sign in ("(", "[", "{", "EMPTY")):  # most tables, and quickly
         return None
     bare = _COMMENT_LINE.sub("", text)
+    # A CRS stands at the start of a file, or at its end.
+    is_geographic = bool(_GEOGRAPHIC.search(f"{bare[:5000]} {bare[-5000:]}"))
     with error_context(source):
         if re.match(r"\s*(\{|\[\s*[\[{])", bare):
-            return Shapes(_from_json(bare))
-        marked, found = _with_placeholders(plain_characters(bare))
+            if bare.count("[") > MAX_POINTS:
+                positions = _POSITION.findall("".join(_COORDINATES.findall(bare)))
+                require_at_most(len(positions), MAX_POINTS, "points")
+            return Shapes(_from_json(bare), None, is_geographic)
+        bare = plain_characters(bare)
+        if bare.count("(") > MAX_POINTS:
+            require_at_most(len(_POINT.findall(bare)), MAX_POINTS, "points")
+        # A shape stands in its table as a number. Its leading zeros are more than any user's.
+        zeros = "0" * 12
+        while zeros in bare:
+            zeros *= 2
+        marked, found = _with_placeholders(bare, zeros)
         if not found:
             return None
-        geometries = from_wkt(found)
-    if not re.sub(r'[\s,;"]', "", _ANY_PLACEHOLDER.sub("", marked)):
-        return Shapes([Feature(geometry, {}) for geometry in geometries])
-    beside = re.search(rf'([,;|\t]) *"?{_PLACEHOLDER}|{_PLACEHOLDER}"? *([,;|\t])', marked)
+        further = sum(wkt.count(",") for wkt in found if "MULTIPOINT" in wkt[:40].upper())
+        require_at_most(len(found) + further, MAX_POINTS, "points")
+        placeholder = re.compile(rf"0{{{len(zeros)}}}7\d{{9}}")
+        if not re.sub(r'[\s,;"]', "", placeholder.sub("", marked)):
+            return Shapes([Feature(each, {}) for each in from_wkt(found)], None, is_geographic)
+    return Shapes(*_column_of_shapes(marked, found, placeholder, source), is_geographic)
+
+
+def _column_of_shapes(
+    marked: str, found: list[str], placeholder: re.Pattern[str], source: str
+) -> tuple[list[Feature], Table]:
+    """The features of a table, each with its row's text and stated kind; and the other columns."""
+    with error_context(source):
+        from_wkt(found[-1:])  # one that is cut short has swallowed the rest of the table
+    beside = re.search(
+        rf'([,;|\t]) *"?{placeholder.pattern}|{placeholder.pattern}"? *([,;|\t])', marked
+    )
     try:
         table = parse_table(
             marked, source, MAX_POINTS, delimiter=beside and (beside[1] or beside[2])
         )
     except InputError as error:
-        raise InputError(_ANY_PLACEHOLDER.sub("<WKT>", str(error))) from None
-    wkt_columns = np.flatnonzero((table.values // 10**7 == _PLACEHOLDER // 10**7).any(axis=0))
-    if len(wkt_columns) != 1 or table.lines is None:
+        raise InputError(re.sub(r"0{12,}7?\d{0,9}", "<WKT>", str(error))) from None
+    if table.lines is None or table.cell is None:
         raise table.error("WKT must stand alone, or fill one column of a table")
-    index = table.values[:, wkt_columns[0]] - _PLACEHOLDER
-    is_shape = (index >= 0) & (index < len(found))
-    if not is_shape.all():
+    lines, cell = marked.split("\n"), table.cell
+    counts = np.array([len(placeholder.findall(lines[line - 1])) for line in table.lines])
+    first = table.lines[counts.argmax()]
+    columns = [k for k, at in enumerate(table.positions) if placeholder.fullmatch(cell(first, at))]
+    if len(columns) != 1 or counts.max() > 1:
+        raise table.error("WKT must stand alone, or fill one column of a table")
+    index = table.values[:, columns[0]] - _OFFSET
+    if not (is_shape := (counts == 1) & (index >= 0) & (index < len(found))).all():
         raise table.error("this row has no WKT, where the others have", int(is_shape.argmin()))
-    lines = marked.split("\n")
+    with error_context(source):
+        geometries = from_wkt(found)
+    kinds = [column for column in table.columns() if column.name.casefold() in KIND_KEYS]
     features = [
-        Feature(geometries[int(k)], {"row": lines[line - 1]})
+        Feature(
+            geometries[int(k)],
+            {"row": lines[line - 1]} | {kind.name: cell(line, kind.position) for kind in kinds},
+        )
         for k, line in zip(index, table.lines, strict=True)
     ]
-    return Shapes(
-        features, table.with_columns([k for k in range(table.width) if k != wkt_columns[0]])
-    )
+    return features, table.with_columns([k for k in range(table.width) if k != columns[0]])
 
 
-def _with_placeholders(text: str) -> tuple[str, list[str]]:
+def _with_placeholders(text: str, zeros: str) -> tuple[str, list[str]]:
     """The text with a placeholder in place of each shape, and the shapes."""
     found: list[str] = []
     rest, done = [], 0
@@ -87,7 +123,7 @@ def _with_placeholders(text: str) -> tuple[str, list[str]]:
                 if depth == 0:
                     end = bracket.end()
                     break
-        rest += [text[done : start.start()], str(_PLACEHOLDER + len(found))]
+        rest += [text[done : start.start()], f"{zeros}{_OFFSET + len(found)}"]
         found.append(text[start.start() : end])
         done = end
     return "".join([*rest, text[done:]]), found

@@ -57,6 +57,14 @@ def has_two_readings(cell: str) -> bool:
     return bool(_TWO_READINGS.fullmatch(cell))
 
 
+def ambiguity_of(cell: str) -> str | None:
+    """For a message: the two readings of such a cell, and how to write each."""
+    if not has_two_readings(cell):
+        return None
+    whole = re.sub("[.,]", "", cell)
+    return f"which could be a decimal or {whole}: write {cell}0 or {whole}"
+
+
 def is_missing(cell: str) -> bool:
     """Whether the cell is one of the ways to write that there is no number."""
     return bool(_MISSING.fullmatch(cell))

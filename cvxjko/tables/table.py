@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.errors import InputError, notify
-from cvxjko.tables.numerals import has_two_readings
+from cvxjko.tables.numerals import ambiguity_of
 
 _SPELLINGS = {
     "x": "x px xs xcoord xpos lon long longitude easting",
@@ -34,6 +34,10 @@ _BRACKETED_UNIT = re.compile(r"(?<=\w) ?(?:\([^()]*\)|\[[^\[\]]*\])")
 def without_units(text: str) -> str:
     """A header without the "(m)" or "[kg]" after its names."""
     return _BRACKETED_UNIT.sub("", text)
+
+
+def is_longitude(name: str) -> bool:
+    return bool(re.match(r"(?i)\W*(lon|long|longitude)(?![a-z])", name))
 
 
 def role(name: str, dimension: int = 2) -> str | None:
@@ -211,11 +215,6 @@ class Table:
         text = self.cell(self.lines[row], column.position)
         if not text:
             return self.error(f"{column} is empty", row)
-        if has_two_readings(text):
-            whole = re.sub("[.,]", "", text)
-            cause = f"which could be a decimal or {whole}: write {text}0 or {whole}"
-        elif row == 0 and not any(self.names):
-            cause = "not a finite number (if this line is a title, start it with #)"
-        else:
-            cause = "not a finite number"
+        hint = " (if this line is a title, start it with #)" * (row == 0 and not any(self.names))
+        cause = ambiguity_of(text) or f"not a finite number{hint}"
         return self.error(f"{column} has {text[:40]!r}, {cause}", row)

@@ -149,3 +149,20 @@ def test_derivatives_only_needs_something_to_judge(run):
     np.savetxt("w.txt", PYSDOT["weights"])
     assert run("verify p.toml --phi w.txt --derivatives-only")[0] == 2
     assert "--derivatives-only needs --phi" in run("verify p.toml --derivatives-only")[1]
+
+
+def test_prove_goes_on_where_it_stopped_and_check_counts_what_is_left(tmp_path, capsys):
+    start, box = jko.sample_shape("disk", 12), jko.Domain.box(-1, -1, 1, 1)
+    jko.record(jko.Problem(start, jko.Entropy(), box, 0.05, 4, "stencil", "newton"), tmp_path)
+    first, second, third = (tmp_path / "proofs" / f"00000{k}.json" for k in (1, 2, 3))
+    assert main(["prove", str(tmp_path), "--step", "1", "--quiet"]) == 0
+    second.write_bytes(first.read_bytes())  # it holds, but of another step
+    assert main(["check", str(tmp_path)]) == 0
+    assert "3 of 4 steps have no proof, first step 2" in capsys.readouterr().out
+
+    third.write_bytes(first.read_bytes()[:300])
+    kept = first.stat().st_ino, first.stat().st_mtime_ns
+    assert main(["prove", str(tmp_path), "--quiet"]) == 0
+    assert (first.stat().st_ino, first.stat().st_mtime_ns) == kept
+    assert main(["check", str(tmp_path)]) == 0
+    assert "all 4 step(s) are proved" in capsys.readouterr().out

@@ -263,3 +263,34 @@ def test_cells_with_masses_are_drawn_as_a_density():
     assert collection.get_array().tolist() == pytest.approx([4, 8])
     with pytest.raises(jko.InputError, match="masses="):
         plotting.density(cells)
+
+
+@pytest.mark.parametrize("label", ["W" * 900, "a long name " * 80, "line\n" * 60])
+def test_a_label_of_any_length_stays_inside_the_figure(label):
+    run = blob(1).run()
+    for figure in (
+        plotting.snapshots({label: run}),
+        plotting.energy_history(run, label=label).figure,
+    ):
+        figure.draw_without_rendering()
+        drawn, page = figure.get_tightbbox(), figure.bbox_inches.padded(0.02)
+        assert page.contains(drawn.x0, drawn.y0) and page.contains(drawn.x1, drawn.y1)
+
+
+def test_a_long_formula_does_not_widen_the_overview(tmp_path):
+    def width(wells):
+        potential = jko.NonconvexPotential("+".join(["0.001*exp(-x^2)"] * wells))
+        run = dataclasses.replace(blob(1), energy=jko.Entropy() + potential).run()
+        with Image.open(save_overview(run, tmp_path / "overview.png")) as image:
+            return image.width
+
+    assert width(100) <= 1.02 * width(1)
+
+
+@pytest.mark.parametrize("region", [BOX, jko.Room(BOX)])
+def test_the_colour_scale_reaches_a_true_peak(region):
+    start = jko.sample_density("0.02 + exp(-(x^2+y^2)/0.3)", region, 600, spacing="even")
+    run = jko.flow(start, jko.Entropy(), region, 1e-4, 1, "stencil", "newton")
+    for step in (0, 1):
+        bar = plotting.snapshots(run, steps=[step]).axes[-1]
+        assert bar.get_ylim()[1] == pytest.approx(1.02, rel=0.07)

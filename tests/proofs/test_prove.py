@@ -1,12 +1,15 @@
 """Proofs against optima that other code found, and against closed forms."""
 
 import json
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from flint import ctx
 from reference import CASES, reference_step
 from stress_proofs import examine
 
@@ -162,3 +165,16 @@ def test_whole_numbers_may_be_written_with_a_point(tmp_path):
     text = json.dumps(json.loads(json.dumps(proof.content), parse_int=float))
     (tmp_path / "floats.json").write_text(text)
     assert jko.check_proof(tmp_path / "floats.json").lower == proof.lower
+
+
+def test_proofs_hold_on_threads_and_at_any_precision_of_the_caller():
+    paths = [DATA / "proof-v1.json", DATA / "proof-v2.json"] * 6
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ctx.workprec(8), ThreadPoolExecutor(3) as pool:
+            assert all(proof.gap < 1e-3 for proof in pool.map(jko.check_proof, paths))
+            assert_tight(jko.solve(jko.Step(CLOUD, jko.Entropy(), SQUARE, 0.1), "newton"))
+            assert ctx.prec == 8
+    finally:
+        sys.setswitchinterval(interval)

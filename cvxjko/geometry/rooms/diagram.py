@@ -2,7 +2,7 @@
 
 Here a local φ is the change from the Voronoi cells' own. Raising it at q moves the edge between p
 and q toward q by that much over their distance, and no wall moves. Beyond each stretch of an exit
-that a cell touches there may be a *ghost*: a light point with ample area to give.
+that a cell touches or holds there may be a *ghost*: a light point with ample area to give.
 """
 
 from __future__ import annotations
@@ -92,7 +92,7 @@ class RoomDiagram(PlanarDiagram):
         parts = [inner, inner.mirrored(), _along_walls(plan, pieces)]
         self.is_open_to_exit = np.zeros(len(points), dtype=bool)
         if ghosts:
-            doors = _through_exits(tiling, len(points))
+            doors = _through_exits(tiling, local)
             parts += [doors, doors.mirrored()]
             places = doors.middles + doors.normal / (2 * doors.rate[:, None])
             points = np.r_[points, places + plan.origin]
@@ -237,14 +237,29 @@ def _along_walls(plan: Plan, pieces: Pieces) -> _Edges:
     return _Edges(cell[first], cell[first], normal, 0 * lengths, lengths, middles)
 
 
-def _through_exits(tiling: Tiling, count: int) -> _Edges:
+def _through_exits(tiling: Tiling, local: Floats) -> _Edges:
+    """An edge to a ghost for each open wall of a cell, or else for the nearest exit across it.
+
+    So the pressure is zero at every exit, and nothing beyond one holds a particle back.
+    """
     (seams, wall), walls, pieces = tiling.exit_seams(), tiling.plan.walls, tiling.pieces
     cell = pieces.cell[seams.left]
     first, lengths, middles = _merged(cell * len(walls) + wall, seams.lengths, seams.middles)
+    at_walls = cell[first], rows(walls.right, wall[first]), lengths, middles
+
+    piece, ends = tiling.exit_crossings()
+    crossed, sides, centers = pieces.cell[piece], ends[:, 1] - ends[:, 0], ends.mean(axis=1)
+    ways = centers - rows(local, crossed)
+    order = np.lexsort([norm(ways), crossed])
+    nearest = order[np.unique(crossed[order], return_index=True)[1]]
+    nearest = nearest[~np.isin(crossed[nearest], cell)]
+    away = turn_left(sides) * np.copysign(1 / norm(sides), cross(sides, ways))[:, None]
+    on_floor = (each[nearest] for each in (crossed, away, norm(sides), centers))
+
+    cell, normal, lengths, middles = map(np.concatenate, zip(at_walls, on_floor, strict=True))
     # A ghost's φ is free, so its distance only sets the unit of that.
-    rate = np.full(len(first), 1 / np.sqrt(np.median(np.bincount(pieces.cell, pieces.areas()))))
-    ghost, normal = count + np.arange(len(first)), rows(walls.right, wall[first])
-    return _Edges(cell[first], ghost, normal, rate, lengths, middles)
+    rate = np.full(len(cell), 1 / np.sqrt(np.median(np.bincount(pieces.cell, pieces.areas()))))
+    return _Edges(cell, len(local) + np.arange(len(cell)), normal, rate, lengths, middles)
 
 
 def _with_fixed(edges: HalfSpaces, values: Floats) -> HalfSpaces:

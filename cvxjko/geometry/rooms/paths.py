@@ -56,18 +56,37 @@ class Paths:
         if not count:
             return np.empty(0), np.empty((0, 2))
         direct, feet = self._best(corners, self._seen_corners, bends=False)
-        one, other = self._links(sides)
-        near = np.flatnonzero(np.isfinite(direct))
-        # The last node stands for all goals. The graph would take a length of zero for no link.
-        lengths = np.r_[norm(corners[one] - corners[other]), direct[near]] + 1e-300
-        links = graph(lengths, np.r_[one, near], np.r_[other, np.full(len(near), count)], count + 1)
-        rest, previous = dijkstra(links, directed=False, indices=count, return_predecessors=True)
+        rest, previous = self._shortest_paths(direct, *self._tangents(sides))
         onward = corners[np.clip(previous[:count], 0, count - 1)]
         onward[previous[:count] == count] = feet[previous[:count] == count]
         return rest[:count], onward - corners
 
-    def _links(self, sides: Floats) -> tuple[Ints, Ints]:
-        """The pairs of corners that see each other along a line that only touches both."""
+    def _shortest_paths(self, direct: Floats, one: Ints, other: Ints) -> tuple[Floats, Ints]:
+        """Dijkstra's distances and predecessors, over those pairs of corners that see each other.
+
+        That is dear to test. So short links go first, and one is tested only if it would shorten a
+        path. The last node stands for all goals, which corners reach over the lengths `direct`.
+        """
+        count, seen = len(direct), self._seen_corners
+        near = np.flatnonzero(np.isfinite(direct))
+        lengths = np.r_[norm(self._corners[one] - self._corners[other]), direct[near]]
+        is_used = np.arange(len(lengths)) >= len(one)
+        one, other = np.r_[one, near], np.r_[other, np.full(len(near), count)]
+        is_tested, longest = is_used.copy(), self._plan.radius / np.sqrt(count)
+        while True:
+            # The graph would take a length of zero for no link.
+            links = graph(lengths[is_used] + 1e-300, one[is_used], other[is_used], count + 1)
+            rest, previous = dijkstra(links, False, count, return_predecessors=True)
+            helps = (rest[one] + lengths < rest[other]) | (rest[other] + lengths < rest[one])
+            if not (helps := helps & ~is_tested).any():
+                return rest, previous
+            longest = 2 * max(longest, lengths[helps].min())
+            asked = np.flatnonzero(helps & (lengths <= longest))
+            is_tested[asked] = True
+            is_used[asked] = self._plan.sees(seen[one[asked]], seen[other[asked]])
+
+    def _tangents(self, sides: Floats) -> tuple[Ints, Ints]:
+        """The pairs of corners whose line only touches the walls at both."""
         corners, found = self._corners, []
         for batch in np.array_split(np.arange(len(corners)), 1 + len(corners) ** 2 // _BATCH):
             lines = _unit(corners - corners[batch, None])
@@ -77,8 +96,7 @@ class Paths:
             row, other = np.nonzero(touching)
             found.append(np.c_[batch[row], other])
         one, other = np.concatenate(found).T
-        visible = self._plan.sees(self._seen_corners[one], self._seen_corners[other])
-        return one[visible], other[visible]
+        return one, other
 
     def from_points(self, points: Floats, margin: float = 0) -> tuple[Floats, Floats]:
         """The length of each local point's path, and the unit vector along which it starts.

@@ -15,6 +15,8 @@ from cvxjko.geometry.notations import place, simple_parts
 from cvxjko.geometry.numerics.arrays import cross, cyclic_next, dot, least_by, norm, rows
 
 _SNAP = 0.01  # of an exit's width: a gap this small between it and a wall is only rounding
+_WALL = 0.5, 0.2  # of an exit's width, and of the room's radius: the thickest wall that has a door
+_ASKEW = 0.15  # the sine of the angle up to which a line behind a wall is parallel to it
 _BATCH = 2**21  # pairs of a move and a segment
 
 
@@ -49,11 +51,17 @@ class Segments:
         reach = dot(points[:, None] - self.start, self.along)
         return np.clip(reach / np.maximum(self.lengths, 1e-300), 0, 1)
 
-    def first_met(self, points: Floats, moves: Floats) -> tuple[Floats, Ints]:
-        """The share of each move that is made before it meets a segment, or inf; and which."""
+    def first_met(
+        self, points: Floats, moves: Floats, stretches: Floats | None = None
+    ) -> tuple[Floats, Ints]:
+        """The share of each move that is made before it meets a segment, or inf; and which.
+
+        With (P, 2) `stretches`, only the segments near those shares of each move are tried.
+        """
+        stretches = np.tile([0.0, 1.0], (len(points), 1)) if stretches is None else stretches
         shares, met = np.full(len(points), np.inf), np.zeros(len(points), dtype=np.intp)
         for batch in np.array_split(np.arange(len(points)), 1 + len(points) * len(self) // _BATCH):
-            paths = np.stack([points[batch], points[batch] + moves[batch]], axis=1)
+            paths = points[batch, None] + stretches[batch, :, None] * moves[batch, None]
             path, segment = self.tree.query(shapely.linestrings(paths))
             path = batch[path]
             move, point = rows(moves, path), rows(points, path)
@@ -109,7 +117,7 @@ class Plan:
             parts = [local] if self.contains(shapely.get_coordinates(local))[0] else []
         else:
             parts = self._reachable_lines(local)
-        if not parts:
+        if not (parts := parts or list(shapely.linestrings(self._doors_for(local)))):
             near, far = np.array(shapely.shortest_line(self.floor, local).coords) + self.origin
             raise InputError(
                 f"{name} at {place(far)} is not in the room, nor along a wall: the nearest point "
@@ -128,22 +136,43 @@ class Plan:
             lines += [*shapely.linestrings(spans), *simple_parts(inner & self.floor)]
         return [line for line in lines if line.length > 100 * self.hair]
 
+    def _doors_for(self, local: shapely.Geometry) -> Floats:
+        """The stretches of wall that a shape lies just behind, as a door in a thick wall does."""
+        pieces, found, depths = Segments.of([local]), [], []
+        reach = min(_WALL[0] * pieces.lengths.max(), _WALL[1] * self.radius)
+        for ends, length in zip(pieces.ends, pieces.lengths, strict=True):
+            spans, behind = self._projected(ends)
+            is_door = (behind.min(axis=0) >= 0) & (behind.max(axis=0) <= reach)
+            is_door &= np.ptp(behind, axis=0) <= _ASKEW * length
+            is_door &= norm(spans[:, 1] - spans[:, 0]) > max(_SNAP * length, 100 * self.hair)
+            found.append(spans[is_door])
+            depths.append(behind.max(axis=0)[is_door])
+        depth = np.concatenate(depths)
+        return np.concatenate(found)[depth <= 1.5 * depth.min(initial=np.inf) + self.hair]
+
+    def _projected(self, ends: Floats) -> tuple[Floats, Floats]:
+        """A segment's (K, 2, 2) shadows on the walls, and how far behind each its ends are."""
+        walls = self.walls
+        shares = np.sort(walls.shares_nearest(ends), axis=0).T
+        spans = walls.start[:, None] + shares[:, :, None] * walls.side[:, None]
+        return spans, dot(ends[:, None] - walls.start, walls.right)
+
     def along_walls(self, ends: Floats, slack: float) -> tuple[Floats, Floats]:
         """The (K, 2, 2) stretches of wall that a segment runs along, and the index of each wall."""
-        walls = self.walls
-        low, high = np.sort(walls.shares_nearest(ends), axis=0)
-        spans = walls.start[:, None] + np.c_[low, high][:, :, None] * walls.side[:, None]
-        gaps = np.abs(dot(ends[:, None] - walls.start, walls.right)).max(axis=0)
-        gaps[(high - low) * walls.lengths <= max(slack, 100 * self.hair)] = np.inf
+        spans, behind = self._projected(ends)
+        gaps = np.abs(behind).max(axis=0)
+        gaps[norm(spans[:, 1] - spans[:, 0]) <= max(slack, 100 * self.hair)] = np.inf
         # Of the two faces of a thin wall, only the nearer one is meant.
         chosen = np.flatnonzero((gaps <= slack) & (gaps <= 1.5 * gaps.min() + self.hair))
         return spans[chosen], chosen
 
     def runs_along_walls(self, line: shapely.Geometry) -> bool:
         """Whether a user's line does so for nearly all its length."""
-        pieces = Segments.of([self.localized(line)])
+        pieces = Segments.of([local := self.localized(line)])
         slacks = zip(pieces.ends, _SNAP * pieces.lengths, strict=True)
         spans = np.concatenate([self.along_walls(ends, slack)[0] for ends, slack in slacks])
+        if not self._reachable_lines(local):
+            spans = self._doors_for(local)
         return bool(norm(spans[:, 1] - spans[:, 0]).sum() > 0.9 * line.length)
 
     @cached_property
@@ -152,6 +181,12 @@ class Plan:
         found = [self.along_walls(ends, self.hair) for ends in self.exits.ends]
         spans = np.concatenate([np.empty((0, 2, 2)), *(spans for spans, _ in found)])
         return spans, np.concatenate([np.empty(0, np.intp), *(walls for _, walls in found)])
+
+    @cached_property
+    def floor_exits(self) -> Segments:
+        """The exits' segments that cross the floor, and are no stretch of a wall."""
+        is_free = [not len(self.along_walls(ends, self.hair)[1]) for ends in self.exits.ends]
+        return Segments(self.exits.ends[np.array(is_free, dtype=bool) & (self.exits.lengths > 0)])
 
     @cached_property
     def triangles(self) -> Floats:
@@ -187,9 +222,15 @@ class Plan:
 
     @cached_property
     def gaps(self) -> Segments:
-        """The exits, and the shortest way across the room from each jutting corner."""
+        """The exits and the passages."""
+        every = np.r_[self.exits.ends, self.passages]
+        return Segments(every[np.unique(every.sum(axis=1), axis=0, return_index=True)[1]])
+
+    @cached_property
+    def passages(self) -> Floats:
+        """(K, 2, 2): the shortest way across the room from each jutting corner."""
         (corners, sides), walls = self.jutting_corners, self.walls
-        found = [self.exits.ends]
+        found = []
         for batch in np.array_split(
             np.arange(len(corners)), 1 + len(corners) * len(walls) // 2**20
         ):
@@ -199,8 +240,7 @@ class Plan:
             widths = np.where(free & (dot(ways, walls.right) > self.hair), norm(ways), np.inf)
             across = here + ways[np.arange(len(here)), widths.argmin(axis=1)]
             found.append(np.stack([here, across], axis=1)[np.isfinite(widths).any(axis=1)])
-        every = np.concatenate(found)
-        return Segments(every[np.unique(every.sum(axis=1), axis=0, return_index=True)[1]])
+        return np.concatenate(found)
 
     def contains(self, points: Floats) -> Bools:
         """Walls included, up to rounding."""
@@ -226,5 +266,17 @@ class Plan:
         return points
 
     def sees(self, points: Floats, others: Floats) -> Bools:
-        """Whether no wall is between each point and its other. Both are off the walls."""
-        return np.isinf(self.walls.first_met(points, others - points)[0])
+        """Whether no wall is between each point and its other. Both are off the walls.
+
+        Among many walls most views end soon, so each is followed only as far as it is clear.
+        """
+        moves, clear = others - points, np.ones(len(points), dtype=bool)
+        lengths, live = norm(moves) + 1e-300, np.arange(len(points))
+        since, until = 0.0, 8 * self.radius / np.sqrt(len(self.walls))
+        while len(live):
+            stretches = np.minimum(np.array([0.99 * since, until]), lengths[live, None])
+            stretches /= lengths[live, None]
+            clear[live] = np.isinf(self.walls.first_met(points[live], moves[live], stretches)[0])
+            live = live[clear[live] & (lengths[live] > until)]
+            since, until = until, 2 * until
+        return clear

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,7 @@ from cvxjko._limits import MAX_SIDES, require_at_most
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import Domain, require_polygon
-from cvxjko.geometry.notations import from_geojson, from_wkt, place, simple_parts
+from cvxjko.geometry.notations import from_geojson, from_wkt, notice_degrees, place, simple_parts
 from cvxjko.geometry.rooms.plan import Plan
 
 _WKT = re.compile(r"(?i)\(|EMPTY")
@@ -49,12 +49,14 @@ class Room:
     def __init__(self, polygon: Any, exits: Any = ()) -> None:
         self._floor = one_floor(polygon)
         self.exits: tuple[shapely.Geometry, ...] = tuple(listed_shapes(exits, "exits"))
+        require_few_sides(self.exits, "vertices of exits")
         for each in self.exits:
             if not each.length:
                 raise InputError(
                     f"the exit at {place(each)} is a point, with no width. Put the two ends of "
                     "each exit in brackets of their own, as in exits=[[(4, 1), (4, 2)]]"
                 )
+        notice_degrees(shapely.get_coordinates(self._floor), "the room")
         self.area: float = self._plan.floor.area
 
     @cached_property
@@ -177,10 +179,16 @@ def valid(part: shapely.Geometry, name: str) -> shapely.Geometry:
     raise InputError(f"{name} {wording.format(place([float(x) for x in where.split()[:2]]))}")
 
 
+def require_few_sides(parts: Sequence[shapely.Geometry], what: str) -> None:
+    """A ring's first vertex is written again at its end, and counts once."""
+    rings = shapely.get_rings(np.array(parts, dtype=object))
+    require_at_most(int(shapely.get_num_coordinates(parts).sum()) - len(rings), MAX_SIDES, what)
+
+
 def one_floor(source: Any) -> shapely.Polygon:
     """One connected polygon, whose inside is on the left of each ring. Several are joined."""
     parts = simple_parts(as_geometry(source, "the room"))
-    require_at_most(int(shapely.get_num_coordinates(parts).sum()) - 1, MAX_SIDES, "room vertices")
+    require_few_sides(parts, "room vertices")
     if not parts:
         raise InputError("the room is empty: it needs a polygon")
     for part in parts:

@@ -82,6 +82,18 @@ class Tiling:
         seams = self._seams(both, np.r_[pieces.sides()[edge], spans[:, 0] - spans[:, 1]])
         return seams, walls[seams.right]
 
+    def exit_crossings(self) -> tuple[Ints, Floats]:
+        """The pieces that an exit on the floor crosses, and its (K, 2, 2) stretch in each."""
+        exits, pieces = self.plan.floor_exits, self.pieces
+        if not len(exits):
+            return np.empty(0, dtype=np.intp), np.empty((0, 2, 2))
+        shapes = pieces.shapes()
+        piece, segment = exits.tree.query(shapes, "intersects")
+        stretches = shapely.intersection(shapes[piece], exits.tree.geometries[segment])
+        real = shapely.length(stretches) > self.plan.hair
+        ends = [shapely.get_coordinates(shapely.get_point(stretches[real], k)) for k in (0, -1)]
+        return piece[real], np.stack(ends, axis=1)
+
     def _bisector(self, p: Ints, q: Ints) -> Ints:
         return len(self._lines) + np.minimum(p, q) * len(self._local) + np.maximum(p, q)
 
