@@ -1,4 +1,7 @@
-"""Certified JKO steps and Wasserstein gradient flows in the plane.
+"""Certified JKO steps and Wasserstein gradient flows, as convex programs.
+
+`simulate` solves a flow to a stated accuracy, `solve` takes one `Step`, and `CellVariables` lets
+you type a convex problem of your own in cvxpy.
 
 Names load on first use, so that `cvxjko --help` and the Newton solver never import cvxpy.
 """
@@ -8,7 +11,7 @@ import importlib as _importlib
 import pathlib as _pathlib
 import typing as _typing
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The stub beside this file is the one list of public names; type checkers read it too.
 _STUB = _ast.parse(_pathlib.Path(__file__).with_suffix(".pyi").read_text(encoding="utf-8"))

@@ -8,15 +8,51 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the argument, key or row at fault."""
+    """A `ValueError` for bad input. The message names the argument, key or row at fault.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.Measure([(0, 0)], [-1])
+    Traceback (most recent call last):
+    cvxjko.errors.InputError: ...
+    """
 
 
 class InputNotice(UserWarning):
-    """Something that the user should know of, such as merged rows or a flow that is poor."""
+    """A `UserWarning`: input was accepted after a change, or a result deserves doubt.
+
+    Merged rows, a flow that is too coarse, and a gap in a room's wall all give one.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=jko.InputNotice):
+    ...     jko.Room(jko.Domain.box(8.4, 49, 8.401, 49.001))
+    Traceback (most recent call last):
+    cvxjko.errors.InputNotice: the room seems to be in degrees of longitude and latitude...
+    """
 
 
 class SolveError(RuntimeError):
-    """A solve fell short of its tolerance. `solution` is its best `Solution`, if it had one."""
+    """A `RuntimeError`: a solve fell short of its tolerance.
+
+    Attributes
+    ----------
+    solution : Solution or None
+        The best feasible answer, with the status "unconverged", if there was one.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> disk, box = jko.sample_shape("disk", 20), jko.Domain.box(-2, -2, 2, 2)
+    >>> try:
+    ...     jko.solve(jko.Step(disk, jko.Entropy(), box, 0.1), "newton", max_rounds=1)
+    ... except jko.SolveError as error:
+    ...     print(error.solution.status)
+    unconverged
+    """
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
@@ -24,7 +60,25 @@ class SolveError(RuntimeError):
 
 
 class FlowError(SolveError):
-    """A step of a flow failed. `run` is the `Run` of the steps that were done."""
+    """A `SolveError` in a flow: a step failed, the flow blew up, or the budget ended.
+
+    Attributes
+    ----------
+    run : Run or None
+        The steps that were done.
+    solution : Solution or None
+        The best answer to the step that failed.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> disk, box = jko.sample_shape("disk", 20), jko.Domain.box(-2, -2, 2, 2)
+    >>> try:
+    ...     jko.flow(disk, jko.Entropy(), box, 0.1, 5, method="newton", max_rounds=1)
+    ... except jko.FlowError as error:
+    ...     print(len(error.run.solutions))
+    0
+    """
 
     def __init__(self, message: str, solution: Any = None, run: Any = None) -> None:
         super().__init__(message, solution)
@@ -45,7 +99,20 @@ class RefutedBoundError(SolveError):
 
 
 class ProofError(SolveError):
-    """The exact checker does not accept a claim. The message says which premise or step fails."""
+    """A `SolveError`: the exact checker does not accept a claim. The message says which part fails.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> proof = jko.prove(jko.solve(step, "newton"))
+    >>> proof.content["claim"]["lower"] = 2.0  # the optimum is 1
+    >>> proof.save("forged.json")
+    >>> jko.check_proof("forged.json")
+    Traceback (most recent call last):
+    cvxjko.errors.ProofError: forged.json is not proved...
+    """
 
 
 class RowMessage(str):

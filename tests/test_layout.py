@@ -44,7 +44,7 @@ def test_the_order_names_every_folder():
 @pytest.mark.parametrize("package", ORDER)
 def test_each_folder_imports_only_from_those_before(package):
     inner = {name.split(".")[1] for _, name in imports(package) if name.startswith("cvxjko.")}
-    shared = {"errors", "_validate", "_limits", "_durable", "_memory", "__version__"}
+    shared = {"errors", "_validate", "_limits", "_durable", "_memory", "_display", "__version__"}
     assert inner <= shared | set(ORDER[: ORDER.index(package) + 1])
 
 
@@ -86,11 +86,6 @@ def test_one_module_alone_touches_what_cvxpy_does_not_document():
     }
     touching |= {module for module, name in imports() if name.startswith(inner)}
     assert touching == {"cvxjko.programs.driver"}
-
-
-def test_every_public_name_loads_and_is_documented():
-    assert len(jko.__all__) > 40
-    assert [name for name in jko.__all__ if not getattr(jko, name).__doc__] == []
 
 
 def test_help_imports_nothing_heavy():

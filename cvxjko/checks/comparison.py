@@ -69,7 +69,31 @@ class Comparison:
 
 
 def compare_methods(step: Step, tol: float = 1e-6) -> Comparison:
-    """Solve a step by each of `methods_for(step)`, and test the answers against each other."""
+    """Solve a step by every method that takes it, and test the answers against each other.
+
+    Parameters
+    ----------
+    step : Step
+        The JKO step.
+    tol : float, default 1e-6
+        The tolerance of each solve.
+
+    Returns
+    -------
+    Comparison
+        `passed` is the verdict, and `faults` and `notes` are sentences about it. `solutions` is a
+        dict by method. `table` has a row for each method, and `differences` has the largest
+        differences in φ, G and areas for each pair.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> comparison = jko.compare_methods(step)
+    >>> comparison.passed, sorted(comparison.solutions)
+    (True, ['conic', 'newton', 'scp'])
+    """
     tol = check.positive(tol, "tol")
     solutions: dict[str, Solution] = {}
     faults, notes = [], []

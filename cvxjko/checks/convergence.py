@@ -66,11 +66,46 @@ def convergence_study(
     domain: Domain | None = None,
     **options: Any,
 ) -> ConvergenceStudy:
-    """Run a flow from `exact` for each number of points in `counts` and of steps in `steps`.
+    """Measure how the error of `flow` falls with more points and more steps.
 
-    `exact` is one of the flows of `cvxjko.exact`. Time runs from `start` for `duration`: by
-    default from 0 for 0.3, and for a `Barenblatt` from 0.05 for 0.4. `domain` defaults to a box
-    that is wide enough. `options` are as in `flow`.
+    Parameters
+    ----------
+    exact : exact.HeatMode, exact.Barenblatt or exact.OrnsteinUhlenbeck
+        The known solution.
+    counts : iterable of int
+        The numbers of particles.
+    steps : iterable of int
+        The numbers of steps. A flow is run for each pair of a count and such a number.
+    gradient : {"free", "stencil", "steiner"}, default "free"
+        The rule for G.
+    method : {"newton", "scp", "conic"}, default "newton"
+        How each step is solved.
+    start, duration : float, optional
+        The flow's first time and its length. By default they are 0 and 0.3, and for a `Barenblatt`
+        0.05 and 0.4.
+    domain : Domain, optional
+        By default it is a box that is wide enough.
+    **options
+        Further arguments of `flow`.
+
+    Returns
+    -------
+    ConvergenceStudy
+        `table` has a row for each flow. `order_h` and `l1_order_h` are the fitted orders in the
+        spacing, and need two counts. `order_tau` is the order in τ, and needs three numbers of
+        steps.
+
+    Raises
+    ------
+    FlowError
+        If a step fails.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> study = jko.convergence_study(jko.exact.HeatMode(mode=1), counts=[20, 80], steps=[2])
+    >>> round(study.order_h)  # the "free" rule is of first order
+    1
     """
     if not isinstance(exact, Exact):
         raise InputError(f"exact must be one of the flows of cvxjko.exact, not {exact!r}")

@@ -38,13 +38,38 @@ _SQUARE = (-1, -1, 1, 1)
 
 
 class HeatMode:
-    """ρ ∝ 1 + amplitude · exp(−rate · t) cos(kπx) cos(lπy) …, with each axis scaled to [0, 1].
+    """A cosine that decays under the heat equation in a box.
 
-    It solves `Entropy()`, the heat equation with no flux through the walls, on the box `domain`
-    of `bounds`: the least coordinates and then the greatest, by default −1 and 1. `mode` is (k,),
-    (k, l) or (k, l, n), which sets the `dimension`. Along a `periodic` axis it must be even.
+    The density is proportional to 1 + amplitude · exp(−rate · t) cos(kπx) cos(lπy) …, with each
+    axis scaled to [0, 1].
 
-    >>> round(HeatMode().decay(0.3, tau=0.005), 4)
+    Parameters
+    ----------
+    mode : tuple of int, default (1, 0)
+        (k,), (k, l) or (k, l, n). Its length sets the dimension. Along a periodic axis it must be
+        even.
+    amplitude : float, default 0.8
+        That at time 0.
+    bounds : array_like, optional
+        The box's least coordinates, and then its greatest. By default they are −1 and 1.
+    mass : float, default 1
+        The total mass.
+    periodic : bool or sequence of bool, default False
+        As in `Domain`.
+
+    Attributes
+    ----------
+    energy : Entropy
+        The energy whose flow it is.
+    domain : Domain
+        The box.
+    rate : float
+        The rate at which the amplitude decays.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> round(jko.exact.HeatMode().decay(0.3, tau=0.005), 4)
     0.4792
     """
 
@@ -79,7 +104,19 @@ class HeatMode:
         self.rate = float(self._frequencies @ self._frequencies)
 
     def decay(self, time: float, tau: float | None = None) -> float:
-        """The factor by which the amplitude falls; with `tau`, that of backward Euler."""
+        """The factor by which the amplitude has fallen.
+
+        Parameters
+        ----------
+        time : float
+            The time t.
+        tau : float, optional
+            With it, the factor is that of backward Euler steps of this length.
+
+        Returns
+        -------
+        float
+        """
         exponent = self.rate * _not_negative(time, "time")
         if tau is not None:
             per_step = self.rate * check.positive(tau, "tau")
@@ -87,19 +124,53 @@ class HeatMode:
         return math.exp(-exponent)
 
     def density(self, points: ArrayLike, time: float = 0) -> Floats:
-        """ρ at (K, d) points."""
+        """The density ρ.
+
+        Parameters
+        ----------
+        points : array_like, shape (K, d)
+            Where to evaluate.
+        time : float, default 0
+            The time t.
+
+        Returns
+        -------
+        ndarray, shape (K,)
+        """
         points = check.places(points, "points", self.dimension)
         shape = 1 + self.amplitude * self.decay(time) * self._cosines(points)
         return np.where(self.domain.contains(points), shape * self.mass / self.domain.area, 0)
 
     def measure(self, count: int, time: float = 0) -> Measure:
-        """A nearly cubic lattice of `count` points, with masses that follow the density."""
+        """A nearly square lattice of particles, whose masses follow the density.
+
+        Parameters
+        ----------
+        count : int
+            The number of particles.
+        time : float, default 0
+            The time t.
+
+        Returns
+        -------
+        Measure
+        """
         points = sample_shape("box", count, bounds=self.domain.bounds).points
         masses = np.maximum(self.density(points, time), 1e-12 * self.mass / self.domain.area)
         return Measure(points, masses * (self.mass / masses.sum()))
 
     def measured_amplitude(self, measure: Measure) -> float:
-        """The amplitude of this mode in a cloud, from its mean of the cosines."""
+        """The amplitude of this mode in a cloud, from its mean of the cosines.
+
+        Parameters
+        ----------
+        measure : Measure
+            The cloud.
+
+        Returns
+        -------
+        float
+        """
         check.instance(measure, "measure", Measure)
         mean = measure.masses @ self._cosines(measure.points) / measure.total_mass
         return float(mean * 2 ** np.count_nonzero(self.mode))
@@ -116,11 +187,28 @@ class HeatMode:
 
 
 class Barenblatt:
-    """The spreading of a point mass at the origin under `Power(m)`: ∂ρ/∂t = Δρ^m, for m > 1.
+    """The spreading of a point mass at the origin under `Power(m)`, for m > 1.
 
-    It holds in any domain that contains the ball of `radius(time)`, in a `dimension` from 1 to 3.
+    It solves ∂ρ/∂t = Δρ^m in any domain that contains the ball of `radius(time)`.
 
-    >>> round(Barenblatt(2).radius(0.45), 3)
+    Parameters
+    ----------
+    m : float, default 2
+        The exponent.
+    mass : float, default 1
+        The total mass.
+    dimension : {1, 2, 3}, default 2
+        That of the space.
+
+    Attributes
+    ----------
+    energy : Power
+        The energy whose flow it is.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> round(jko.exact.Barenblatt(2).radius(0.45), 3)
     1.463
     """
 
@@ -138,7 +226,17 @@ class Barenblatt:
         )
 
     def radius(self, time: float) -> float:
-        """The radius of the support."""
+        """The radius of the support.
+
+        Parameters
+        ----------
+        time : float
+            The time t.
+
+        Returns
+        -------
+        float
+        """
         m, time = self.m, check.positive(time, "time")
         if self.dimension == 2:  # a stored run resumes only from a start that has the same bits
             height = (self.mass / (4 * math.pi * m)) ** (1 / self._power)
@@ -147,17 +245,54 @@ class Barenblatt:
         return float(pace ** (1 / slowness) * (self.mass / self._volume) ** ((m - 1) / slowness))
 
     def density(self, points: ArrayLike, time: float) -> Floats:
-        """ρ at (K, d) points."""
+        """The density ρ.
+
+        Parameters
+        ----------
+        points : array_like, shape (K, d)
+            Where to evaluate.
+        time : float
+            The time t.
+
+        Returns
+        -------
+        ndarray, shape (K,)
+        """
         points, radius = check.places(points, "points", self.dimension), self.radius(time)
         peak = self.mass / (self._volume * radius**self.dimension)
         return peak * np.maximum(1 - dot(points, points) / radius**2, 0) ** (1 / (self.m - 1))
 
     def second_moment(self, time: float) -> float:
-        """∫ |x|² ρ."""
+        """The second moment, ∫ |x|² ρ.
+
+        Parameters
+        ----------
+        time : float
+            The time t.
+
+        Returns
+        -------
+        float
+        """
         return self.mass * self.radius(time) ** 2 / (2 * self._power / self.dimension + 1)
 
     def measure(self, count: int, time: float, spacing: str = "mass") -> Measure:
-        """`count` points in the support. `spacing` is as in `sample_density`."""
+        """Particles that follow the density.
+
+        Parameters
+        ----------
+        count : int
+            The number of particles.
+        time : float
+            The time t.
+        spacing : {"mass", "even"}, default "mass"
+            Whether the particles have equal masses, or are evenly spaced. Even spacing resolves
+            fronts and thin tails far better.
+
+        Returns
+        -------
+        Measure
+        """
         radius, power, d = self.radius(time), self._power, self.dimension
 
         def within(radii: Floats) -> Floats:
@@ -174,9 +309,22 @@ class Barenblatt:
         return Measure(ball(count, np.zeros(d), radius_of), np.full(count, self.mass / count))
 
     def jko_time(self, time: float, tau: float, steps: int = 1) -> float:
-        """Exact JKO steps from the profile at `time` end on the profile at this time.
+        """The time of the profile on which exact JKO steps end.
 
         A step is a dilation by 1 + s, where s (1 + s)^(k − 1) = τ / (k t) and k = d (m − 1) + 2.
+
+        Parameters
+        ----------
+        time : float
+            The time of the profile from which they start.
+        tau : float
+            The length τ of a step.
+        steps : int, default 1
+            The number of steps.
+
+        Returns
+        -------
+        float
         """
         from scipy.optimize import brentq
 
@@ -199,9 +347,31 @@ class Barenblatt:
 class OrnsteinUhlenbeck:
     """A Gaussian under `Entropy() + QuadraticPotential(center, weight)`, with no walls.
 
-    `mean` and `covariance`, a d × d matrix or one variance, are those at time 0. The length of
-    `mean` sets the `dimension`. With `weight=0` it is the heat kernel.
-    A domain must be wide enough for its walls not to matter.
+    A flow's domain must be so wide that its walls do not matter.
+
+    Parameters
+    ----------
+    mean : array_like, shape (d,), default (0, 0)
+        That at time 0. Its length sets the dimension.
+    covariance : array_like, shape (d, d), or float, default 1
+        That at time 0. One number is the variance along every axis.
+    center : array_like, shape (d,), optional
+        By default the origin, in any dimension.
+    weight : float, default 0.5
+        The potential's weight. With 0, this is the heat kernel.
+    mass : float, default 1
+        The total mass.
+
+    Attributes
+    ----------
+    energy : Energy
+        The energy whose flow it is.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.exact.OrnsteinUhlenbeck(mean=(1, 0)).mean(1).round(4)  # 1 / e
+    array([0.3679, 0.    ])
     """
 
     def __init__(
@@ -222,30 +392,84 @@ class OrnsteinUhlenbeck:
         )
 
     def mean(self, time: float) -> Floats:
-        """The centre of mass."""
+        """The centre of mass.
+
+        Parameters
+        ----------
+        time : float
+            The time t.
+
+        Returns
+        -------
+        ndarray, shape (d,)
+        """
         fading = math.exp(-2 * self.weight * _not_negative(time, "time"))
         return self.center + fading * (self._mean - self.center)
 
     def covariance(self, time: float) -> Floats:
-        """The d × d covariance, per unit mass."""
+        """The covariance, per unit of mass.
+
+        Parameters
+        ----------
+        time : float
+            The time t.
+
+        Returns
+        -------
+        ndarray, shape (d, d)
+        """
         exponent = 4 * self.weight * _not_negative(time, "time")
         gained = -math.expm1(-exponent) / (2 * self.weight) if self.weight else 2 * time
         return math.exp(-exponent) * self._covariance + gained * np.eye(self.dimension)
 
     def second_moment(self, time: float) -> float:
-        """∫ |x − center|² ρ."""
+        """The second moment, ∫ |x − center|² ρ.
+
+        Parameters
+        ----------
+        time : float
+            The time t.
+
+        Returns
+        -------
+        float
+        """
         offset = self.mean(time) - self.center
         return self.mass * float(offset @ offset + np.trace(self.covariance(time)))
 
     def density(self, points: ArrayLike, time: float = 0) -> Floats:
-        """ρ at (K, d) points."""
+        """The density ρ.
+
+        Parameters
+        ----------
+        points : array_like, shape (K, d)
+            Where to evaluate.
+        time : float, default 0
+            The time t.
+
+        Returns
+        -------
+        ndarray, shape (K,)
+        """
         variances, axes = np.linalg.eigh(self.covariance(time))
         offsets = (check.places(points, "points", self.dimension) - self.mean(time)) @ axes
         peak = self.mass / math.sqrt((2 * math.pi * variances).prod())
         return peak * np.exp(-dot(offsets, offsets / variances) / 2)
 
     def measure(self, count: int, time: float = 0) -> Measure:
-        """`count` equal masses in a stretched ball."""
+        """Particles of equal masses that follow the density.
+
+        Parameters
+        ----------
+        count : int
+            The number of particles.
+        time : float, default 0
+            The time t.
+
+        Returns
+        -------
+        Measure
+        """
         variances, axes = np.linalg.eigh(self.covariance(time))
         standard = sample_shape("gaussian", count, self.mass, center=0 * self._mean)
         stretch = axes * np.sqrt(variances) @ axes.T
@@ -261,7 +485,23 @@ class OrnsteinUhlenbeck:
 
 @dataclass(frozen=True, eq=False)
 class GaussianStep:
-    """The Gaussian that a step ends on, and the optimal value, comparable to `Solution.value`."""
+    """The Gaussian on which an exact JKO step ends, from `gaussian_step`.
+
+    Attributes
+    ----------
+    mean : ndarray, shape (d,)
+        Its centre of mass.
+    covariance : ndarray, shape (d, d)
+        Its covariance.
+    value : float
+        The step's optimal value, which is comparable to `Solution.value`.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.exact.gaussian_step([3], 1, tau=1, weight=1).mean.round(9)  # 3 / (1 + 2τ)
+    array([1.])
+    """
 
     mean: Floats
     covariance: Floats
@@ -278,7 +518,30 @@ def gaussian_step(
 ) -> GaussianStep:
     """The exact JKO step of a Gaussian under `Entropy() + QuadraticPotential(center, weight)`.
 
-    The arguments are as in `OrnsteinUhlenbeck`; `weight=0` leaves the entropy alone.
+    Parameters
+    ----------
+    mean : array_like, shape (d,)
+        That before the step.
+    covariance : array_like, shape (d, d), or float
+        That before the step. One number is the variance along every axis.
+    tau : float
+        The length τ of a step.
+    center : array_like, shape (d,), optional
+        By default the origin, in any dimension.
+    weight : float, default 0
+        The potential's weight. With 0 there is only the entropy.
+    mass : float, default 1
+        The total mass.
+
+    Returns
+    -------
+    GaussianStep
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.exact.gaussian_step([0], 1, tau=2).covariance.round(9)  # σ (σ − 1) = τ
+    array([[4.]])
     """
     start = OrnsteinUhlenbeck(mean, covariance, center, weight, mass)
     tau, weight, mass = check.positive(tau, "tau"), start.weight, start.mass

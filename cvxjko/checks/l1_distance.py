@@ -21,10 +21,30 @@ _WEIGHTS = {1: (1 / 6, 0, 2 / 3), 2: (1 / 20, 2 / 15, 9 / 20), 3: (1 / 40, 9 / 4
 
 
 def l1_distance(solution: Solution, density: DensityFunction | str, sloped: bool = False) -> float:
-    """∫ |solution.density − density| over the whole domain, empty space included.
+    """The integral of |a solution's density − another density| over the whole domain.
 
-    `density` is a function of (K, d) points, or a formula. `sloped` is as in `Solution.density`.
-    The result has about four correct digits, and two or three in space.
+    Empty space counts too. The result has about four correct digits, and two or three in space.
+
+    Parameters
+    ----------
+    solution : Solution
+        A solved step.
+    density : callable or str
+        A function of (K, d) points, or a formula.
+    sloped : bool, default False
+        Whether the density is affine on each cell, with the same mass, in place of constant.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> round(jko.exact.l1_distance(jko.solve(step, "newton"), "2 * x"), 3)
+    0.5
     """
     ours = density_of(check.instance(solution, "solution", Solution), sloped)
     walls = ours.diagram.sites.walls

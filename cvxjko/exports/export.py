@@ -36,11 +36,37 @@ def export_run(
     *,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a run in `formats`, among "csv", "geojson" and "vtk", and return the files' paths.
+    """Write a run as files for other programs. They appear only once all are whole.
 
-    Steps are read and written one at a time. "vtk" needs meshio. "geojson" is for the plane, and
-    is left out of the default elsewhere. The files appear only once all
-    are whole. An earlier export in the same formats is refused, or with `overwrite` replaced then.
+    Parameters
+    ----------
+    run : Run
+        A flow, finished or not.
+    folder : str or os.PathLike
+        Where to write.
+    formats : str or iterable of str, default ("csv", "geojson")
+        Among "csv", "geojson" and "vtk". "vtk" needs meshio. "geojson" is for the plane, and is
+        left out of the default elsewhere.
+    overwrite : bool, default False
+        Whether to replace an earlier export in the same formats.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files that were written.
+
+    Raises
+    ------
+    InputError
+        If a format is unknown or does not fit the run, or if an earlier export is in the way.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> disk, box = jko.sample_shape("disk", 20), jko.Domain.box(-2, -2, 2, 2)
+    >>> run = jko.flow(disk, jko.Entropy(), box, 0.05, 2, "stencil", "newton")
+    >>> sorted(path.name for path in jko.export_run(run, "tables", "csv"))
+    ['particles.csv', 'steps.csv']
     """
     check.instance(run, "run", Run)
     if not isinstance(folder, str | os.PathLike) or "\0" in str(folder):

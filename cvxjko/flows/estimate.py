@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-5  # an error of the reference that is not worth another level
 
 @dataclass(frozen=True)
 class ErrorEstimate:
-    """The estimated error at the end of a run, as a share of the mass.
+    """The estimated error at the end of a run, as a share of the mass, from `estimate_error`.
 
     Attributes
     ----------
@@ -31,6 +31,15 @@ class ErrorEstimate:
         The name of that distance.
     advice : str
         Which of the two to refine.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> heat = jko.exact.HeatMode(mode=1)
+    >>> run = jko.flow(heat.measure(50), heat.energy, heat.domain, 0.2, 1, "stencil", "newton")
+    >>> estimate = jko.estimate_error(run)
+    >>> estimate.time > estimate.space  # one long step
+    True
     """
 
     total: float

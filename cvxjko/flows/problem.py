@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from cvxjko import _validate as check
+from cvxjko._display import html_table
 from cvxjko._memory import require_memory
 from cvxjko._validate import Floats
 from cvxjko.errors import FlowError, InputError, SolveError, notify
@@ -35,13 +36,60 @@ _MEETING, _MEETING_UNDER_PRESSURE = 1e-4, 1e-13
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Everything that defines a flow: what a problem file holds. See `flow` for the fields.
+    """A flow as a value, to run, store or sweep. It is what a problem file with `tau` holds.
 
-    From a `Measure` the particles move. From a `GridDensity` the flow stays on its grid.
-    The "auto" gradient is "free" for particles and "stencil" on a grid or in a room. `scheme=1`
-    builds the steps as runs of format version 1 did: with no smoothing, no light points in narrow
-    gaps, and cut pixels at their centroids. With `times`, which rise from 0 and have an entry for
-    each state, the steps are uneven, and `tau` is the longest of them.
+    The arguments are also its attributes. Change them with `dataclasses.replace`.
+
+    Parameters
+    ----------
+    initial : Measure or GridDensity
+        Particles move, as in `flow`. A density stays on its grid, as in `grid_flow`.
+    energy : Energy
+        A term, or a sum of terms.
+    domain : Domain or Room
+        Where the mass lives.
+    tau : float
+        The length τ of a step.
+    steps : int, default 1
+        The number of steps.
+    gradient : {"auto", "free", "stencil", "steiner"}, default "auto"
+        The rule for G. "auto" is "free" for particles, and "stencil" on a grid or in a room.
+    method : {"scp", "conic", "newton"}, default "scp"
+        How each step is solved: see `solve`.
+    tol : float, default 1e-6
+        The largest gap of a step, as a share of its `scale`.
+    vacuum : bool, optional
+        Whether nearly massless light points hold the empty space, so that no particle is thrown
+        into it. By default they do under the "stencil" rule only.
+    solver : str, default "CLARABEL"
+        An installed cvxpy solver.
+    max_rounds : int, optional
+        The most rounds in a step. By default it is 100 for scp, 60 for conic and 300 for newton.
+    order : {1, 2}, default 1
+        The order of accuracy in `tau`.
+    drift : callable or sequence of str, optional
+        A prescribed velocity: a function of (K, d) points and the time that returns shape (K, d),
+        or one formula in `x`, `y`, `z` and `t` for each axis.
+    scheme : {1, 2}, optional
+        1 builds the steps as release 0.1 did. By default it is 2, or that of a run that is being
+        resumed.
+    resample : bool, default False
+        Whether a stencil flow draws its particles anew when their cells grow uneven.
+    times : array_like, shape (steps + 1,), optional
+        For uneven steps: the time of each state, rising from 0. `tau` must then be the longest
+        step.
+
+    Raises
+    ------
+    InputError
+        If the settings do not fit each other, or the start does not fit the domain.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> jko.Problem(pair, jko.Entropy(), square, 0.25, steps=2, method="newton").run().times
+    array([0.  , 0.25, 0.5 ])
     """
 
     initial: Measure | GridDensity
@@ -116,13 +164,38 @@ class Problem:
         return times
 
     def step(self, state: State | None = None) -> Step:
-        """The step that leaves a state, as a flow's first one does; by default, that first step."""
+        """The convex step that the flow would take first, with its light points.
+
+        Parameters
+        ----------
+        state : Measure or GridDensity, optional
+            Where to start from. By default it is `initial`.
+
+        Returns
+        -------
+        Step
+        """
         state = self.initial if state is None else state
         _require_memory(state, "newton")  # the least that any use of the step takes
         return scheme_of(self).departure([state], 0).step
 
     def run(self, progress: bool = False) -> Run:
-        """Take all the steps, in memory. A step that fails raises `FlowError`."""
+        """Take all the steps, in memory. To keep them on disk, use `record`.
+
+        Parameters
+        ----------
+        progress : bool, default False
+            Whether to draw a progress bar on standard error.
+
+        Returns
+        -------
+        Run
+
+        Raises
+        ------
+        FlowError
+            If a step fails. The error's `run` holds the steps that were done.
+        """
         states: list[State] = [self.initial]
         solutions: list[Solution] = []
         try:
@@ -138,17 +211,29 @@ class Problem:
 
 
 class Run:
-    """The steps of a flow that are done. `solutions[k]` leads from `states[k]` to `states[k + 1]`.
-
-    A state is a `Measure`, or a `GridDensity` in a flow on a grid.
+    """The steps of a flow that are done, from `simulate`, `flow`, `grid_flow`, `record` or `load`.
 
     Attributes
     ----------
+    problem : Problem
+        What was run.
+    states : sequence of Measure or GridDensity
+        The start, and then the state after each step.
+    solutions : sequence of Solution
+        `solutions[k]` leads from `states[k]` to `states[k + 1]`.
     error : float or None
-        From `simulate`, the estimated distance from the equation's true solution, as a share of
-        the mass. It is None in any other run: see `estimate_error`.
+        From `simulate`, the estimated distance from the equation's true solution, as a share of the
+        mass. It is None in any other run: see `estimate_error`.
     distance : str or None
         The name of the distance in which `error` is measured.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> disk, box = jko.sample_shape("disk", 20), jko.Domain.box(-2, -2, 2, 2)
+    >>> run = jko.flow(disk, jko.Entropy(), box, 0.05, 2, "stencil", "newton")
+    >>> len(run.states), len(run.solutions), bool(run.energies[1] < run.energies[0])
+    (3, 2, True)
     """
 
     error: float | None = None
@@ -233,6 +318,20 @@ class Run:
             values += share * (snapshot_of(self, int(done) + 1).at(points) - values)
         return values
 
+    def _repr_html_(self) -> str:
+        def row(k: int) -> tuple[object, ...]:
+            step = self.solutions[k]
+            return k + 1, self.times[k + 1], step.energy, step.transport_cost, step.gap, step.status
+
+        done, problem = len(self.solutions), self.problem
+        error = "" if self.error is None else f" The estimated error is {self.error:.2g}."
+        return html_table(
+            f"{done} of {problem.steps} steps under {problem.energy}.{error}",
+            ("step", "time", "energy", "transport cost", "gap", "status"),
+            done,
+            row,
+        )
+
     def __repr__(self) -> str:
         problem, done = self.problem, len(self.solutions)
         lines = [
@@ -284,21 +383,65 @@ def flow(
     drift: Drift | None = None,
     resample: bool = False,
 ) -> Run:
-    """Take `steps` JKO steps of length `tau`, moving the particles to G after each.
+    """Take JKO steps of one length, and move the particles to G after each.
 
-    `gradient` is as in `Step`; `method`, `tol`, `solver` and `max_rounds` are as in `solve`.
-    `vacuum` holds empty space with light points, so that no particle is thrown into it; by
-    default it is on for the "stencil" rule only. `progress` draws a bar on standard error.
-    A step that fails raises `FlowError`, which carries the steps done.
+    The gap of each step is certified, but it is not the error of the flow. `estimate_error`
+    estimates that, and `simulate` chooses the settings for you.
 
-    `order=2` is of second order in `tau`. `drift(points, time)` gives (K, d) velocities, or is d
-    formulas in `x`, `y`, `z` and `t`. It is taken explicitly, as are the terms that are not convex.
-    With `resample`, a stencil flow draws its particles anew whenever their cells grow uneven.
+    Parameters
+    ----------
+    measure : Measure
+        The particles at time 0.
+    energy : Energy
+        A term, or a sum of terms. Those that are not convex are taken explicitly.
+    domain : Domain or Room
+        In a room each step is linearized, the rule is always "stencil", and the flow ends once
+        everybody has left.
+    tau : float
+        The length τ of a step.
+    steps : int
+        The number of steps.
+    gradient : {"free", "stencil", "steiner"}, default "free"
+        The rule for G, as in `Step`. "stencil" is far more accurate than the default.
+    method : {"scp", "conic", "newton"}, default "scp"
+        How each step is solved: see `solve`.
+    tol : float, default 1e-6
+        The largest gap of a step, as a share of its `scale`.
+    vacuum : bool, optional
+        Whether nearly massless light points hold the empty space, so that no particle is thrown
+        into it. By default they do under the "stencil" rule only.
+    solver : str, default "CLARABEL"
+        An installed cvxpy solver.
+    max_rounds : int, optional
+        The most rounds in a step. By default it is 100 for scp, 60 for conic and 300 for newton.
+    progress : bool, default False
+        Whether to draw a progress bar on standard error.
+    order : {1, 2}, default 1
+        The order of accuracy in `tau`.
+    drift : callable or sequence of str, optional
+        A prescribed velocity: a function of (K, d) points and the time that returns shape (K, d),
+        or one formula in `x`, `y`, `z` and `t` for each axis.
+    resample : bool, default False
+        Whether a stencil flow draws its particles anew when their cells grow uneven.
 
-    The gap of a step is not the error of the flow: see `estimate_error`, and `simulate`.
+    Returns
+    -------
+    Run
 
-    In a `Room`, the rule is "stencil", also by default. Each step is linearized, whoever reaches an
-    exit leaves, and the flow ends early once the room is empty.
+    Raises
+    ------
+    InputError
+        If the first step cannot be set up, or memory is too small.
+    FlowError
+        If a step fails. The error's `run` holds the steps that were done.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> heat = jko.exact.HeatMode(mode=1)
+    >>> run = jko.flow(heat.measure(50), heat.energy, heat.domain, 0.05, 4, "stencil", "newton")
+    >>> round(heat.measured_amplitude(run.states[-1]), 2), round(0.8 * heat.decay(0.2, 0.05), 2)
+    (0.5, 0.5)
     """
     space = space_of(domain)
     if isinstance(gradient, str) and gradient == "free" and gradient not in space.rules:
@@ -339,11 +482,60 @@ def grid_flow(
     progress: bool = False,
     drift: Drift | None = None,
 ) -> Run:
-    """A flow on a fixed grid, as in the paper's crowd model; `run.states` holds the densities.
+    """Take JKO steps of a density that stays on fixed pixels, as in the paper's crowd model.
 
-    `density` and `shape` are as in `GridDensity`, and the rest as in `flow`. On a grid the
-    stencil is central differences. After each step, each cell's mass is shared exactly among
-    the pixels that it overlaps.
+    After each step, each cell's mass is shared exactly among the pixels that it overlaps. That
+    keeps the mass and any cap, and blurs a little.
+
+    Parameters
+    ----------
+    density : GridDensity, array_like, callable or str
+        The density at time 0, as in `GridDensity`.
+    energy : Energy
+        A term, or a sum of terms.
+    domain : Domain
+        A polygon with walls.
+    tau : float
+        The length τ of a step.
+    steps : int
+        The number of steps.
+    shape : int or tuple of int, optional
+        The grid's (ny, nx). A function or a formula needs it.
+    gradient : {"stencil", "free", "steiner"}, default "stencil"
+        The rule for G. On a grid, the stencil is central differences.
+    method : {"scp", "conic", "newton"}, default "scp"
+        How each step is solved: see `solve`.
+    tol : float, default 1e-6
+        The largest gap of a step, as a share of its `scale`.
+    solver : str, default "CLARABEL"
+        An installed cvxpy solver.
+    max_rounds : int, optional
+        The most rounds in a step. By default it is 100 for scp, 60 for conic and 300 for newton.
+    progress : bool, default False
+        Whether to draw a progress bar on standard error.
+    drift : callable or sequence of str, optional
+        A prescribed velocity: a function of (K, d) points and the time that returns shape (K, d),
+        or one formula in `x`, `y`, `z` and `t` for each axis.
+
+    Returns
+    -------
+    Run
+        Its `states` are `GridDensity` objects.
+
+    Raises
+    ------
+    InputError
+        If the first step cannot be set up, or memory is too small.
+    FlowError
+        If a step fails. The error's `run` holds the steps that were done.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square = jko.Domain.box(0, 0, 1, 1)
+    >>> run = jko.grid_flow("1 + x", jko.Entropy(), square, 0.1, 2, shape=6, method="newton")
+    >>> round(run.states[-1].total_mass, 9)
+    1.5
     """
     start = density if isinstance(density, GridDensity) else GridDensity(density, domain, shape)
     problem = Problem(

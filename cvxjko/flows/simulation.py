@@ -49,10 +49,48 @@ Runner = Callable[[int, Problem], Run]  # runs the problem of a level
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A flow to a stated accuracy, as a value: what a problem file with `time` holds.
+    """A flow to a stated accuracy, as a value. It is what a problem file with `time` holds.
 
-    `run` runs it in memory, `record` into a folder, and a function in a `sweep` may return one.
-    See `simulate` for the fields.
+    `run` runs it in memory and `record` into a folder, and a function in a `sweep` may return one.
+    The arguments are also its attributes, and `simulate` says more of each.
+
+    Parameters
+    ----------
+    density : str, callable, array_like or shapely.Polygon
+        The density at time 0.
+    energy : Energy
+        A term, or a sum of terms.
+    domain : Domain or Room
+        Where the mass lives.
+    time : float
+        How long the flow runs.
+    error : float, default 0.01
+        The largest estimated error that is accepted, as a share of the mass.
+    times : array_like, optional
+        Further times on which steps are to end.
+    mass : float, optional
+        The total mass. By default it is the integral of `density`.
+    drift : callable or sequence of str, optional
+        A prescribed velocity: a function of (K, d) points and the time that returns shape (K, d),
+        or one formula in `x`, `y`, `z` and `t` for each axis.
+    budget : int, default 2,000,000
+        The most that particles times steps may add up to.
+    method : {"auto", "newton", "scp", "conic"}, default "auto"
+        How each step is solved.
+    tol : float, default 1e-6
+        The largest gap of a step, as a share of its `scale`.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of its range, or `density` is a `Measure`.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> ramp = jko.Simulation("1 + x", jko.Entropy(), jko.Domain.interval(0, 1), time=0.01)
+    >>> ramp.run().error < 0.01
+    True
     """
 
     density: Any
@@ -92,7 +130,22 @@ class Simulation:
         check.positive(self.tol, "tol")
 
     def run(self, progress: bool = False) -> Run:
-        """Refine until the estimate meets `error`, in memory. See `simulate`."""
+        """Refine the flow until its estimate meets `error`, in memory.
+
+        Parameters
+        ----------
+        progress : bool, default False
+            Whether to draw a progress bar on standard error.
+
+        Returns
+        -------
+        Run
+
+        Raises
+        ------
+        FlowError
+            If the budget ends first, or the flow blows up.
+        """
         runs = (run for _, run in levels(self, lambda _, problem: problem.run(progress)))
         return next(run for run in runs if run.error is not None and run.error <= self.error)
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from cvxjko import _validate as check
+from cvxjko._display import html_table
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.convex import ConvexDiagram
@@ -39,13 +40,37 @@ def distinct_points(points: ArrayLike, domain: Domain | None) -> Floats:
 
 
 def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> Cells:
-    """The cells {y in the domain: φ_q ≥ φ_p + ⟨q − p, y⟩ for all q} of (N, d) distinct points.
+    """The Laguerre cells of a potential φ that is given at some points.
 
-    `phi=None` gives the Voronoi cells. They are those of φ = |p|²/2, but far from the origin
-    that φ has too few digits left to describe them. In a periodic box φ − |p|²/2 is periodic, and
-    each cell lies around its own point, so it may reach past the box.
+    The cell of p is the set of y in the domain with φ_q ≥ φ_p + ⟨q − p, y⟩ for all q. Its area is
+    the discrete Monge-Ampère operator, which stands for det D²φ. In a periodic box φ − |p|²/2 is
+    periodic, and each cell lies around its own point, so it may reach past the box.
 
-    >>> laguerre_cells([(0, 0), (1, 0)], [0, 0.25], Domain.box(0, 0, 1, 1)).areas
+    Parameters
+    ----------
+    points : array_like, shape (N, d)
+        They must be distinct.
+    phi : array_like, shape (N,), or None
+        None gives the Voronoi cells. They are those of φ = |p|²/2, but far from the origin that φ
+        has too few digits to describe them.
+    domain : Domain
+        The convex region that the cells tile.
+
+    Returns
+    -------
+    Cells
+
+    Raises
+    ------
+    InputError
+        If two points are equal, or if the shapes do not fit.
+    SolveError
+        If cells in space cannot be trusted in double precision.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.laguerre_cells([(0, 0), (1, 0)], [0, 0.25], jko.Domain.box(0, 0, 1, 1)).areas
     array([0.25, 0.75])
     """
     sites = sites_in(domain, distinct_points(points, check.instance(domain, "domain", Domain)))
@@ -58,12 +83,39 @@ def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> 
 def cells_with_areas(
     points: ArrayLike, areas: ArrayLike, domain: Domain, *, tol: float = 1e-9
 ) -> Cells:
-    """The Laguerre cells of (N, d) distinct points that have the given (N,) positive areas.
+    """The Laguerre cells that have given areas.
 
-    This is semi-discrete optimal transport, from the uniform density on the domain. The areas
-    must add up to the domain's, and each is met to `tol` of itself, or `SolveError` is raised.
+    This is semi-discrete optimal transport from the uniform density on the domain. It needs no
+    cvxpy.
 
-    >>> cells_with_areas([(0, 0), (1, 0)], [0.25, 0.75], Domain.box(0, 0, 1, 1)).centroids[:, 0]
+    Parameters
+    ----------
+    points : array_like, shape (N, d)
+        They must be distinct.
+    areas : array_like, shape (N,)
+        They must be positive, and add up to the domain's area.
+    domain : Domain
+        The convex region that the cells tile.
+    tol : float, default 1e-9
+        Each area is met to this share of itself.
+
+    Returns
+    -------
+    Cells
+        Their `phi` is the potential that gives them.
+
+    Raises
+    ------
+    InputError
+        If the areas do not add up to the domain's.
+    SolveError
+        If they cannot be met to `tol`.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square = jko.Domain.box(0, 0, 1, 1)
+    >>> jko.cells_with_areas([(0, 0), (1, 0)], [0.25, 0.75], square).centroids[:, 0]
     array([0.125, 0.625])
     """
     voronoi, tol = diagram_of(laguerre_cells(points, None, domain)), check.positive(tol, "tol")
@@ -88,7 +140,27 @@ def cells_with_areas(
 
 
 def phi_from_weights(points: ArrayLike, weights: ArrayLike) -> Floats:
-    """The φ, up to a constant, of the power cells that minimize |y − p|² − w_p (as in pysdot)."""
+    """Convert the weights of a power diagram, as pysdot and Voro++ have them, to φ.
+
+    Parameters
+    ----------
+    points : array_like, shape (N, d)
+        The points p.
+    weights : array_like, shape (N,)
+        The weights w. The cell of p is where |y − p|² − w_p is least.
+
+    Returns
+    -------
+    ndarray, shape (N,)
+        φ_p = (|p|² − w_p) / 2, up to a constant.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> phi = jko.phi_from_weights([(0, 0), (1, 0)], [0, 0.5])
+    >>> float(phi[1] - phi[0])
+    0.25
+    """
     points = check.point_array(points)
     middle = points.mean(axis=0)
     centered = points - middle
@@ -98,11 +170,29 @@ def phi_from_weights(points: ArrayLike, weights: ArrayLike) -> Floats:
 
 
 class Cells:
-    """The Laguerre cells of N points in a domain, from `laguerre_cells` or a solution.
+    """The Laguerre cells of N points, as `laguerre_cells` and solutions give them.
 
-    An empty cell keeps its index. Its area is 0, and its own point stands in for its centroid
-    and its Steiner point. `phi` is a φ that gives these cells. `areas` are lengths on a line, and
-    volumes in space.
+    An empty cell keeps its index. Its area is 0, and its own point stands in for its centroid and
+    its Steiner point. `len(cells)` is N.
+
+    Attributes
+    ----------
+    points : ndarray, shape (N, d)
+        The points p.
+    phi : ndarray, shape (N,)
+        A potential φ that gives these cells.
+    domain : Domain or Room
+        What they tile.
+    areas : ndarray, shape (N,)
+        Their areas. On a line these are lengths, and in space volumes.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> cells = jko.laguerre_cells([(0, 0), (1, 0)], None, jko.Domain.box(0, 0, 1, 1))
+    >>> cells.jacobian().toarray()
+    array([[-1.,  1.],
+           [ 1., -1.]])
     """
 
     def __init__(
@@ -142,7 +232,17 @@ class Cells:
         return self._shown(self._planar("steiner_points").steiner_points + self._origin)
 
     def second_moments(self, center: ArrayLike = (0, 0)) -> Floats:
-        """∫ |y − center|² dy over each cell, about one center or about one for each cell."""
+        """The integral of |y − center|² over each cell.
+
+        Parameters
+        ----------
+        center : array_like, shape (d,) or (N, d), optional
+            One centre, or one for each cell. By default it is the origin.
+
+        Returns
+        -------
+        ndarray, shape (N,)
+        """
         if np.ndim(center) < 2:
             local = check.position(center, "center", len(self._origin)) - self._origin
         else:
@@ -163,7 +263,14 @@ class Cells:
         return list(shapes[: self._count])
 
     def jacobian(self) -> sparse.csr_array:
-        """JMA: the sparse N × N derivative of the areas in φ. Entry (p, q) is |facet|/|q − p|."""
+        """The derivative of the areas in φ, which the paper calls JMA.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (N, N)
+            Entry (p, q) is the size of the facet between the two cells, over |q − p|. Each row adds
+            up to zero.
+        """
         jacobian = self._diagram.volume_derivative(self._diagram.facets.phi_matrix)
         if self._count < jacobian.shape[0]:
             jacobian = jacobian[: self._count, : self._count]
@@ -171,7 +278,12 @@ class Cells:
         return jacobian
 
     def hessian(self) -> AreaHessian:
-        """HMA: the sparse N × N × N second derivative of the areas in φ."""
+        """The second derivative of the areas in φ, which the paper calls HMA.
+
+        Returns
+        -------
+        AreaHessian
+        """
         assert isinstance(self._diagram, ConvexDiagram)
         return area_hessian(self._diagram, self._count)
 
@@ -181,13 +293,26 @@ class Cells:
         return dual_triangulation(self._planar("it"), self._count)
 
     def is_interpolate(self) -> bool:
-        """Whether φ is a K_Y-interpolate: every cell meets the domain, if only in a point."""
+        """Whether every cell meets the domain, if only in a point.
+
+        The paper then calls φ a K_Y-interpolate: it extends to a convex function whose slopes lie
+        in the domain.
+        """
         diagram, sites = self._diagram, self._diagram.sites
         falls = diagram.nearest_claims(np.flatnonzero(diagram.volumes == 0))[1]
         return bool((falls <= 1e-13 * sites.radius * sites.largest_support).all())
 
     def __len__(self) -> int:
         return self._count
+
+    def _repr_html_(self) -> str:
+        size = ("length", "area", "volume")[self.domain.dimension - 1]
+        return html_table(
+            f"{len(self)} cells in {self.domain}",
+            ("row", "point", "φ", size, "centroid"),
+            len(self),
+            lambda k: (k, self.points[k], self.phi[k], self.areas[k], self.centroids[k]),
+        )
 
     def __repr__(self) -> str:
         return (

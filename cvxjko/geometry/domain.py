@@ -56,7 +56,8 @@ class Domain:
 
     Examples
     --------
-    >>> Domain([(0, 0), (2, 0), (0, 1)]).area
+    >>> import cvxjko as jko
+    >>> jko.Domain([(0, 0), (2, 0), (0, 1)]).area
     1.0
     """
 
@@ -95,7 +96,8 @@ class Domain:
 
         Examples
         --------
-        >>> Domain.interval(0, 2, periodic=True)
+        >>> import cvxjko as jko
+        >>> jko.Domain.interval(0, 2, periodic=True)
         Domain(interval, length 2, bounds (0, 2), periodic in x)
         """
         _require_order(a, b, "a", "b", "interval")
@@ -119,7 +121,8 @@ class Domain:
 
         Examples
         --------
-        >>> Domain.box(0, 0, 2, 1).area
+        >>> import cvxjko as jko
+        >>> jko.Domain.box(0, 0, 2, 1).area
         2.0
         """
         _require_order(xmin, xmax, "xmin", "xmax", "box")
@@ -143,7 +146,8 @@ class Domain:
 
         Examples
         --------
-        >>> Domain.cuboid((0, 0, 0), (1, 2, 3), periodic=(True, True, False)).area
+        >>> import cvxjko as jko
+        >>> jko.Domain.cuboid((0, 0, 0), (1, 2, 3), periodic=(True, True, False)).area
         6.0
         """
         ends = np.c_[check.array(lower, "lower", (3,)), check.array(upper, "upper", (3,))]
@@ -166,14 +170,35 @@ class Domain:
 
         Examples
         --------
-        >>> Domain.polyhedron([(0, 0, 0), (1, 0, 0), (0, 2, 0), (0, 0, 3)])
+        >>> import cvxjko as jko
+        >>> jko.Domain.polyhedron([(0, 0, 0), (1, 0, 0), (0, 2, 0), (0, 0, 3)])
         Domain(4 faces, volume 1, bounds (0, 0, 0, 1, 2, 3))
         """
         return cls(check.point_array(vertices, "the polyhedron's vertices", 3))
 
     @classmethod
     def disk(cls, center: ArrayLike = (0, 0), radius: float = 1, sides: int = 64) -> Domain:
-        """The regular polygon inscribed in a circle."""
+        """The regular polygon that is inscribed in a circle.
+
+        Parameters
+        ----------
+        center : array_like, shape (2,), default (0, 0)
+            The circle's centre.
+        radius : float, default 1
+            The circle's radius.
+        sides : int, default 64
+            The number of sides.
+
+        Returns
+        -------
+        Domain
+
+        Examples
+        --------
+        >>> import cvxjko as jko
+        >>> round(jko.Domain.disk(sides=4).area, 9)
+        2.0
+        """
         require_at_most(check.integer(sides, "sides", least=3), MAX_SIDES, "domain sides")
         angles = np.arange(sides) * (2 * np.pi / sides)
         circle = check.positive(radius, "radius") * np.c_[np.cos(angles), np.sin(angles)]
@@ -191,9 +216,18 @@ class Domain:
         return shapely.Polygon(self.vertices)
 
     def contains(self, points: ArrayLike) -> Bools:
-        """Which of the (K, d) points lie in the domain, boundary included up to rounding.
+        """Which points lie in the domain.
 
-        Along a periodic axis every coordinate does.
+        The boundary counts, up to rounding. Along a periodic axis every coordinate is inside.
+
+        Parameters
+        ----------
+        points : array_like, shape (K, d)
+            The points to test.
+
+        Returns
+        -------
+        ndarray of bool, shape (K,)
         """
         local = check.places(points, "points", self.dimension) - self._walls.origin
         return self._walls.beyond(local) <= _rounding(self.vertices)

@@ -21,10 +21,29 @@ from cvxjko.geometry.sites import Sites
 
 
 class Grid:
-    """`shape` = (ny, nx) pixels over the bounding box of a domain; one number means a square.
+    """Pixels over the bounding box of a polygon.
 
-    Arrays on a grid are indexed [iy, ix], with row 0 at the bottom. `areas` holds the area of each
-    pixel inside the domain, and densities are per unit of that area.
+    Arrays on a grid are indexed `[iy, ix]`, with row 0 at the bottom. Densities are per unit of the
+    area that a pixel has inside the domain.
+
+    Parameters
+    ----------
+    domain : Domain
+        A polygon with walls.
+    shape : int or tuple of int
+        The numbers (ny, nx) of rows and columns. One number stands for both.
+
+    Raises
+    ------
+    InputError
+        If the domain is not a polygon with walls, or if there are too many pixels.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.Grid(jko.Domain([(0, 0), (2, 0), (0, 2)]), 2).areas
+    array([[1. , 0.5],
+           [0.5, 0. ]])
     """
 
     def __init__(self, domain: Domain, shape: int | tuple[int, int]) -> None:

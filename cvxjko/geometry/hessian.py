@@ -15,10 +15,27 @@ from cvxjko.geometry.convex import ConvexDiagram
 
 @dataclass(frozen=True, eq=False)
 class AreaHessian:
-    """HMA[p, q, r] = ∂² area_p / ∂φ_q ∂φ_r, as `indices` (K, 3) and `values` (K,).
+    """The sparse tensor H[p, q, r] = ∂² a_p / ∂φ_q ∂φ_r, from `Cells.hessian`.
 
-    The areas are piecewise polynomials in φ, of degree d. Where more than d + 1 cells meet, this is
-    the Hessian of one of the pieces.
+    The areas a_p are piecewise polynomials in φ, of degree d. Where more than d + 1 cells meet,
+    this is the Hessian of one of the pieces.
+
+    Attributes
+    ----------
+    indices : ndarray of int, shape (K, 3)
+        The (p, q, r) of each stored entry.
+    values : ndarray, shape (K,)
+        Those entries.
+    shape : tuple of int
+        (N, N, N).
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> points, square = [(0.2, 0.2), (0.8, 0.2), (0.2, 0.8)], jko.Domain.box(0, 0, 1, 1)
+    >>> hessian = jko.laguerre_cells(points, None, square).hessian()
+    >>> round(float(hessian.toarray()[0, 1, 2]) * 0.6**2, 9)  # the first cell is a rectangle
+    1.0
     """
 
     indices: Ints
@@ -31,13 +48,33 @@ class AreaHessian:
         return len(self.values)
 
     def weighted_sum(self, weights: ArrayLike) -> sparse.csr_array:
-        """Σ_p weights_p HMA[p], the N × N matrix that a Newton solver needs."""
+        """The sum Σ weights_p H[p], which is the matrix that a Newton solver needs.
+
+        Parameters
+        ----------
+        weights : array_like, shape (N,)
+            One for each cell.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (N, N)
+        """
         p, q, r = self.indices.T
         factors = check.array(weights, "weights", self.shape[:1])
         return sparse.csr_array((factors[p] * self.values, (q, r)), self.shape[1:])
 
     def along(self, direction: ArrayLike) -> sparse.csr_array:
-        """Σ_r HMA[:, :, r] direction_r, the derivative of the Jacobian along a change of φ."""
+        """The derivative of the Jacobian along a change of φ.
+
+        Parameters
+        ----------
+        direction : array_like, shape (N,)
+            That change.
+
+        Returns
+        -------
+        scipy.sparse.csr_array, shape (N, N)
+        """
         p, q, r = self.indices.T
         change = check.array(direction, "direction", self.shape[:1])
         return sparse.csr_array((change[r] * self.values, (p, q)), self.shape[1:])

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.model.objective import Objective
 
 
 def with_all_ghosts(
-    objective: Objective, phi: Floats, positions: Floats, shown_phi: Floats
+    objective: Any, phi: Floats, positions: Floats, shown_phi: Floats
 ) -> tuple[Floats, Floats]:
     """A stored local answer, followed by the ghosts that it lacks. No area passes to any of those.
 

@@ -22,11 +22,35 @@ _SAMPLES_ACROSS = 1000
 
 
 class GridDensity:
-    """Non-negative `values`, shape (ny, nx), on the pixels of a `Grid` over the domain.
+    """A density that is constant on each pixel of a `Grid`.
 
-    `density` is such an array, with row 0 at the bottom; or a function of (K, 2) points, or a
-    formula in `x` and `y`, which is averaged over each of `shape` pixels. Pixels outside the domain
-    are set to zero.
+    Parameters
+    ----------
+    density : array_like, callable or str
+        Non-negative values of shape (ny, nx), with row 0 at the bottom. A function of (K, 2)
+        points, or a formula in `x` and `y`, is averaged over each pixel.
+    domain : Domain
+        A polygon with walls. Pixels outside it are set to zero.
+    shape : int or tuple of int, optional
+        The grid's (ny, nx). A function or a formula needs it.
+
+    Attributes
+    ----------
+    grid : Grid
+        The pixels.
+    values : ndarray, shape (ny, nx)
+        The density on each.
+
+    Raises
+    ------
+    InputError
+        If the density is negative somewhere, or has no mass in the domain.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.GridDensity("x", jko.Domain.box(0, 0, 1, 1), (1, 2)).values.round(6)
+    array([[0.25, 0.75]])
     """
 
     def __init__(
@@ -67,6 +91,7 @@ class GridDensity:
 
     @property
     def total_mass(self) -> float:
+        """The integral of the density."""
         return float(self.masses.sum())
 
     def measure(self) -> Measure:

@@ -11,12 +11,35 @@ from cvxjko.errors import InputError
 
 
 class Measure:
-    """Distinct `points` (N, d) with positive `masses` (N,), which default to 1/N.
+    """A discrete measure: distinct points with positive masses.
 
-    Masses are never normalized. With `merge=True`, equal points become one, in the place of
-    the first, and their masses add up.
+    `len(measure)` is the number N of points.
 
-    >>> Measure([(0, 0), (1, 0), (0, 0)], [1, 2, 3], merge=True).masses
+    Parameters
+    ----------
+    points : array_like, shape (N, d)
+        The dimension d is 1, 2 or 3. On a line, pass a column such as `x[:, None]`.
+    masses : array_like, shape (N,), optional
+        By default each is 1/N. They are never normalized.
+    merge : bool, default False
+        Whether equal points become one, in the place of the first, with the sum of their masses.
+
+    Attributes
+    ----------
+    points : ndarray, shape (N, d)
+        The points p.
+    masses : ndarray, shape (N,)
+        The masses μ_p.
+
+    Raises
+    ------
+    InputError
+        If a mass is not positive, or if two points are equal and `merge` is False.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.Measure([(0, 0), (1, 0), (0, 0)], [1, 2, 3], merge=True).masses
     array([4., 2.])
     """
 
@@ -55,7 +78,17 @@ class Measure:
         return self.points[0] + self.masses @ (self.points - self.points[0]) / self.total_mass
 
     def second_moment(self, center: ArrayLike = (0, 0)) -> float:
-        """Σ μ_p |p − center|²."""
+        """The second moment, Σ μ_p |p − center|².
+
+        Parameters
+        ----------
+        center : array_like, shape (d,), optional
+            By default the origin, in any dimension.
+
+        Returns
+        -------
+        float
+        """
         offsets = self.points - check.position(center, "center", self.points.shape[1])
         return float(self.masses @ (offsets**2).sum(axis=1))
 

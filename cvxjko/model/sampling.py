@@ -55,14 +55,39 @@ def sample_density(
     *,
     spacing: str = "mass",
 ) -> Measure:
-    """`count` particles that follow a density in the domain. Nothing is random.
+    """Well-spread particles that follow a density. Nothing is random.
 
-    `density` is a function of (K, d) points, a formula in `x`, `y` and `z`, or an array over the
-    domain's bounding box: of shape (nx,), (ny, nx) or (nz, ny, nx), with row 0 at the bottom. A
-    shapely polygon or a smaller `Domain` is the density 1 on that part of the domain, which may be
-    a `Room`. The total `mass` defaults to its integral.
-    The masses are equal; or with `spacing="even"` the points are evenly spaced, and their masses
-    differ, which resolves fronts and thin tails far better.
+    Parameters
+    ----------
+    density : str, callable, array_like, shapely.Polygon or Domain
+        A formula in `x`, `y` and `z`, or a function of (K, d) points. An array covers the domain's
+        bounding box, and has the shape (nx,), (ny, nx) or (nz, ny, nx), with row 0 at the bottom. A
+        polygon or a smaller `Domain` stands for the density 1 on that part.
+    domain : Domain or Room
+        Where the mass lives.
+    count : int
+        The number of particles.
+    mass : float, optional
+        The total mass. By default it is the integral of `density`.
+    spacing : {"mass", "even"}, default "mass"
+        Whether the particles have equal masses, or are evenly spaced. Even spacing resolves fronts
+        and thin tails far better.
+
+    Returns
+    -------
+    Measure
+
+    Raises
+    ------
+    InputError
+        If the density is negative or not finite somewhere, or is zero everywhere.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> ramp = jko.sample_density("x", jko.Domain.interval(0, 1), 50)
+    >>> round(ramp.total_mass, 4), ramp.mean.round(4)
+    (0.5, array([0.6667]))
     """
     space = space_of(domain)
     count = checked_count(count)

@@ -24,16 +24,41 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 def sample_shape(
     shape: str, count: int, mass: float = 1, *, spacing: str = "mass", **parameters: Any
 ) -> Measure:
-    """`count` equal masses spread evenly over a named shape. Nothing is random.
+    """Well-spread particles on a named shape. Nothing is random.
 
-    - "disk": `center` = (0, 0), `radius` = 1
-    - "annulus": `center` = (0, 0), `inner` = 0.5, `outer` = 1
-    - "gaussian": `center` = (0, 0), `sigma` = 1
-    - "box": `bounds` = (xmin, ymin, xmax, ymax), by default (−1, −1, 1, 1)
+    The length of `center` or of `bounds` sets the dimension. So a disk is an interval on a line,
+    and a ball in space.
 
-    The length of `center` or of `bounds` sets the dimension: a disk is an interval on a line, and a
-    ball in space. `spacing` is as in `sample_density`. It matters only for the Gaussian: the
-    rest are uniform.
+    Parameters
+    ----------
+    shape : {"disk", "annulus", "gaussian", "box"}
+        All but the Gaussian have a uniform density.
+    count : int
+        The number of particles.
+    mass : float, default 1
+        The total mass.
+    spacing : {"mass", "even"}, default "mass"
+        Whether the particles have equal masses, or are evenly spaced. Even spacing resolves fronts
+        and thin tails far better.
+    **parameters
+        A disk has `center` and `radius` (1). An annulus has `center`, `inner` (0.5) and `outer`
+        (1). A Gaussian has `center` and `sigma` (1). A box has `bounds` (−1, −1, 1, 1). The default
+        `center` is (0, 0).
+
+    Returns
+    -------
+    Measure
+
+    Raises
+    ------
+    InputError
+        If the shape, or one of its parameters, is unknown.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> round(jko.sample_shape("disk", 200, radius=2).second_moment(), 2)  # radius² / 2
+    2.0
     """
     make, defaults = SHAPES[check.choice(shape, "shape", SHAPES)]
     for name in parameters:

@@ -12,6 +12,7 @@ from cvxjko.errors import InputError, notify
 from cvxjko.geometry.spaces import Region, Space, space_of
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.explicit import ExplicitTerm
+from cvxjko.model.latex import step_formula
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES
@@ -20,29 +21,54 @@ from cvxjko.model.vacuum import reaches_into_vacuum
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Step:
-    """Minimize, over φ and G, with a_p the length, area or volume of the cell of p,
+    """One JKO step: a convex problem in the potential φ and the new positions G.
 
-        Σ μ_p |G_p − p|²/(2τ) + Σ μ_p V(G_p) + Σ Σ μ_p μ_q W(G_p − G_q) + Σ a_p U(μ_p/a_p).
+    With a_p the length, area or volume of the Laguerre cell of the point p, it minimizes
 
-    `gradient` says what G_p may be: any point of the cell ("free"), its Steiner point
-    ("steiner"), or Steiner's formula frozen at the Voronoi neighbours ("stencil").
+        Σ μ_p |G_p − p|² / (2τ) + Σ a_p U(μ_p / a_p) + Σ μ_p V(G_p) + Σ Σ μ_p μ_q W(G_p − G_q).
 
-    `light_points` are nearly massless points that hold empty space, as flows add them. They
-    count in the objective, after the measure's points; a solution's arrays leave them out,
-    and a φ that you pass in is followed by theirs (`Solution.light_phi`).
+    The arguments are also its attributes. Flows set the last five, and a step of your own seldom
+    needs them.
 
-    With `pixels`, as in a flow on a grid, each point stands for its whole Voronoi cell, and the
-    transport cost also counts stretching that cell. With `smoothing`, as in a stencil flow of
-    particles, it counts that much of each edge's move beyond the mean move of its two cells, and
-    gives an energy with no internal term a trace of entropy.
+    Parameters
+    ----------
+    measure : Measure
+        The points p and their masses μ_p.
+    energy : Energy
+        The terms U, V and W. All must be convex.
+    domain : Domain or Room
+        What the cells tile. In a room the areas are linearized, and `gradient` must be "stencil".
+    tau : float
+        The length τ of a step.
+    gradient : {"free", "stencil", "steiner"}, default "free"
+        The rule for G_p. It is any point of the cell, a formula for the cell's middle that is
+        linear in φ, or the cell's Steiner point. The last is not convex.
+    light_points : Measure, optional
+        Nearly massless points that hold empty space. They count in the objective, but a solution's
+        arrays leave them out.
+    pixels : bool, default False
+        Whether each point stands for a pixel, whose stretching then counts as transport.
+    smoothing : float, default 0
+        The weight of a penalty on facets that move further than their two cells do.
+    targets : array_like, shape (N, d), optional
+        The places from which transport is measured, if they are not the points.
+    offsets : array_like, shape (N, d), optional
+        What `Solution.pushforward` takes off G. With them, the stencil follows the cells' centroids
+        in place of their Steiner points.
 
-    With (N, d) `targets`, the transport cost is measured from them in place of the points.
+    Raises
+    ------
+    InputError
+        If a term is not convex, if `tau` is too long for a semi-convex one, or if the mass does not
+        fit under a cap.
 
-    With (N, d) `offsets`, as in a stencil flow of particles, the stencil linearizes the cells'
-    centroids in place of their Steiner points, and `Solution.pushforward` is G less the offsets.
-
-    If `domain` is a `Room`, the a_p are linearized about its Voronoi cells, and `gradient` must be
-    "stencil". That step is convex too, but the paper's theorem does not cover it.
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> round(jko.solve(step).value, 5)  # the density is 1 already, so nothing moves
+    1.0
     """
 
     measure: Measure
@@ -111,6 +137,9 @@ class Step:
             follows_centroids=self.offsets is not None,
         )
         return objective, _contents(self.energy)
+
+    def _repr_latex_(self) -> str:
+        return step_formula(self, space_of(self.domain).is_linearized)
 
     def __repr__(self) -> str:
         light = "" if self.light_points is None else f" and {len(self.light_points)} light points"

@@ -35,9 +35,30 @@ def cells(
     points: bool = True,
     plane: Plane | None = None,
 ) -> Axes:
-    """The cells' outlines inside the domain's walls, with their `points`. A vacuum is white.
+    """Draw the cells' outlines inside the domain's walls. A vacuum is white.
 
-    In space it is the slice at a `plane` such as ("z", 0.5), with the points of the cells cut.
+    Parameters
+    ----------
+    source : Cells, Solution or Answer
+        What to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+    points : bool, default True
+        Whether to draw the cells' points too.
+    plane : tuple of (str, float), optional
+        In space, the slice to show, such as ("z", 0.5). By default it is the plane of z that halves
+        the mass.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> cells = jko.laguerre_cells([(0.2, 0.3), (0.7, 0.6)], None, jko.Domain.box(0, 0, 1, 1))
+    >>> jko.plotting.cells(cells).figure.savefig("cells.png")
     """
     found = canvas.cells_of(source)
     masses = source.step.measure.masses if isinstance(source, Solution) else None
@@ -68,9 +89,27 @@ def cells(
 def dual_triangulation(
     source: Cells | Solution | Answer, ax: Axes | None = None, *, walls: bool = True
 ) -> Axes:
-    """A node for each cell, at its centroid, joined to the cells and the `walls` that it touches.
+    """Draw a node at each cell's centroid, joined to the cells and the walls that it touches.
 
-    The triangulation is abstract, so a wall is a node too: a red square outside that wall.
+    Parameters
+    ----------
+    source : Cells, Solution or Answer
+        Cells in a polygon with walls.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+    walls : bool, default True
+        Whether each wall is a node too, drawn as a red square outside it.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> cells = jko.laguerre_cells([(0.2, 0.3), (0.7, 0.6)], None, jko.Domain.box(0, 0, 1, 1))
+    >>> jko.plotting.dual_triangulation(cells).figure.savefig("dual.png")
     """
     found = canvas.cells_of(source)
     edges = found.dual_triangulation().edges
@@ -127,9 +166,30 @@ def particles(
     domain: Region | None = None,
     color: ColorType = canvas.BLUE,
 ) -> Axes:
-    """Dots whose area grows with mass: a measure's points, or a solution's after the step.
+    """Draw particles as dots whose area grows with their mass.
 
     On a line their heights are their masses. In space they are seen along z.
+
+    Parameters
+    ----------
+    source : Measure or Solution
+        Of a solution, the particles after the step are drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+    domain : Domain or Room, optional
+        Walls to draw around them. A solution has its own.
+    color : color, default "#2a6fb0"
+        Any colour that matplotlib takes.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.plotting.particles(jko.sample_shape("annulus", 50)).figure.savefig("dots.png")
     """
     canvas.require_kind(source, "source", Measure, Solution)
     if isinstance(source, Solution):
@@ -160,9 +220,34 @@ def particles(
 def displacements(
     solution: Solution, ax: Axes | None = None, *, magnify: float = 1, plane: Plane | None = None
 ) -> Axes:
-    """An arrow from each point p to its G, drawn `magnify` times its true length.
+    """Draw an arrow from each point p to its G.
 
-    On a line it is the graph of G − p. In space it has the points whose cells a `plane` cuts.
+    On a line it is the graph of G − p. In space it has the points whose cells a plane cuts.
+
+    Parameters
+    ----------
+    solution : Solution
+        A solved step.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+    magnify : float, default 1
+        The factor by which the arrows are longer than the moves.
+    plane : tuple of (str, float), optional
+        In space, the slice to show, such as ("z", 0.5). By default it is the plane of z that halves
+        the mass.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> disk, box = jko.sample_shape("disk", 20), jko.Domain.box(-2, -2, 2, 2)
+    >>> run = jko.flow(disk, jko.Entropy(), box, 0.05, 2, "stencil", "newton")
+    >>> jko.plotting.displacements(run.solutions[0], magnify=2).get_xlabel()
+    'arrows magnified 2 times'
     """
     step = check.instance(solution, "solution", Solution).step
     points = step.measure.points

@@ -198,13 +198,44 @@ def density(
     sloped: bool = False,
     plane: Plane | None = None,
 ) -> Axes:
-    """Colour a solution's cells by mass over area, or a grid's pixels by their values.
+    """Colour the cells by mass over area, or the pixels by their values.
 
-    Bare `Cells`, and the answer of `CellVariables`, need their (N,) `masses`. If `sloped`, the
-    density is a plane on each cell, as in `Solution.density`; pixels stay flat.
-    A vacuum has density zero. The scale runs from zero to the greatest density; with `log`, it
-    spans at most four decades unless `vmin` says otherwise.
-    On a line it is a curve. In space it is the slice at a `plane` such as ("z", 0.5).
+    A vacuum has the density zero. On a line the density is a curve, and in space a slice is shown.
+
+    Parameters
+    ----------
+    source : Solution, GridDensity, Cells or Answer
+        What to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+    log : bool, default False
+        Whether the colour scale is logarithmic. It then spans at most four decades, unless `vmin`
+        is given.
+    vmin, vmax : float, optional
+        The ends of the colour scale. By default they are zero and the greatest density.
+    cmap : str or Colormap, default "viridis"
+        The colours.
+    colorbar : bool, default True
+        Whether to add a colour bar.
+    masses : array_like, shape (N,), optional
+        The mass in each cell. `Cells` and an `Answer` need them.
+    sloped : bool, default False
+        Whether the density is affine on each cell, with the same mass, in place of constant.
+    plane : tuple of (str, float), optional
+        In space, the slice to show, such as ("z", 0.5). By default it is the plane of z that halves
+        the mass.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> disk, box = jko.sample_shape("disk", 20), jko.Domain.box(-2, -2, 2, 2)
+    >>> run = jko.flow(disk, jko.Entropy(), box, 0.05, 2, "stencil", "newton")
+    >>> jko.plotting.density(run.solutions[-1], sloped=True).figure.savefig("density.png")
     """
     if masses is not None:
         field = Field.weighed(canvas.cells_of(source), masses, sloped)

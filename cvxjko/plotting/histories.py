@@ -16,7 +16,30 @@ from cvxjko.solvers.solution import Solution
 
 
 def energy_history(run: Run, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """The energy after each step, against time. A `label` goes in a legend."""
+    """Draw the energy after each step, against time.
+
+    Parameters
+    ----------
+    run : Run
+        A flow, finished or not.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+    label : str, optional
+        The curve's name in a legend. It is plain text.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> disk, box = jko.sample_shape("disk", 20), jko.Domain.box(-2, -2, 2, 2)
+    >>> run = jko.flow(disk, jko.Entropy(), box, 0.05, 2, "stencil", "newton")
+    >>> jko.plotting.energy_history(run, label="heat").get_ylabel()
+    'energy'
+    """
     energies = check.instance(run, "run", Run).energies
     ax = canvas.axes_or_new(ax)
     _curve(ax, run.times[1:], energies, label)
@@ -25,7 +48,31 @@ def energy_history(run: Run, ax: Axes | None = None, *, label: str | None = None
 
 
 def evacuation(run: Run, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """The mass that has left through a room's exits, against time. A dotted line is the total."""
+    """Draw the mass that has left a room, against time. A dotted line is the total.
+
+    Parameters
+    ----------
+    run : Run
+        A flow in a room that has exits.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+    label : str, optional
+        The curve's name in a legend. It is plain text.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> room = jko.Room(jko.Domain.box(0, 0, 4, 3), exits=[[(4, 1), (4, 2)]])
+    >>> pair, walk = jko.Measure([(2, 1), (3, 2)]), jko.WalkingDistance(room)
+    >>> run = jko.flow(pair, jko.MaxDensity(5) + walk, room, 0.5, 9, "stencil", "newton")
+    >>> jko.plotting.evacuation(run).get_ylabel()
+    'mass evacuated'
+    """
     if not space_of(check.instance(run, "run", Run).problem.domain).has_exits:
         raise InputError("an evacuation curve needs a flow in a Room that has exits")
     ax = canvas.axes_or_new(ax)
@@ -38,10 +85,32 @@ def evacuation(run: Run, ax: Axes | None = None, *, label: str | None = None) ->
 def gap_history(
     source: Run | Solution, ax: Axes | None = None, *, label: str | None = None
 ) -> Axes:
-    """The certified gap of each step of a run, or of each round of a solve that has one.
+    """Draw the certified gap of each step of a run, or of each round of a solve.
 
-    Steps that are not convex have no gap, so their residuals are drawn. The scale is
-    logarithmic, and a gap below the rounding error of its step is drawn at that error.
+    The scale is logarithmic, and a gap below the rounding error is drawn at that error. Steps that
+    are not convex have no gap, so their residuals are drawn.
+
+    Parameters
+    ----------
+    source : Run or Solution
+        Newton's method certifies only its last rounds, unless it solves with `trace=True`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+    label : str, optional
+        The curve's name in a legend. It is plain text.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> disk, box = jko.sample_shape("disk", 20), jko.Domain.box(-2, -2, 2, 2)
+    >>> run = jko.flow(disk, jko.Entropy(), box, 0.05, 2, "stencil", "newton")
+    >>> jko.plotting.gap_history(run).get_ylabel()
+    'certified gap'
     """
     canvas.require_kind(source, "source", Run, Solution)
     if isinstance(source, Run):

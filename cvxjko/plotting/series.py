@@ -47,12 +47,44 @@ def snapshots(
     sloped: bool = False,
     plane: Plane | None = None,
 ) -> Figure:
-    """A row for each run and a column for each of `steps`, all on one colour scale.
+    """Draw a row of steps for each run, all on one colour scale.
 
-    Step 0 is the start and −1 the last; by default, five are spread over the shortest run.
-    `labels`, or the keys of a dict of runs, name the rows. `style` is "density" (cells or pixels)
-    or "particles" (dots coloured by density). `axes` holds one Axes for each panel, row by row.
-    `sloped` and `plane` are as in `density`.
+    Parameters
+    ----------
+    runs : Run, sequence of Run, or dict
+        The keys of a dict name the rows.
+    axes : array_like of matplotlib.axes.Axes, optional
+        One for each panel, row by row. By default they are those of a new figure.
+    steps : iterable of int, optional
+        The columns. Step 0 is the start, and −1 the last. By default, five are spread over the
+        shortest run.
+    labels : sequence of str, optional
+        A name for each row.
+    style : {"density", "particles"}, default "density"
+        Whether to colour the cells or pixels, or to draw dots that are coloured by density.
+    log : bool, default False
+        Whether the colour scale is logarithmic. It then spans at most four decades, unless `vmin`
+        is given.
+    vmin, vmax : float, optional
+        The ends of the colour scale. By default they are zero and the greatest density.
+    cmap : str or Colormap, default "viridis"
+        The colours.
+    sloped : bool, default False
+        Whether the density is affine on each cell, with the same mass, in place of constant.
+    plane : tuple of (str, float), optional
+        In space, the slice to show, such as ("z", 0.5). By default it is the plane of z that halves
+        the mass.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> disk, box = jko.sample_shape("disk", 20), jko.Domain.box(-2, -2, 2, 2)
+    >>> run = jko.flow(disk, jko.Entropy(), box, 0.05, 2, "stencil", "newton")
+    >>> jko.plotting.snapshots({"heat": run}, steps=[0, -1]).savefig("row.png")
     """
     if isinstance(runs, Mapping):
         labels = list(runs) if labels is None else labels
@@ -110,10 +142,47 @@ def animate(
     sloped: bool = False,
     plane: Plane | None = None,
 ) -> Path:
-    """Write a looping GIF on one colour scale. The options are those of `snapshots`.
+    """Write a run as a looping GIF, on one colour scale.
 
-    By default every step is a frame, or 200 of them, evenly spread, in a longer run. Given an
-    `ax`, the frames show its whole figure, with whatever else is drawn there.
+    Parameters
+    ----------
+    run : Run
+        A flow, finished or not.
+    path : str or os.PathLike
+        The file, whose name must end in .gif.
+    ax : matplotlib.axes.Axes, optional
+        With it, the frames show its whole figure, and whatever else is drawn there.
+    steps : iterable of int, optional
+        The frames. By default every step is one, or 200 evenly spread steps of a longer run.
+    fps : float, default 10
+        Frames a second, from 0.01 to 50.
+    style : {"density", "particles"}, default "density"
+        Whether to colour the cells or pixels, or to draw dots that are coloured by density.
+    log : bool, default False
+        Whether the colour scale is logarithmic. It then spans at most four decades, unless `vmin`
+        is given.
+    vmin, vmax : float, optional
+        The ends of the colour scale. By default they are zero and the greatest density.
+    cmap : str or Colormap, default "viridis"
+        The colours.
+    sloped : bool, default False
+        Whether the density is affine on each cell, with the same mass, in place of constant.
+    plane : tuple of (str, float), optional
+        In space, the slice to show, such as ("z", 0.5). By default it is the plane of z that halves
+        the mass.
+
+    Returns
+    -------
+    pathlib.Path
+        The file.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> disk, box = jko.sample_shape("disk", 20), jko.Domain.box(-2, -2, 2, 2)
+    >>> run = jko.flow(disk, jko.Entropy(), box, 0.05, 2, "stencil", "newton")
+    >>> jko.plotting.animate(run, "flow.gif", steps=[0, -1]).name
+    'flow.gif'
     """
     shown = chosen_steps(steps, check.instance(run, "run", Run), 200)
     check.choice(style, "style", STYLES)
@@ -161,7 +230,7 @@ def space_time(
     vmax: float | None = None,
     cmap: str | Colormap = "viridis",
 ) -> Axes:
-    """The density of a flow on a line, as a colour over place and time.
+    """Draw the density of a flow on a line, as a colour over place and time.
 
     White curves part the mass into twenty equal shares, so they are paths of the flow. A periodic
     interval has none, since nothing there tells where the first share begins.
@@ -169,22 +238,28 @@ def space_time(
     Parameters
     ----------
     run : Run
-        On an interval, with at least one step.
+        A flow on an interval, with at least one step.
     ax : matplotlib.axes.Axes, optional
-        By default, those of a new figure.
-    log, vmin, vmax, cmap
-        The colour scale, as in `density`.
+        Where to draw. By default it is a new figure.
+    log : bool, default False
+        Whether the colour scale is logarithmic. It then spans at most four decades, unless `vmin`
+        is given.
+    vmin, vmax : float, optional
+        The ends of the colour scale. By default they are zero and the greatest density.
+    cmap : str or Colormap, default "viridis"
+        The colours.
 
     Returns
     -------
     matplotlib.axes.Axes
+        Those that were drawn on.
 
     Examples
     --------
     >>> import cvxjko as jko
     >>> heat = jko.exact.HeatMode(mode=1)
     >>> run = jko.flow(heat.measure(30), heat.energy, heat.domain, 0.05, 4, "stencil", "newton")
-    >>> space_time(run).get_ylabel()
+    >>> jko.plotting.space_time(run).get_ylabel()
     'time'
     """
     domain = check.instance(run, "run", Run).problem.domain

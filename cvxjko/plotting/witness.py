@@ -15,7 +15,25 @@ if TYPE_CHECKING:
 
 
 def witness(finding: Finding, ax: Axes | None = None) -> Axes:
-    """Draw a finding's quantity along its segment, the line it is held to, and its margin."""
+    """Draw a quantity along the segment on which it came nearest to breaking its claim.
+
+    Parameters
+    ----------
+    finding : Finding
+        From `check_convexity` or `find_counterexamples`. It must have a witness.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default it is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.plotting.witness(jko.find_counterexamples()[0]).figure.savefig("witness.png")
+    """
     if not isinstance(finding, Finding):
         raise InputError(f"finding must be a finding of check_convexity, not {finding!r}")
     if (seen := finding.witness) is None:

@@ -40,12 +40,27 @@ _BOXES = {
 
 
 def read_problem(source: FilePath) -> Problem | Simulation:
-    """The problem in a TOML file, or the bundled problem of that name. A file comes first.
+    """Read a problem file, which is TOML. Nothing in it is run as code.
 
-    A file with `time` in place of `tau` gives a `Simulation`. Paths in the file are relative to it.
-    Nothing in it is evaluated as code.
+    Parameters
+    ----------
+    source : str or os.PathLike
+        The file, or else the name of a bundled problem. Paths in a file are relative to it.
 
-    >>> read_problem("porous-medium").energy
+    Returns
+    -------
+    Problem or Simulation
+        A file with `time` in place of `tau` gives a `Simulation`.
+
+    Raises
+    ------
+    InputError
+        If a key is unknown or missing, or has a bad value. The message names it.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.read_problem("porous-medium").energy
     Power(m=2.0, weight=1.0)
     """
     return _read_with_rows(source)[0]

@@ -380,7 +380,7 @@ class CutSet(ConeSet):
         self._earlier: list[tuple[Diagram, Ints]] = []
         self._is_far = True
         # With no objective the multipliers are rounding errors, and their penalty would become one.
-        self._is_priced = not problem.objective.expr.is_constant()
+        self._is_priced = bool(problem.objective.variables())
 
     def _written(self, pairs: Ints) -> TangentCuts:
         return TangentCuts(

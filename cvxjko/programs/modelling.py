@@ -73,7 +73,7 @@ class PairRound:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Answer:
-    """What solving a model has found for one set of cells.
+    """What `CellVariables.solve` has found for one set of cells.
 
     Attributes
     ----------
@@ -82,12 +82,21 @@ class Answer:
     cells : Cells or None
         The exact cells of φ. There are none without a domain.
     pressures : ndarray, shape (N,)
-        What the value would gain from a unit of area more in each cell.
+        What the value would gain from one more unit of area in each cell.
     slack : ndarray of bool, shape (N,)
-        The cells whose t is below the root of their area, because the problem does not push it up.
+        The cells whose t is below the root of their area, because the problem holds it down.
     history : tuple
         For each solve: its `method`, `status`, `pairs`, `value`, `violation`, `error`,
         `step_length` and `seconds`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxjko as jko
+    >>> cells = jko.CellVariables([(0, 0), (1, 0)], jko.Domain.box(0, 0, 1, 1))
+    >>> answer = cells.solve(cp.Problem(cp.Maximize(cp.min(cells.root_areas))))
+    >>> answer.cells.areas.round(3)
+    array([0.5, 0.5])
     """
 
     value: float

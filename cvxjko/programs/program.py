@@ -39,11 +39,28 @@ _TOL = 1e-6  # of a cell, and of the objective's terms
 
 
 class Program:
-    """A step as a cvxpy `problem`, whose optimal value is in the step's own units.
+    """A step as a cvxpy problem, from `linearized_program` or `conic_program`.
 
-    `phi` (N,) and `gradient` (N, d) are affine cvxpy expressions, for use in constraints of your
-    own. The variables behind them are changes from a base point, scaled by the cells' sizes.
-    You may set `problem` to one with another objective or more constraints.
+    The variables behind it are changes from a base point, scaled by the cells' sizes. Its optimal
+    value is in the step's own units.
+
+    Attributes
+    ----------
+    problem : cvxpy.Problem
+        You may set it to one with another objective, or with more constraints.
+    phi : cvxpy.Expression, shape (N,)
+        φ, for use in constraints of your own.
+    gradient : cvxpy.Expression, shape (N, d)
+        G, likewise.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> program = jko.conic_program(step)
+    >>> round(program.solve([program.gradient[:, 1] == 0.6]), 4)  # 1 + 0.1² / (2τ)
+    1.05
     """
 
     def __init__(
@@ -67,9 +84,26 @@ class Program:
     def solve(
         self, constraints: Iterable[Any] = (), solver: str = "CLARABEL", **options: Any
     ) -> float:
-        """Solve with any further constraints, and return the value. `options` go to the solver.
+        """Solve the problem, and leave the value, the status and the duals on it.
 
-        No certificate covers your constraints, so a solver that falls short raises `SolveError`.
+        Parameters
+        ----------
+        constraints : iterable of cvxpy.Constraint, default ()
+            Further constraints, for this solve only.
+        solver : str, default "CLARABEL"
+            An installed cvxpy solver.
+        **options
+            Settings for that solver.
+
+        Returns
+        -------
+        float
+            The optimal value. No certificate covers your constraints.
+
+        Raises
+        ------
+        SolveError
+            If the solver falls short.
         """
         chosen = checked_solver(solver, options)
         extra, given = _checked_constraints(constraints), self.problem
@@ -178,17 +212,37 @@ def _holds(problem: cp.Problem, constraints: list[cp.Constraint]) -> bool:
 
 
 def linearized_program(step: Step, phi: ArrayLike | None, model: str | None = None) -> Program:
-    """The cvxpy problem that `method="scp"` solves in a round that starts at φ.
+    """The cvxpy problem that `method="scp"` solves in one round.
 
-    With a the areas at φ and J their Jacobian, the internal energy is, by `model`:
+    Parameters
+    ----------
+    step : Step
+        The JKO step.
+    phi : array_like, shape (N,), or None
+        Where the areas are linearized. None stands for the Voronoi cells, eased where they break a
+        cap. In a room the linearization is always at the Voronoi cells.
+    model : {"barrier", "quadratic", "plain"}, optional
+        "plain" puts the areas' tangent into the energy, as textbooks do. "barrier" linearizes the
+        roots of the areas, and adds their curvature as a convex quadratic. "quadratic" is the
+        Taylor model of that. The default is "barrier", or "quadratic" if the energy has no conic
+        form, or "plain" in a room, where that is the whole step.
 
-    - "barrier": F(a u^d) with u = 1 + J δφ / (d a), the linearized stretch (area / a)^(1/d), plus
-      a convex quadratic for the curvature of that root. It is the default where F has a conic form.
-    - "quadratic": the second-order Taylor model of that, which makes the round a QP.
-    - "plain": F(a + J δφ) alone. It is the textbook model, and takes more rounds.
+    Returns
+    -------
+    Program
 
-    `phi=None` starts at the Voronoi cells, eased where they break a cap. In a room, J is that of
-    the Voronoi cells whatever φ is, and "plain", the default there, is the whole step.
+    Raises
+    ------
+    InputError
+        If `phi` leaves a cell empty, or breaks a cap.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> round(jko.linearized_program(step, None).solve(), 5)
+    1.0
     """
     objective_of(step).require_memory("scp")
     objective = solvable_objective(step)
@@ -205,11 +259,33 @@ def linearized_program(step: Step, phi: ArrayLike | None, model: str | None = No
 
 
 def conic_program(step: Step) -> Program:
-    """The step as one DCP problem: no linearization, and no need of a feasible start.
+    """The whole step as one cvxpy problem, with nothing linearized.
 
-    Up to about 40 points it holds all pairs. Beyond, it holds the neighbours that the step's
-    optimum needs, which are found here by solving it; `solve` finds those that constraints of
-    your own need.
+    Up to about 40 points it holds all pairs. With more, it holds those that the step's optimum
+    needs, which are found here by solving it. `Program.solve` adds any that your own constraints
+    need.
+
+    Parameters
+    ----------
+    step : Step
+        The JKO step.
+
+    Returns
+    -------
+    Program
+
+    Raises
+    ------
+    InputError
+        If the step has no exact cones: see `methods_for`.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> round(jko.conic_program(step).solve(), 5)
+    1.0
     """
     objective = solvable_objective(step)
     if (obstacle := objective.conic_obstacle()) is not None:

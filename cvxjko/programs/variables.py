@@ -67,8 +67,10 @@ class CellVariables:
 
     Examples
     --------
+    >>> import cvxpy as cp
     >>> import numpy as np
-    >>> cells = CellVariables([(0, 0), (1, 0)], Domain.box(0, 0, 1, 1))
+    >>> import cvxjko as jko
+    >>> cells = jko.CellVariables([(0, 0), (1, 0)], jko.Domain.box(0, 0, 1, 1))
     >>> cost = -np.array([1, 3]) @ cp.log(cells.root_areas)
     >>> cells.solve(cp.Problem(cp.Minimize(cost))).cells.areas.round(3)
     array([0.25, 0.75])
@@ -185,7 +187,11 @@ class CellVariables:
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        """All pairs, labelled, for a problem that cvxpy is to solve alone. Refused if too many."""
+        """The constraints of all N² pairs, for a problem that cvxpy is to solve alone.
+
+        Past 25,000 pairs it raises `InputError`, and so it does in space. `solve` has no such
+        limits.
+        """
         if self.domain is not None and not self._set.has_exact_cones:
             raise InputError(
                 "volumes in space have no exact cones to write out. Leave these constraints out "
@@ -212,7 +218,17 @@ class CellVariables:
         self._watches_vacuum = False
 
     def linearized_areas(self, phi0: ArrayLike | None = None) -> cp.Expression:
-        """The areas' tangent at `phi0`, a₀ + J (φ − φ₀). By default, at the Voronoi cells."""
+        """The tangent a₀ + J (φ − φ₀) of the areas, which is affine in the variable φ.
+
+        Parameters
+        ----------
+        phi0 : array_like, shape (N,), optional
+            Where to linearize. By default it is at the Voronoi cells.
+
+        Returns
+        -------
+        cvxpy.Expression, shape (N,)
+        """
         if self.domain is None or self.vacuum:
             raise InputError(
                 'linearized_areas needs a domain and no vacuum: use method="scp" instead'
@@ -341,15 +357,34 @@ cp.Problem.register_solve("jko", _solve)
 
 
 def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
-    """The step's variables, and its problem in them: to print, to change, and for `cells.solve`.
+    """Write a step as a cvxpy problem in cell variables, to print or to change.
 
-    The variables hold the measure's points, and then any light points.
+    Parameters
+    ----------
+    step : Step
+        The JKO step.
 
+    Returns
+    -------
+    cells : CellVariables
+        They hold the measure's points, and then any light points.
+    problem : cvxpy.Problem
+        Solve it, or a changed copy, with `cells.solve`.
+
+    Raises
+    ------
+    InputError
+        If the step has no exact convex form: it has the "steiner" rule, a room, or a term with no
+        cvxpy expression.
+
+    Examples
+    --------
     >>> import cvxjko as jko
-    >>> measure = jko.Measure([(0.2, 0.5), (0.8, 0.5)])
-    >>> cells, problem = formulate(Step(measure, jko.Entropy(), jko.Domain.box(0, 0, 1, 1), 0.1))
-    >>> round(cells.solve(problem).value, 6) == 0
-    True
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> cells, problem = jko.formulate(step)
+    >>> round(cells.solve(problem).value, 5)
+    1.0
     """
     objective = solvable_objective(step)
     if (space := objective.space).is_linearized:

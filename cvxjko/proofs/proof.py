@@ -32,28 +32,48 @@ _FINEST = 1e-11  # of the scale: no solve is asked for a smaller gap
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Proof:
-    """A claim that the checker has accepted: a step's optimum lies from `lower` to `upper`.
+    """A claim that the exact checker has accepted: a step's optimum lies in a bracket.
 
-    `upper` is the value of one feasible answer, which is therefore within `gap` of optimal.
-    `content` is what the file holds: the "problem", a "witness" and the "claim".
+    Attributes
+    ----------
+    content : dict
+        What the file holds: the "problem", a "witness" and the "claim".
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> proof = jko.prove(jko.solve(step, "newton"))
+    >>> round(proof.lower, 4), round(proof.upper, 4)
+    (1.0, 1.0)
     """
 
     content: dict[str, Any]
 
     @property
     def lower(self) -> float:
+        """A number that the optimum is not below."""
         return self.content["claim"]["lower"]
 
     @property
     def upper(self) -> float:
+        """A number that the value of one feasible answer is not above."""
         return self.content["claim"]["upper"]
 
     @property
     def gap(self) -> float:
+        """`upper` − `lower`. That answer is at most this far from optimal."""
         return self.upper - self.lower
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the proof as JSON, whole or not at all."""
+        """Write the proof as JSON, whole or not at all.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            The file.
+        """
         with replacing(Path(_file_name(path))) as draft:
             text = json.dumps(self.content, allow_nan=False, separators=(",", ":"))
             draft.write_text(text + "\n", encoding="ascii")
@@ -63,11 +83,29 @@ class Proof:
 
 
 def prove(solution: Solution) -> Proof:
-    """Prove, in exact and ball arithmetic, how close to optimal a fresh or a stored solution is.
+    """Prove in exact arithmetic how close to optimal a solution is.
 
+    Parameters
+    ----------
+    solution : Solution
+        A fresh or a stored one, in a polygon with walls.
+
+    Returns
+    -------
+    Proof
+
+    Raises
+    ------
+    InputError
+        If the checker does not know the step's rule, its domain or one of its terms.
+    ProofError
+        If the checker does not accept the bracket.
+
+    Examples
+    --------
     >>> import cvxjko as jko
-    >>> measure = jko.Measure([(0.25, 0.5), (0.75, 0.5)])
-    >>> step = jko.Step(measure, jko.Power(2), jko.Domain.box(0, 0, 1, 1), 0.1)
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
     >>> proof = jko.prove(jko.solve(step, "newton"))
     >>> proof.lower <= 1 <= proof.upper
     True
@@ -123,9 +161,32 @@ def _bound_again(solution: Solution) -> Bound:
 
 
 def check_proof(path: str | os.PathLike[str]) -> Proof:
-    """The proof in a file, if the checker accepts its claim.
+    """Check the proof in a file, in exact arithmetic.
 
-    Raises `ProofError` if the claim is not proved, and `InputError` if the file is no proof.
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+
+    Returns
+    -------
+    Proof
+
+    Raises
+    ------
+    ProofError
+        If the file's claim is not proved.
+    InputError
+        If the file is not a proof.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> jko.prove(jko.solve(step, "newton")).save("step.json")
+    >>> jko.check_proof("step.json").gap < 1e-5
+    True
     """
     with _as_our_errors(name := _file_name(path)):
         return Proof(checker.check(name))

@@ -22,13 +22,39 @@ _AXES = ("x", "y", "xx", "yy")  # as meshgrid leaves them beside a density
 def read_density(
     path: FilePath, *, invert: bool = False, array: str | None = None, column: str | None = None
 ) -> Floats:
-    """A non-negative array (ny, nx), indexed [iy, ix], with row 0 at the smallest y.
+    """Read a density on pixels from an image, a raster, a table or an array.
 
-    An array (.npy, .npz, .mat) or a plain text table is taken as it is. A raster, and a table that
-    gives x and y, are put the right way up. So is a greyscale image, which is scaled to [0, 1]:
-    white is dense, or black with `invert=True`. What is transparent, or has no data, is empty.
+    An array or a plain table is taken as it is. A raster, a table that gives x and y, and a
+    greyscale image are turned the right way up. What is transparent, or has no data, is empty.
 
-    `array` names the one to read in a .npz or .mat file, and `column` that in a list of x, y.
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+    invert : bool, default False
+        An image is scaled from 0 for black to 1 for white. This reverses that.
+    array : str, optional
+        Which array of a .npz or .mat file to read.
+    column : str, optional
+        Which column of a list of x, y and values to read.
+
+    Returns
+    -------
+    ndarray, shape (ny, nx)
+        It is indexed `[iy, ix]`, with row 0 at the smallest y.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or is ambiguous. The message names the line and the cause.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import cvxjko as jko
+    >>> _ = Path("density.txt").write_text("0.5 1.5\\n2.5 4.0\\n")
+    >>> jko.read_density("density.txt")[1]
+    array([2.5, 4. ])
     """
     invert = check.flag(invert, "invert")
     density, _ = read_placed_density(path, invert=invert, array=array, column=column)

@@ -55,16 +55,42 @@ def read_points(
     array: str | None = None,
     dimension: int = 2,
 ) -> Measure:
-    """The measure in a text table, in WKT or GeoJSON, or in a .npy, .npz or .mat file.
+    """Read points and masses from a text table, WKT, GeoJSON, or a .npy, .npz or .mat file.
 
     The columns are x, y and optionally mass: by name, or in that order if they have no names.
-    With `dimension=1` there is no y, and with `dimension=3` z follows it.
-    Without masses, each of the N rows has 1/N. Rows of zero mass are dropped, equal points merged
-    and other numeric columns ignored, each with an `InputNotice`.
+    Without masses, each of the N rows has 1/N. Rows of zero mass are dropped, equal points are
+    merged, and other numeric columns are ignored, each with an `InputNotice`.
 
-    `columns` names the columns of a file that does not, as in `["index", "x", "y"]`, or chooses
-    among its names, as in `{"mass": "rho"}`. `frame` picks one frame of a trajectory table (id,
-    frame, x, y), and `array` one array of a .npz or .mat file.
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+    columns : list or dict, optional
+        A list names every column, as in `["index", "x", "y"]`. A dict chooses among the file's
+        names, as in `{"mass": "rho"}`.
+    frame : float, optional
+        Which frame of a trajectory table to read.
+    array : str, optional
+        Which array of a .npz or .mat file to read.
+    dimension : {1, 2, 3}, default 2
+        On a line there is no y, and in space z follows it.
+
+    Returns
+    -------
+    Measure
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or is ambiguous. The message names the line and the cause.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import cvxjko as jko
+    >>> _ = Path("points.csv").write_text("x,y,mass\\n0,0,1\\n1,0,3\\n")
+    >>> jko.read_points("points.csv").mean
+    array([0.75, 0.  ])
     """
     return read_point_rows(
         path, columns=columns, frame=frame, array=array, dimension=dimension

@@ -24,10 +24,33 @@ _MAX_CHARACTERS = 1000 * MAX_SIDES
 
 
 def read_domain(path: FilePath, *, array: str | None = None) -> Domain:
-    """The convex polygon in a file of WKT or GeoJSON, or in a table of its vertices in order.
+    """Read a convex polygon from WKT, GeoJSON, or a table of its vertices in order.
 
-    Collections may be nested, with one polygon in all. Coordinates are used as they are: nothing
-    is projected, and heights are dropped. `array` names the one to read in a .npz or .mat file.
+    Coordinates are used as they are: nothing is projected, and heights are dropped.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file. It must hold one polygon, perhaps inside collections.
+    array : str, optional
+        Which array of a .npz or .mat file to read.
+
+    Returns
+    -------
+    Domain
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or its polygon is not convex. For a floor plan, use `read_room`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import cvxjko as jko
+    >>> _ = Path("domain.wkt").write_text("POLYGON ((0 0, 2 0, 0 1, 0 0))")
+    >>> jko.read_domain("domain.wkt").area
+    1.0
     """
     with content_of(path) as data:
         shapes = _shapes(data, str(path), array)
@@ -38,10 +61,36 @@ def read_domain(path: FilePath, *, array: str | None = None) -> Domain:
 
 
 def read_room(path: FilePath, exits: Any = (), *, array: str | None = None) -> Room:
-    """The floor plan in such a file as `read_domain` takes, with any further `exits`.
+    """Read a floor plan from WKT, GeoJSON, or a table.
 
-    Its polygons are joined. A line along a wall is an exit. So is any shape that has the value
-    "exit" among its properties, or in its row; one that has "obstacle" or "wall" is cut out.
+    A shape whose `kind` is "exit" is one, and a polygon whose `kind` is "obstacle" or "wall" is cut
+    out. The other polygons are joined as floor. A line along a wall is an exit.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+    exits : sequence, default ()
+        Further exits, as in `Room`.
+    array : str, optional
+        Which array of a .npz or .mat file to read.
+
+    Returns
+    -------
+    Room
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or its shapes make no connected floor.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import cvxjko as jko
+    >>> _ = Path("hall.wkt").write_text("POLYGON ((0 0, 4 0, 4 3, 0 3, 0 0))")
+    >>> jko.read_room("hall.wkt", exits=[[(4, 1), (4, 2)]])
+    Room(4 vertices, 0 holes, 1 exits, area 12, bounds (0, 0, 4, 3))
     """
     with content_of(path) as data:
         shapes = _shapes(data, str(path), array)

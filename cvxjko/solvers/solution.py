@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
+from cvxjko._display import html_table
 from cvxjko._validate import Bools, Floats, frozen
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
@@ -30,10 +31,28 @@ _HAIR = 1e-5  # of a cell
 class Round:
     """One round of a solve: a cvxpy problem, or a Newton iteration.
 
-    `value` and `lower_bound` are the best so far, or None while there is none. `residual` is the
-    method's own estimate of the gap, `constraints` its number of coupling constraints, and
-    `model` what it minimized. `seconds` counts from the start of the solve; so does
-    `solver_seconds`, the part spent inside the conic solver.
+    Attributes
+    ----------
+    value, lower_bound : float or None
+        The best so far, or None while there is none.
+    residual : float
+        The method's own estimate of the gap.
+    step_length : float
+        The share of the round's step that the line search took.
+    constraints : int
+        The number of constraints that tie G to φ.
+    model : str
+        What the round minimized, such as "barrier" or "interior point".
+    seconds, solver_seconds : float
+        The time since the solve began, and the part of it that the conic solver took.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> jko.solve(step, "newton").history[-1].model
+    'interior point'
     """
 
     value: float | None
@@ -47,6 +66,7 @@ class Round:
 
     @property
     def gap(self) -> float | None:
+        """`value` − `lower_bound`, or None while either is."""
         if self.value is None or self.lower_bound is None:
             return None
         return self.value - self.lower_bound
@@ -54,17 +74,50 @@ class Round:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """A feasible answer to a step, and how good it is.
+    """A feasible answer to a step, and how good it is, from `solve`.
 
-    `status` is "optimal" when `gap` ≤ `tol` × `scale`, or "stationary" for a step that is not
-    convex, which has no bound, when `residual` ≤ `tol`. The solution that a `SolveError` carries
-    is "unconverged". In a convex step, `residual` is gap / scale. `rigorous` is False if there is
-    no bound, or if a cvxpy term leaves it resting on the conic solver's tolerance.
+    Attributes
+    ----------
+    step : Step
+        What was solved.
+    method : str
+        How it was solved.
+    status : str
+        It is "optimal" if `gap` ≤ `tol` × `scale`. A step that is not convex has no gap, and is
+        "stationary" if `residual` ≤ `tol`. The solution inside a `SolveError` is "unconverged".
+    value : float
+        The objective at the answer.
+    lower_bound : float or None
+        A certified lower bound on the optimum. A step that is not convex has none.
+    scale : float
+        The size of the step's costs, to which `tol` is relative.
+    tol : float
+        The tolerance that was asked for.
+    residual : float
+        The gap over the scale. Without a bound, it is what the local model could still gain, over
+        the scale.
+    rigorous : bool
+        Whether there is a bound, and it relies on no conic solver's tolerance.
+    energy : float
+        The internal, potential and interaction energy after the step.
+    transport_cost : float
+        Σ μ_p |G_p − p|² / (2τ), with any `targets` in place of p. On a grid it includes the
+        stretching of the pixels.
+    caveat : str or None
+        If this is not a plain JKO step, what it is that the certificate is for.
+    history : tuple of Round
+        One entry for each round of the method.
+    seconds : float
+        The time that solving took.
 
-    `transport_cost` is Σ μ_p |G_p − p|² / (2τ), with any `targets` of the step in place of p, and
-    on a grid the cost of stretching the pixels.
-    `energy` is the internal, potential and interaction energy after the step. `caveat` says, for
-    a step of a flow that is not a plain JKO step, what it is that the certificate is for.
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> solution = jko.solve(step, "newton")
+    >>> bool(solution.lower_bound <= 1 <= solution.value + 1e-12), solution.densities.round(3)
+    (True, array([1., 1.]))
     """
 
     step: Step
@@ -133,25 +186,48 @@ class Solution:
         return check.frozen(self._answer.find_pressures())
 
     def pushforward(self) -> Measure:
-        """The discrete push-forward: each mass at its G, which is where a flow goes next.
+        """The particles after the step: each mass at its G. A flow goes on from there.
 
-        A stencil's G is projected into its cell, less any `offsets` of the step.
-        Particles that would meet are kept a hair apart. In a periodic box, one that leaves by a
-        face comes in by the opposite one.
-        In a room, a move that meets a wall slides along it, and one that meets an exit ends there.
+        A stencil's G, less any `offsets` of the step, is projected into its cell. Particles that
+        would meet are kept slightly apart. In a periodic box they wrap round. In a room, a move
+        that meets a wall slides along it, and one that meets an exit ends there.
+
+        Returns
+        -------
+        Measure
         """
         return Measure(self._answer.arrival[0], self.step.measure.masses)
 
     def density(self, points: ArrayLike, sloped: bool = False) -> Floats:
-        """The absolutely continuous push-forward, μ_p / a_p on each cell, at (K, d) points.
+        """The density after the step, with each mass spread over its cell.
 
-        If `sloped`, it is a plane on each cell: of the same mass, and between zero and any cap.
+        Parameters
+        ----------
+        points : array_like, shape (K, d)
+            Where to evaluate.
+        sloped : bool, default False
+            Whether the density is affine on each cell, with the same mass, in place of constant.
+
+        Returns
+        -------
+        ndarray, shape (K,)
+            It is zero outside the domain, and in a vacuum.
         """
         points = check.places(points, "points", self._answer.space.dimension)
         return np.where(self.step.domain.contains(points), density_of(self, sloped)(points), 0)
 
     def pixel_density(self, grid: Grid) -> Floats:
-        """The same push-forward, shared exactly among the pixels of a grid: shape (ny, nx)."""
+        """The same density, shared exactly among the pixels of a grid.
+
+        Parameters
+        ----------
+        grid : Grid
+            It must be on the step's domain.
+
+        Returns
+        -------
+        ndarray, shape (ny, nx)
+        """
         if not (space := self._answer.space).has_pixels:
             raise InputError(
                 f"{space.name} has no grid of pixels: use density(points) at their centres"
@@ -170,6 +246,24 @@ class Solution:
     def density_cost(self) -> float:
         """The squared Wasserstein distance from the step's measure to `density`."""
         return float(self.densities @ self.cells.second_moments(self.step.measure.points))
+
+    def _repr_html_(self) -> str:
+        measure, areas = self.step.measure, self.cells.areas
+        quality = "no bound" if self.gap is None else f"a certified gap of {self.gap:.1e}"
+        return html_table(
+            f"Solved by {self.method}: {self.status}, with value {self.value:.9g} and {quality}."
+            + (f" Note that {self.caveat}." if self.caveat else ""),
+            ("row", "point", "mass", "G", "area", "density"),
+            len(measure),
+            lambda k: (
+                k,
+                measure.points[k],
+                measure.masses[k],
+                self.gradient[k],
+                areas[k],
+                self.densities[k],
+            ),
+        )
 
     def __repr__(self) -> str:
         if self.gap is None:

@@ -32,13 +32,42 @@ def solve(
     solver_options: Mapping[str, Any] | None = None,
     trace: bool = False,
 ) -> Solution:
-    """Minimize a step until its certified gap is at most `tol` × `solution.scale`.
+    """Minimize a step, and certify how close to optimal the answer is.
 
-    `method` is "scp" (a sequence of cvxpy problems with the areas linearized), "conic" (the exact
-    cone program) or "newton" (no cvxpy). `start` is a guess of φ. `solver` names the cvxpy solver,
-    and `solver_options` go to it. With `trace`, Newton certifies every iteration, not only the
-    last ones. A solve that falls short raises `SolveError`, which carries the best solution.
+    Parameters
+    ----------
+    step : Step
+        The JKO step.
+    method : {"scp", "conic", "newton"}, default "scp"
+        "scp" solves a sequence of cvxpy problems with the areas linearized. "conic" solves the
+        exact cone program. "newton" needs no cvxpy, and is the quickest.
+    tol : float, default 1e-6
+        The largest gap that is accepted, as a share of `Solution.scale`.
+    start : array_like, shape (N,), optional
+        A guess of φ, followed by that of any light points.
+    max_rounds : int, optional
+        The most rounds in a step. By default it is 100 for scp, 60 for conic and 300 for newton.
+    solver : str, default "CLARABEL"
+        An installed cvxpy solver.
+    solver_options : dict, optional
+        Settings for that solver.
+    trace : bool, default False
+        Whether Newton's method certifies every iteration, and not only the last ones.
 
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    InputError
+        If the method cannot take the step, if an energy breaks McCann's condition, or if memory is
+        too small.
+    SolveError
+        If the gap stays above `tol`. The error's `solution` is the best answer.
+
+    Examples
+    --------
     >>> import cvxjko as jko
     >>> measure = jko.Measure([(0.2, 0.5), (0.8, 0.5)])
     >>> solution = jko.solve(jko.Step(measure, jko.Entropy(), jko.Domain.box(0, 0, 1, 1), 0.1))
@@ -80,7 +109,25 @@ def checked_settings(
 
 
 def methods_for(step: Step) -> tuple[str, ...]:
-    """The methods that can solve this step."""
+    """The methods that can solve a step.
+
+    Parameters
+    ----------
+    step : Step
+        The JKO step.
+
+    Returns
+    -------
+    tuple of str
+        Some of "scp", "conic" and "newton".
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> jko.methods_for(jko.Step(pair, jko.DistanceInteraction(), square, 0.1))
+    ('scp', 'conic')
+    """
     objective = objective_of(step)
     return tuple(method for method in METHODS if _obstacle(objective, method) is None)
 

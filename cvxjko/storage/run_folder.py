@@ -30,9 +30,30 @@ _ELSEWHERE = "choose another folder (--out)"
 
 
 def load(folder: FilePath) -> Run:
-    """The finished steps of a stored run, also of one that was stopped or is still going.
+    """Open a stored run, even one that was stopped or is still going.
 
-    `states` and `solutions` read each step from its file when it is asked for.
+    Parameters
+    ----------
+    folder : str or os.PathLike
+        What `record` or `cvxjko run` wrote.
+
+    Returns
+    -------
+    Run
+        Its `states` and `solutions` read each step from its file when it is asked for.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no run, is damaged, or is of a newer format.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> _ = jko.record(jko.Problem(pair, jko.Entropy(), square, 0.1, method="newton"), "stored")
+    >>> jko.load("stored").times
+    array([0. , 0.1])
     """
     folder = _folder(folder)
     if not os.path.exists(folder / HEADER):
@@ -55,14 +76,41 @@ def load(folder: FilePath) -> Run:
 def record(
     problem: Problem | Simulation, folder: FilePath, *, resume: bool = False, progress: bool = False
 ) -> Run:
-    """Run a problem, writing each step to `folder` as it finishes, and return the stored run.
+    """Run a flow, and write each step to a folder as it finishes.
 
-    With `resume`, a run already there goes on, and ends where an unbroken one would. Its problem
-    must be the same, except for more steps. A step that fails raises `FlowError`, and a full
-    disk `OSError`; the finished steps stay. `progress` draws a bar on standard error.
+    Parameters
+    ----------
+    problem : Problem or Simulation
+        Of a `Simulation`, the folder holds the finest run so far.
+    folder : str or os.PathLike
+        Where to write. It is made if need be.
+    resume : bool, default False
+        Whether to go on with a run that is there. It then ends where an unbroken one would. Its
+        problem must be the same, except for more steps, or for a simulation's `error` and `budget`.
+    progress : bool, default False
+        Whether to draw a progress bar on standard error.
 
-    Of a `Simulation` the folder holds the finest run so far. It may be resumed with another `error`
-    or `budget`.
+    Returns
+    -------
+    Run
+        The stored run, as `load` gives it.
+
+    Raises
+    ------
+    InputError
+        If the folder holds a run that is not to be resumed, or is being written by another process.
+    FlowError
+        If a step fails. The finished steps stay.
+    OSError
+        If the disk is full. The finished steps stay.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> problem = jko.Problem(pair, jko.Entropy(), square, 0.1, steps=2, method="newton")
+    >>> len(jko.record(problem, "two-steps").solutions)
+    2
     """
     if isinstance(problem, Simulation):
         return _record_simulation(problem, _folder(folder), resume, progress)

@@ -34,19 +34,43 @@ def sweep(
     accept_changes: bool = False,
     progress: bool = False,
 ) -> list[dict[str, Any]]:
-    """Call `function(**parameters)` for each member of a grid; return a flat dict for each.
+    """Call a function for each member of a grid of parameters, and tabulate the results.
 
-    `grid` maps names to values, for all their combinations, or lists the members as dicts.
-    The function returns a `Problem` or a `Simulation` (which is then run), a `Run`, a `Solution` or
-    a dict of numbers. A row holds the parameters, the results, `status` ("done" or "failed") and
-    `error`.
+    A member that fails does not stop the others.
 
-    `executor` is a `concurrent.futures.Executor`, a Dask `Client` or "serial". By default the
-    members run on `workers` local processes, one for each core. With a `folder`, each row is
-    saved as it ends, and a rerun skips those that are done. Results of another function, or of
-    this one before an edit, are refused there, unless you `accept_changes`.
+    Parameters
+    ----------
+    function : callable
+        It is called as `function(**parameters)`. It returns a `Problem` or a `Simulation`, which is
+        then run; or a `Run`, a `Solution` or a dict of numbers.
+    grid : dict of lists, or list of dicts
+        All combinations of those values, or just those members.
+    executor : concurrent.futures.Executor, distributed.Client or "serial", optional
+        Where the members run. By default it is on local processes.
+    workers : int, optional
+        The number of local processes. By default there is one for each core.
+    folder : str or os.PathLike, optional
+        Each row is saved there as it ends, and a rerun skips those that are done.
+    accept_changes : bool, default False
+        Whether to keep rows in `folder` that another function wrote, or this one before an edit.
+    progress : bool, default False
+        Whether to draw a progress bar on standard error.
 
-    >>> sweep(lambda a, b: {"sum": a + b}, {"a": [1], "b": [2]}, executor="serial")
+    Returns
+    -------
+    list of dict
+        One flat row for each member, as `pandas.DataFrame` takes them. It holds the parameters, the
+        results, `status` ("done" or "failed") and `error`.
+
+    Raises
+    ------
+    InputError
+        If `folder` holds the results of another function.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.sweep(lambda a, b: {"sum": a + b}, {"a": [1], "b": [2]}, executor="serial")
     [{'a': 1, 'b': 2, 'sum': 3, 'status': 'done', 'error': None}]
     """
     points = _points(grid)

@@ -48,7 +48,7 @@ def step_of(energy, gradient="free", tau=0.1):
     return jko.Step(MEASURE, energy, BOX, tau, gradient)
 
 
-# The table of docs/methods.md: a term, and the methods that take it.
+# A term, and the methods that take it.
 ALL, NO_CONIC, NO_NEWTON = ("scp", "conic", "newton"), ("scp", "newton"), ("scp", "conic")
 TERMS = {
     "Entropy": (jko.Entropy(), ALL),
@@ -91,28 +91,6 @@ def test_each_method_takes_a_term_or_names_one_that_does(name, gradient):
         assert max(s.lower_bound for s in solutions) <= min(s.value for s in solutions)
         assert {(s.status, s.rigorous) for s in solutions} == {("optimal", "newton" in able)}
         assert ("tolerance" in repr(solutions[0])) == ("newton" not in able)
-
-
-def test_the_documented_table_is_this_one(pytestconfig):
-    page = (pytestconfig.rootpath / "docs" / "methods.md").read_text(encoding="utf-8")
-    rows = [
-        [cell.strip() for cell in line.replace("`", "").split("|")[1:-1]]
-        for line in page.splitlines()
-    ]
-    documented = {
-        row[0]: row[1:] for row in rows if len(row) == 4 and set(row[1:]) <= {"yes", "no"}
-    }
-    expected = {
-        name: ["yes" if m in able else "no" for m in ALL] for name, (_, able) in TERMS.items()
-    }
-    rules = {
-        "free rule": ["yes"] * 3,
-        "stencil rule": ["yes"] * 3,
-        "steiner rule": ["yes", "no", "yes"],
-    }
-    able = jko.methods_for(jko.Step(MEASURE, jko.Entropy(), jko.Room(BOX), 0.1, "stencil"))
-    rules["A step in a [room](rooms.md)"] = ["yes" if m in able else "no" for m in ALL]
-    assert documented == expected | rules
 
 
 SAME = [

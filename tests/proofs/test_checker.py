@@ -222,7 +222,8 @@ def test_the_checker_stands_alone_and_has_no_floating_point():
     nodes = list(ast.walk(ast.parse(source)))
     modules = {n.module for n in nodes if isinstance(n, ast.ImportFrom)}
     modules |= {alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names}
-    assert modules == {"json", "sys", "collections.abc", "itertools", "typing", "flint"}
+    assert {name.split(".")[0] for name in modules} - sys.stdlib_module_names == {"flint"}
+    assert not modules & {"math", "cmath", "decimal", "statistics"}
     assert not [n for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, float)]
 
 

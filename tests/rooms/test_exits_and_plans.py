@@ -69,8 +69,10 @@ def test_a_released_run_with_an_exit_on_the_floor_opens_and_resumes(tmp_path):
     stored = Path(__file__).parents[1] / "data" / "release-0.2" / "floor-exit"
     run = jko.load(folder := shutil.copytree(stored, tmp_path / "run"))
     last = run.solutions[-1]
-    program = jko.linearized_program(last.step, np.r_[last.phi, last.light_phi])
-    assert program.solve() < last.value and np.isfinite(last.pressures).all()
+    whole = np.r_[last.phi, last.light_phi]
+    jko.linearized_program(last.step, whole)  # which refuses a φ that is not feasible
+    assert jko.solve(last.step, "newton", start=whole).value < last.value
+    assert np.isfinite(last.pressures).all()
     with pytest.warns(jko.InputNotice, match="corrected scheme"):
         assert jko.record(replace(run.problem, steps=20), folder, resume=True).is_empty
 

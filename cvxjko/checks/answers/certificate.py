@@ -26,14 +26,38 @@ _FORGIVEN = 1e-5  # of a cell: an answer that is infeasible by less is mended, t
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """How far an answer is from optimal.
+    """How far an answer is from optimal, from `certify`.
 
-    `value` is infinite if the answer is not feasible, and `fault` then says why. `lower_bound`
-    does not depend on the answer: it is that of `reference`, a solution of our own. A step that
-    is not convex has no bound, and is judged by its `residual` instead. `distance` bounds the
-    root mean square distance, weighted by mass, from G to the optimal G. `blame` (N,) estimates
-    each cell's part in the gap; in an infeasible answer, how far each cell is from feasible.
-    `mended` says that φ broke a cap by a hair, and was moved to keep it.
+    Attributes
+    ----------
+    value : float
+        The objective at the answer. It is infinite if the answer is not feasible.
+    fault : str or None
+        Why it is not feasible.
+    lower_bound : float or None
+        A bound on the optimum, which does not depend on the answer. A step that is not convex has
+        none.
+    residual : float
+        The gap over the scale. Without a bound, it is what a local model could still gain.
+    scale, tol : float
+        The size of the step's costs, and the share of it that passes.
+    distance : float or None
+        A bound on the root mean square distance, weighted by mass, from G to the optimal G.
+    blame : ndarray, shape (N,)
+        An estimate of each cell's part in the gap. In an infeasible answer, it is how far each cell
+        is from feasible.
+    reference : Solution
+        Our own solution of the step.
+    mended : bool
+        Whether φ broke a cap very slightly, and was moved to keep it.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> round(jko.certify(step, [0, 0.3]).gap, 4)  # the areas are 0.6 and 0.4
+    0.0417
     """
 
     value: float
@@ -56,6 +80,7 @@ class Certificate:
 
     @property
     def feasible(self) -> bool:
+        """Whether the answer meets every constraint of the step."""
         return self.fault is None
 
     @property
@@ -74,7 +99,17 @@ class Certificate:
         return self.reference.rigorous
 
     def worst_cells(self, count: int = 5) -> Ints:
-        """The rows with the most blame, worst first."""
+        """The rows with the most `blame`, the worst first.
+
+        Parameters
+        ----------
+        count : int, default 5
+            How many to give.
+
+        Returns
+        -------
+        ndarray of int
+        """
         worst = np.argsort(-self.blame, kind="stable")[: check.integer(count, "count")]
         return worst[self.blame[worst] > 0]
 
@@ -91,10 +126,38 @@ class Certificate:
 def certify(
     step: Step, phi: ArrayLike, gradient: ArrayLike | None = None, *, tol: float = 1e-6
 ) -> Certificate:
-    """Judge an answer φ (N,), with its G (N, d) or else with the best G that φ allows.
+    """Judge anyone's answer to a step: how far is it from optimal?
 
-    The bound is true however poor φ is, and tight, because it comes from solving the step.
-    An answer that is infeasible by less than 1e-5 of a cell is judged after it is mended.
+    The lower bound comes from solving the step, so it is true and tight however poor the answer is.
+    An answer that is infeasible by less than 1e-5 of a cell is judged after it has been mended.
+
+    Parameters
+    ----------
+    step : Step
+        Its `gradient` must be the rule that your solver uses.
+    phi : array_like, shape (N,)
+        Your φ, followed by that of any light points.
+    gradient : array_like, shape (N, d), optional
+        Your G. By default it is the best that `phi` allows.
+    tol : float, default 1e-6
+        The largest gap that passes, as a share of the step's scale.
+
+    Returns
+    -------
+    Certificate
+
+    Raises
+    ------
+    InputError
+        If the shapes do not fit, or if the step is in a room.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> step = jko.Step(pair, jko.Power(2), square, tau=0.1)
+    >>> jko.certify(step, [0, 0.25]).passed, jko.certify(step, [0, 0.3]).passed
+    (True, False)
     """
     require_exact_cells(step, "certify")
     return judged(step, phi, gradient, check.positive(tol, "tol"))

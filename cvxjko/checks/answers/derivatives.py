@@ -73,16 +73,48 @@ def check_derivatives(
     tol: float = 1e-6,
     weights: bool = False,
 ) -> DerivativeReport:
-    """Compare your areas of the cells of φ, and their derivatives in φ, with ours.
+    """Compare your areas of the cells of φ, and their derivatives, with ours.
 
-    `jacobian` is N × N, dense or sparse, or rows of (p, q, value). `hessian[p, q, r]` is
-    ∂² area_p / ∂φ_q ∂φ_r: an (N, N, N) array, a list of N matrices, or rows of (p, q, r, value).
-    Where more than d + 1 cells meet, the Hessian of any side is accepted. With `weights`, `phi`
-    holds power weights w = |p|² − 2φ, and the derivatives are in those. Rounding to six digits is
-    allowed for.
+    Rounding to six digits is allowed for. Where more than d + 1 cells meet, the Hessian of any side
+    is accepted.
 
-    >>> square = Domain.box(0, 0, 1, 1)
-    >>> check_derivatives([(0, 0), (1, 0)], [0, 0.25], square, jacobian=[[1, -1], [-1, 1]])
+    Parameters
+    ----------
+    points : array_like, shape (N, d)
+        They must be distinct.
+    phi : array_like, shape (N,)
+        Any φ. It need not be optimal.
+    domain : Domain
+        The convex region that the cells tile.
+    areas : array_like, shape (N,), optional
+        Your areas.
+    jacobian : array_like or sparse matrix, optional
+        Your N × N derivative of the areas, or rows of (p, q, value).
+    hessian : array_like, optional
+        Your ∂² a_p / ∂φ_q ∂φ_r: an (N, N, N) array, a list of N matrices, or rows of (p, q, r,
+        value).
+    tol : float, default 1e-6
+        The largest error of an entry, as a share of our largest entry for its cell.
+    weights : bool, default False
+        Whether `phi` holds power weights, w = |p|² − 2φ, and the derivatives are in those.
+
+    Returns
+    -------
+    DerivativeReport
+        `passed` is the verdict. `areas`, `jacobian` and `hessian` are None if they were not given.
+        Otherwise each has `passed`, the largest `error`, the `worst` entries as (index, yours,
+        ours), a usual `slip` that explains them, and a `note`.
+
+    Raises
+    ------
+    InputError
+        If nothing is given to check, or if a shape does not fit.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> square = jko.Domain.box(0, 0, 1, 1)
+    >>> jko.check_derivatives([(0, 0), (1, 0)], [0, 0.25], square, jacobian=[[1, -1], [-1, 1]])
     DerivativeReport(failed)
       jacobian  differs, largest relative error 2: the sign is reversed
     """

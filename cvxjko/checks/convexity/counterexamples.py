@@ -32,12 +32,19 @@ class _FourthRoot(InternalEnergy):
 
 
 def find_counterexamples() -> tuple[Finding, Finding]:
-    """Two failures of convexity, each with its witness.
+    """Two failures of convexity, which show that the checks can fail.
 
-    The first is the paper's: the second moment of the absolutely continuous push-forward. The
-    second is an internal energy that breaks McCann's condition.
+    Returns
+    -------
+    spread : Finding
+        The paper's example: the second moment of the density on the cells is not convex in φ.
+    mccann : Finding
+        An internal energy that breaks McCann's condition. Both are as in `check_convexity`.
 
-    >>> [finding.holds for finding in find_counterexamples()]
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> [finding.holds for finding in jko.find_counterexamples()]
     [False, False]
     """
     return _spread_second_moment(), _broken_mccann()

@@ -29,15 +29,38 @@ from cvxjko.model.step import Step, objective_of, require_exact_cells
 
 
 def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityReport:
-    """Test each claim of the theorem along `segments` random segments between feasible (φ, G).
+    """Test each claim of the convexity theorem, on random segments between feasible (φ, G).
 
-    A dilation of the cells is added, since it is the tightest case. The findings are named
-    inclusion, log_area, distance, potential, internal, strictness, shift and dcp. As information
-    there are also spread_potential and, for that rule, steiner.
+    A dilation of the cells is added, since it is the tightest case. A pass is evidence, and not a
+    proof.
 
+    Parameters
+    ----------
+    step : Step
+        Its energy need not meet McCann's condition.
+    segments : int, default 8
+        The number of random segments.
+    seed : int, default 0
+        Their seed.
+
+    Returns
+    -------
+    ConvexityReport
+        `passed` is the verdict. `findings` has one entry for each claim, and `report["inclusion"]`
+        gives one by name. A finding has `name`, `claim`, `holds`, `verdict`, `required`, `margin`,
+        `rounding`, `note` and `witness`. A witness has `quantity`, `phi`, `gradient`, `times`,
+        `values`, `t`, `cell` and `line`.
+
+    Raises
+    ------
+    InputError
+        If the step is in a room.
+
+    Examples
+    --------
     >>> import cvxjko as jko
-    >>> measure = jko.sample_shape("disk", 20)
-    >>> check_convexity(jko.Step(measure, jko.Power(2), jko.Domain.box(-2, -2, 2, 2), 0.1)).passed
+    >>> disk, box = jko.sample_shape("disk", 8), jko.Domain.box(-2, -2, 2, 2)
+    >>> jko.check_convexity(jko.Step(disk, jko.Power(2), box, 0.1), segments=2).passed
     True
     """
     require_exact_cells(step, "the convexity theorem")

@@ -12,11 +12,26 @@ from cvxjko.geometry.polygons.edges import PlanarDiagram
 
 @dataclass(frozen=True, eq=False)
 class DualTriangulation:
-    """Which cells and walls meet. Node p < N is a point, and node N + k is wall k of the domain.
+    """Which cells and walls meet, from `Cells.dual_triangulation`.
 
-    `edges` (E, 2) holds the pairs that share a segment, and `triangles` (T, 3) the triples that
-    share a vertex, which is the same row of `vertices` (T, 2). A vertex of four or more cells is
-    split into triangles, joined by edges of length zero.
+    Node p < N is a point, and node N + k is wall k of the domain. A vertex of four or more cells is
+    split into triangles, which are joined by edges of length zero.
+
+    Attributes
+    ----------
+    edges : ndarray of int, shape (E, 2)
+        The pairs of nodes that share a segment.
+    triangles : ndarray of int, shape (T, 3)
+        The triples that share a vertex.
+    vertices : ndarray, shape (T, 2)
+        That vertex, for each triple.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> cells = jko.laguerre_cells([(0, 0), (1, 0)], None, jko.Domain.box(0, 0, 1, 1))
+    >>> len(cells.dual_triangulation().triangles)  # four corners, and the ends of one edge
+    6
     """
 
     edges: Ints

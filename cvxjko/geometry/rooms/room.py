@@ -33,13 +33,40 @@ _FAULTS = {
 
 
 class Room:
-    """A connected polygon that need not be convex. Its holes are pillars and inner walls.
+    """A floor plan: a connected polygon that need not be convex, perhaps with exits.
 
-    `polygon` is shapely geometry, WKT, a GeoJSON dict or a list of vertices; polygons that adjoin
-    are joined. Each of `exits` is a segment, such as `[(4, 1), (4, 2)]`, or a line or a polygon in
-    one of those forms. Whoever reaches an exit leaves the flow.
+    Its holes are pillars and inner walls. A step in a room is linearized, so the paper's theorem
+    does not cover it.
 
-    >>> Room([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)], exits=[[(0, 2), (1, 2)]])
+    Parameters
+    ----------
+    polygon : shapely.Geometry, str, dict or array_like
+        The floor: as shapely geometry, WKT, GeoJSON or (K, 2) vertices. Polygons that adjoin are
+        joined.
+    exits : sequence, default ()
+        Each is a segment, such as `[(4, 1), (4, 2)]`, or a line or a polygon in one of those forms.
+        Whoever reaches an exit leaves the flow.
+
+    Attributes
+    ----------
+    area : float
+        The area of the floor.
+    exits : tuple of shapely.Geometry
+        The exits, as they were given.
+    dimension : int
+        Always 2.
+    periodic : tuple of bool
+        Always (False, False).
+
+    Raises
+    ------
+    InputError
+        If the floor crosses itself or is in pieces, or if an exit is not in the room or at a wall.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> jko.Room([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)], exits=[[(0, 2), (1, 2)]])
     Room(6 vertices, 0 holes, 1 exits, area 3, bounds (0, 0, 2, 2))
     """
 
@@ -65,12 +92,12 @@ class Room:
 
     @property
     def vertices(self) -> Floats:
-        """Those of the outer wall, counter-clockwise."""
+        """The (K, 2) vertices of the outer wall, counter-clockwise."""
         return check.frozen(shapely.get_coordinates(self._floor.exterior)[:-1])
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
-        """(xmin, ymin, xmax, ymax)."""
+        """The bounding box, as (xmin, ymin, xmax, ymax)."""
         return self._floor.bounds
 
     def polygon(self) -> shapely.Polygon:
@@ -78,7 +105,17 @@ class Room:
         return self._floor
 
     def contains(self, points: ArrayLike) -> Bools:
-        """Which of the (K, 2) points lie in the room, walls included up to rounding."""
+        """Which points lie in the room. The walls count, up to rounding.
+
+        Parameters
+        ----------
+        points : array_like, shape (K, 2)
+            The points to test.
+
+        Returns
+        -------
+        ndarray of bool, shape (K,)
+        """
         return self._plan.contains(check.array(points, "points", (None, 2)) - self._plan.origin)
 
     def __getstate__(self) -> dict[str, Any]:

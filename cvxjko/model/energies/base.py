@@ -16,7 +16,19 @@ from cvxjko.model.energies.particle_cost import ParticleCost, named, root_of
 
 
 class Energy:
-    """A sum of `terms`. Energies add with `+` and scale by a positive number."""
+    """A sum of terms. Energies add with `+`, and scale by a positive number with `*` or `/`.
+
+    Parameters
+    ----------
+    parts : iterable of Energy, default ()
+        What to add up. `Energy()` is zero, as for a flow that has only a drift.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> (jko.Entropy() + jko.Power(2)) / 2
+    Entropy(weight=0.5) + Power(m=2.0, weight=0.5)
+    """
 
     def __init__(self, parts: Iterable[Energy] = ()) -> None:
         listed = [parts] if isinstance(parts, Energy) else parts
@@ -25,6 +37,7 @@ class Energy:
 
     @property
     def terms(self) -> tuple[Term, ...]:
+        """The terms of the sum, as a tuple."""
         return self._terms
 
     def __add__(self, other: Energy) -> Energy:
@@ -70,36 +83,114 @@ class Term(Energy):
 
 
 class InternalEnergy(Term):
-    """∫ U(ρ). Subclass it, and give U and its two derivatives on arrays of densities.
+    """The base class of internal energies ∫ U(ρ). Subclass it to write your own U.
 
-    U must meet McCann's condition in the domain's dimension d: t^d U(1/t^d) is convex and
-    non-increasing. Set `max_density` if U is infinite beyond some density. Define `conic` to let
-    `method="conic"` take the term.
+    Define `value`, `derivative` and `second_derivative`, and leave the weight out of them. U must
+    meet McCann's condition in the domain's dimension d: t^d U(1/t^d) is convex in t and does not
+    increase. That is tested before each solve. Define `conic` too if `method="conic"` is to take
+    the term.
+
+    Parameters
+    ----------
+    weight : float, default 1
+        A positive factor.
+
+    Attributes
+    ----------
+    max_density : float
+        The density beyond which U is infinite. By default there is none.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> class Square(jko.InternalEnergy):
+    ...     def value(self, density):
+    ...         return density**2
+    ...
+    ...     def derivative(self, density):
+    ...         return 2 * density
+    ...
+    ...     def second_derivative(self, density):
+    ...         return 0 * density + 2
+    >>> square, pair = jko.Domain.box(0, 0, 1, 1), jko.Measure([(0.25, 0.5), (0.75, 0.5)])
+    >>> round(jko.solve(jko.Step(pair, Square(), square, 0.1), "newton").value, 5)
+    1.0
     """
 
     max_density: float = math.inf
 
     def value(self, density: Floats) -> Floats:
-        """U(r)."""
+        """U(r), without the weight.
+
+        Parameters
+        ----------
+        density : ndarray, shape (N,)
+            The densities r.
+
+        Returns
+        -------
+        ndarray, shape (N,)
+        """
         raise InputError(f"{type(self).__name__} must define value(density)")
 
     def derivative(self, density: Floats) -> Floats:
-        """U′(r)."""
+        """U′(r), without the weight.
+
+        Parameters
+        ----------
+        density : ndarray, shape (N,)
+            The densities r.
+
+        Returns
+        -------
+        ndarray, shape (N,)
+        """
         raise InputError(f"{type(self).__name__} must define derivative(density)")
 
     def second_derivative(self, density: Floats) -> Floats:
-        """U″(r)."""
+        """U″(r), without the weight.
+
+        Parameters
+        ----------
+        density : ndarray, shape (N,)
+            The densities r.
+
+        Returns
+        -------
+        ndarray, shape (N,)
+        """
         raise InputError(f"{type(self).__name__} must define second_derivative(density)")
 
     def pressure(self, density: Floats) -> Floats:
-        """r U′(r) − U(r). Override it if that difference loses digits."""
+        """The pressure r U′(r) − U(r). Override it if that difference loses digits.
+
+        Parameters
+        ----------
+        density : ndarray, shape (N,)
+            The densities r.
+
+        Returns
+        -------
+        ndarray, shape (N,)
+        """
         return density * self.derivative(density) - self.value(density)
 
     def conic(self, density: Floats, stretch: Any) -> Any:
-        """u² U(r/u²) as a convex cvxpy expression of the (N,) `stretch` u.
+        """The energy u² U(r/u²) of a unit cell of density r whose sides grow by the factor u.
 
-        It is the energy of a cell of unit area and density r whose sides grow by the factor u.
         This planar form serves on a line too. In space it is not used.
+
+        Parameters
+        ----------
+        density : ndarray, shape (N,)
+            The densities r.
+        stretch : cvxpy.Expression, shape (N,)
+            The factors u.
+
+        Returns
+        -------
+        cvxpy.Expression, shape (N,)
+            It must be convex by cvxpy's rules.
         """
         raise InputError(f"{self} has no conic form")
 

@@ -101,12 +101,30 @@ class _GivenTerm(ExplicitTerm):
 
 
 class NonconvexPotential(_GivenTerm):
-    """Σ μ_p V(x_p) for any V: a formula in `x`, `y` and `z`, or NumPy functions of (K, d) points.
+    """Any potential V. Only a flow takes it, and does so explicitly, outside the certificate.
 
-    `value` returns shape (K,) and `gradient` (K, d). Without `gradient`, differences are taken.
+    Parameters
+    ----------
+    value : str or callable
+        A formula in `x`, `y` and `z`, or a NumPy function of (K, d) points that returns shape (K,).
+    gradient : callable, optional
+        The function's ∇V, which returns shape (K, d). By default it is found by central
+        differences. A formula's gradient is exact.
+    weight : float, default 1
+        A factor of either sign.
 
-    >>> NonconvexPotential("(x^2 - 1)^2 + y^2")
-    NonconvexPotential(value='(x^2 - 1)^2 + y^2', weight=1.0)
+    Raises
+    ------
+    InputError
+        If the formula cannot be parsed. The message gives the position.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> point, line = jko.Measure([[1.0]]), jko.Domain.interval(-2, 2)
+    >>> run = jko.flow(point, jko.NonconvexPotential("-x^2 / 2"), line, 0.1, 1, method="newton")
+    >>> run.states[-1].points.round(3)
+    array([[1.1]])
     """
 
     _variables = AXES
@@ -125,9 +143,34 @@ class NonconvexPotential(_GivenTerm):
 
 
 class NonconvexInteraction(_GivenTerm):
-    """Σ_p Σ_q μ_p μ_q W(x_p − x_q) for any W: a formula in `r` = |z|, or functions of (K, d) z.
+    """Any interaction W. Only a flow takes it, and does so explicitly, outside the certificate.
 
-    No particle pushes itself, and its energy with itself counts only if W(0) is finite.
+    It adds Σ_p Σ_q μ_p μ_q W(x_p − x_q). No particle pushes itself, and its energy with itself
+    counts only if W(0) is finite.
+
+    Parameters
+    ----------
+    value : str or callable
+        A formula in the distance `r`, or a NumPy function of (K, d) differences that returns shape
+        (K,).
+    gradient : callable, optional
+        The function's ∇W, which returns shape (K, d). By default it is found by central
+        differences.
+    weight : float, default 1
+        A factor of either sign.
+
+    Raises
+    ------
+    InputError
+        If the formula cannot be parsed. The message gives the position.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> pair, line = jko.Measure([[-1.0], [1.0]]), jko.Domain.interval(-2, 2)
+    >>> run = jko.flow(pair, jko.NonconvexInteraction("-r"), line, 0.1, 1, method="newton")
+    >>> run.states[-1].points.ravel().round(2)
+    array([-1.1,  1.1])
     """
 
     _variables = ("r",)
@@ -148,7 +191,23 @@ class NonconvexInteraction(_GivenTerm):
 
 
 class LogInteraction(ExplicitTerm):
-    """W(z) = weight · log |z|, which attracts for a positive weight. No particle acts on itself."""
+    """The interaction W(z) = log |z| of the Keller-Segel model. Only a flow takes it.
+
+    No particle acts on itself.
+
+    Parameters
+    ----------
+    weight : float, default 1
+        A positive factor attracts, and a negative one repels.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> pair, box = jko.Measure([(-1, 0), (1, 0)]), jko.Domain.box(-2, -2, 2, 2)
+    >>> run = jko.flow(pair, jko.LogInteraction(-1), box, 0.1, 1, method="newton")
+    >>> run.states[-1].points[:, 0].round(2)
+    array([-1.05,  1.05])
+    """
 
     def _force(self, walls: Walls) -> Force:
         kernel = RadialKernel(lambda squares: np.log(squares) / 2, np.reciprocal)

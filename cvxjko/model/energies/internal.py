@@ -43,9 +43,22 @@ class _InAnyDimension(InternalEnergy):
 
 
 class Power(_InAnyDimension):
-    """U(r) = r^m / (m − 1), whose flow is ∂ρ/∂t = Δρ^m. m = 1 is the entropy.
+    """The internal energy U(r) = r^m / (m − 1), whose flow is ∂ρ/∂t = Δρ^m.
 
-    McCann's condition needs m ≥ 1 − 1/d: m > 0 on a line, ½ in the plane, and ⅔ in space.
+    Parameters
+    ----------
+    m : float
+        The exponent; m = 1 gives the entropy. A step needs m ≥ 1 − 1/d, which is McCann's
+        condition: m > 0 on a line, m ≥ ½ in the plane, and m ≥ ⅔ in space.
+    weight : float, default 1
+        A positive factor.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxjko as jko
+    >>> jko.Power(3).pressure(np.array([2.0]))
+    array([8.])
     """
 
     _parameters: tuple[str, ...] = ("m", "weight")
@@ -107,7 +120,20 @@ def is_simple(exponent: float) -> bool:
 
 
 class Entropy(Power):
-    """U(r) = r log r, whose flow is the heat equation."""
+    """The internal energy U(r) = r log r, whose flow is the heat equation.
+
+    Parameters
+    ----------
+    weight : float, default 1
+        A positive factor, which is the diffusion coefficient.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxjko as jko
+    >>> jko.Entropy().pressure(np.array([1.0, 2.0]))  # that of an ideal gas
+    array([1., 2.])
+    """
 
     _parameters = ("weight",)
 
@@ -116,7 +142,22 @@ class Entropy(Power):
 
 
 class Congestion(_InAnyDimension):
-    """U(r) = −r^α log(1 − √r), a barrier that keeps the density below 1. α ≥ ½."""
+    """The internal energy U(r) = −r^α log(1 − √r), a barrier that keeps the density below 1.
+
+    Parameters
+    ----------
+    alpha : float, default 1
+        The exponent α, at least ½. `method="conic"` takes only α = 1.
+    weight : float, default 1
+        A positive factor.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxjko as jko
+    >>> jko.Congestion().value(np.array([0.25])).round(4)  # log(2) / 4
+    array([0.1733])
+    """
 
     max_density = 1.0
     _parameters = ("alpha", "weight")
@@ -158,7 +199,21 @@ class Congestion(_InAnyDimension):
 
 
 class MaxDensity(_InAnyDimension):
-    """The hard cap ρ ≤ bound: U is zero up to the bound and infinite beyond."""
+    """A hard cap on the density: U is zero up to the cap, and infinite beyond it.
+
+    Parameters
+    ----------
+    bound : float, default 1
+        The cap. The total mass must be at most this times the domain's area.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> pair = jko.Measure([(0.1, 0.5), (0.2, 0.5)])
+    >>> step = jko.Step(pair, jko.MaxDensity(1.25), jko.Domain.box(0, 0, 1, 1), 0.1)
+    >>> jko.solve(step, "newton").cells.areas.round(3)
+    array([0.4, 0.6])
+    """
 
     _parameters = ("bound",)
 

@@ -75,9 +75,25 @@ class _ExpressionEnergy(ParticleEnergy):
 
 
 class Potential(_ExpressionEnergy):
-    """Σ μ_p V(G_p), where V = weight · f, and f maps a (K, d) cvxpy expression to a convex (K,).
+    """A convex potential V that is given as a cvxpy expression. It may have kinks.
 
-    For example `Potential(lambda x: cp.norm(x, 2, axis=1))`.
+    `method="newton"` does not take it.
+
+    Parameters
+    ----------
+    f : callable
+        It maps a cvxpy expression of shape (K, d) to a convex one of shape (K,).
+    weight : float, default 1
+        A positive factor.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxjko as jko
+    >>> ramp = jko.Potential(lambda x: cp.pos(x[:, 0]))
+    >>> step = jko.Step(jko.Measure([[1.0]]), ramp, jko.Domain.interval(-2, 2), 0.3)
+    >>> jko.solve(step).gradient.round(2)
+    array([[0.7]])
     """
 
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
@@ -85,14 +101,51 @@ class Potential(_ExpressionEnergy):
 
 
 class Interaction(_ExpressionEnergy):
-    """Σ_p Σ_q μ_p μ_q W(G_p − G_q), where W = weight · f as in `Potential`. It costs O(N²)."""
+    """A convex interaction W that is given as a cvxpy expression.
+
+    It adds Σ_p Σ_q μ_p μ_q W(G_p − G_q), with no factor ½. Every pair is written out, so a step may
+    have at most 1,000 points. `method="newton"` does not take it.
+
+    Parameters
+    ----------
+    f : callable
+        It maps a cvxpy expression of K differences, of shape (K, d), to a convex one of shape (K,).
+    weight : float, default 1
+        A positive factor.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxjko as jko
+    >>> pair, line = jko.Measure([[-1.0], [1.0]]), jko.Domain.interval(-2, 2)
+    >>> cohesion = jko.Interaction(lambda z: cp.norm(z, 1, axis=1))
+    >>> jko.solve(jko.Step(pair, cohesion, line, 0.25)).gradient.ravel().round(2)
+    array([-0.75,  0.75])
+    """
 
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
         return _InteractionCost(self, self._checked_f, spread or 1, is_distance=False)
 
 
 class DistancePotential(Potential):
-    """V(x) = weight · |x − center|^power, for power ≥ 1."""
+    """The potential V(x) = |x − center|^power.
+
+    Parameters
+    ----------
+    center : array_like, shape (d,), optional
+        By default the origin, in any dimension.
+    power : float, default 1
+        The exponent, at least 1.
+    weight : float, default 1
+        A positive factor.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> point, line = jko.Measure([[1.0]]), jko.Domain.interval(-2, 2)
+    >>> jko.solve(jko.Step(point, jko.DistancePotential(), line, 0.3)).gradient.round(2)
+    array([[0.7]])
+    """
 
     _parameters = ("center", "power", "weight")
 
@@ -106,7 +159,23 @@ class DistancePotential(Potential):
 
 
 class DistanceInteraction(Interaction):
-    """W(z) = weight · |z|^power, for power ≥ 1."""
+    """The interaction W(z) = |z|^power. It is an `Interaction`, so it costs O(N²).
+
+    Parameters
+    ----------
+    power : float, default 1
+        The exponent, at least 1.
+    weight : float, default 1
+        A positive factor.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> pair, line = jko.Measure([[-1.0], [1.0]]), jko.Domain.interval(-2, 2)
+    >>> step = jko.Step(pair, jko.DistanceInteraction(), line, 0.25)
+    >>> jko.solve(step).gradient.ravel().round(2)
+    array([-0.75,  0.75])
+    """
 
     _parameters = ("power", "weight")
 

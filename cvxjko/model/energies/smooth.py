@@ -28,7 +28,22 @@ _ORDERS = ("value", "gradient", "hessian")
 
 
 class QuadraticPotential(ParticleEnergy):
-    """V(x) = weight · |x − center|²."""
+    """The potential V(x) = |x − center|².
+
+    Parameters
+    ----------
+    center : array_like, shape (d,), optional
+        By default the origin, in any dimension.
+    weight : float, default 1
+        A positive factor.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> point, line = jko.Measure([[1.0]]), jko.Domain.interval(-2, 2)
+    >>> jko.solve(jko.Step(point, jko.QuadraticPotential(), line, 0.5)).gradient.round(3)
+    array([[0.5]])
+    """
 
     _parameters = ("center", "weight")
 
@@ -63,9 +78,25 @@ class _QuadraticCost(ParticleCost):
 
 
 class GaussianPotential(ParticleEnergy):
-    """V(x) = weight · exp(−|x − center|² / (2 width²)): a hill, such as an obstacle to a crowd.
+    """The potential V(x) = exp(−|x − center|² / (2 width²)): a hill, such as an obstacle.
 
-    It is semi-convex, with Λ = weight / width².
+    It is not convex. A step is convex all the same, as long as τ ≤ width² / weight.
+
+    Parameters
+    ----------
+    center : array_like, shape (d,), optional
+        By default the origin, in any dimension.
+    width : float, default 1
+        The hill's standard deviation.
+    weight : float, default 1
+        A positive factor.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> point, line = jko.Measure([[0.0]]), jko.Domain.interval(-2, 2)
+    >>> round(jko.solve(jko.Step(point, jko.GaussianPotential(), line, 0.5)).value, 5)
+    1.0
     """
 
     _parameters = ("center", "width", "weight")
@@ -103,11 +134,35 @@ class _GaussianCost(ParticleCost):
 
 
 class SmoothPotential(ParticleEnergy):
-    """A potential V given by NumPy functions of (K, d) points.
+    """A potential V that is given by NumPy functions of (K, d) points.
 
-    `value`, `gradient` and `hessian` return shapes (K,), (K, d) and (K, d, d). V + (Λ/2)|x|²
-    must be convex for Λ = `semiconvexity`; a step is then convex for τ ≤ 1/(weight · Λ). The
-    derivatives and Λ are tested at sample points, and beyond those the certificate trusts them.
+    The derivatives and the semi-convexity are tested at sample points. Elsewhere the certificate
+    trusts them.
+
+    Parameters
+    ----------
+    value : callable
+        V, which returns shape (K,).
+    gradient : callable
+        ∇V, which returns shape (K, d).
+    hessian : callable
+        D²V, which returns shape (K, d, d).
+    semiconvexity : float, default 0
+        A number Λ for which V + (Λ/2) |x|² is convex. A step is then convex for τ ≤ 1 / (weight Λ),
+        and a longer one is refused.
+    weight : float, default 1
+        A positive factor.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxjko as jko
+    >>> ripples = jko.SmoothPotential(
+    ...     lambda x: np.cos(x[:, 0]), lambda x: -np.sin(x), lambda x: -np.cos(x)[:, None], 1
+    ... )
+    >>> step = jko.Step(jko.Measure([[0.0]]), ripples, jko.Domain.interval(-2, 2), 0.5)
+    >>> round(jko.solve(step).value, 5)
+    1.0
     """
 
     _parameters = ("semiconvexity", "weight")
@@ -180,7 +235,24 @@ class _SmoothCost(ParticleCost):
 
 
 class QuadraticInteraction(ParticleEnergy):
-    """W(z) = weight · |z|². Over all ordered pairs it sums to 2 M Σ μ_p |G_p − mean|²."""
+    """The interaction W(z) = |z|², which draws the mass towards its own centre.
+
+    Its sum over all ordered pairs is twice the total mass times Σ μ_p |G_p − mean|². So it costs
+    only O(N).
+
+    Parameters
+    ----------
+    weight : float, default 1
+        A positive factor.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> pair, line = jko.Measure([[-1.0], [1.0]]), jko.Domain.interval(-2, 2)
+    >>> step = jko.Step(pair, jko.QuadraticInteraction(), line, 0.25)
+    >>> jko.solve(step).gradient.ravel().round(2)
+    array([-0.5,  0.5])
+    """
 
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
         return _VarianceCost(self, spread or 1)

@@ -22,13 +22,30 @@ _DOORPOST = 0.01  # of an exit: whoever aimed at its very end could graze it, to
 
 
 class WalkingDistance(ExplicitTerm):
-    """Σ μ_p D(x_p), with D the length of the shortest path in the room to its nearest exit.
+    """The potential D(x): the length of the shortest path in a room to the nearest exit.
 
-    With `targets` (points, or lines and polygons as in `Room`) it is to the nearest of those,
-    where nobody leaves. `weight` is the walking speed. D is not convex, so only a flow takes it.
+    People walk down it. It is not convex, so only a flow takes it.
 
-    >>> room = Room([(0, 0), (6, 0), (6, 4), (3, 4), (3, 8), (0, 8)])
-    >>> WalkingDistance(room, targets=[(0, 8)]).value([(6, 0), (6, 4)])
+    Parameters
+    ----------
+    room : Room or Domain
+        The floor plan.
+    targets : sequence, optional
+        Points, or lines and polygons as in `Room`, to walk to in place of the exits. Nobody leaves
+        there.
+    weight : float, default 1
+        The walking speed.
+
+    Raises
+    ------
+    InputError
+        If there is nowhere to walk to, or if a target is not in the room.
+
+    Examples
+    --------
+    >>> import cvxjko as jko
+    >>> room = jko.Room([(0, 0), (6, 0), (6, 4), (3, 4), (3, 8), (0, 8)])
+    >>> jko.WalkingDistance(room, targets=[(0, 8)]).value([(6, 0), (6, 4)])
     array([10.,  8.])
     """
 
@@ -62,11 +79,31 @@ class WalkingDistance(ExplicitTerm):
         return lengths, directions
 
     def value(self, points: ArrayLike) -> Floats:
-        """D at (K, 2) points of the room."""
+        """The distance D, without the weight.
+
+        Parameters
+        ----------
+        points : array_like, shape (K, 2)
+            They must lie in the room.
+
+        Returns
+        -------
+        ndarray, shape (K,)
+        """
         return self._walk(points)[0]
 
     def gradient(self, points: ArrayLike) -> Floats:
-        """∇D, shape (K, 2): a unit vector against the way to go, or zero where D is."""
+        """∇D, which is a unit vector against the way to go, or zero where D is.
+
+        Parameters
+        ----------
+        points : array_like, shape (K, 2)
+            They must lie in the room.
+
+        Returns
+        -------
+        ndarray, shape (K, 2)
+        """
         return -self._walk(points)[1]
 
     def _velocities(self, points: Floats, tau: float) -> Floats:
