@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: run test lint bench accuracy stress gallery clean
+.PHONY: run test lint docs notebooks bench accuracy stress gallery clean
 
 # The folder is this target's own, so the demonstration can be repeated.
 run: $(VENV)/.base
@@ -13,12 +13,18 @@ run: $(VENV)/.base
 	$(BIN)/cvxjko prove out/make-run --step -1 --quiet
 
 test: $(VENV)/.test
-	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(ONE_THREAD) $(BIN)/python docs/site/build.py
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python docs/site/notebooks.py
 
 bench: $(VENV)/.bench
 	$(ONE_THREAD) $(BIN)/python benchmarks/speed.py
@@ -41,7 +47,7 @@ stress: $(VENV)/.base
 	$(BIN)/python benchmarks/random_models.py
 
 gallery: $(VENV)/.base
-	$(ONE_THREAD) $(BIN)/python docs/images/gallery.py
+	$(ONE_THREAD) $(BIN)/python docs/site/gallery.py
 
 clean:
 	rm -rf $(VENV) build *.egg-info
@@ -51,6 +57,6 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+$(addprefix $(VENV)/.,test lint docs notebooks bench): $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
 	touch $@

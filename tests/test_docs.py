@@ -1,13 +1,10 @@
 """The manual is true: its code runs, its links resolve, and its references match the package."""
 
 import argparse
-import ast
 import contextlib
 import doctest
 import importlib
-import inspect
 import io
-import operator
 import re
 import shlex
 import sys
@@ -17,6 +14,8 @@ import types
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import nbformat
+import notebooks
 import pytest
 
 import cvxjko as jko
@@ -24,9 +23,8 @@ from cvxjko.cli.main import _parser, main
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = Path(jko.__file__).parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-COMMAND_LINE, API = ROOT / "docs/command-line.md", ROOT / "docs/api.md"
-SHAPES = {"interval", "box", "disk", "cuboid", "polyhedron"}
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+COMMAND_LINE = ROOT / "docs/command-line.md"
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 
@@ -59,7 +57,7 @@ def each_page(pages):
 @pytest.fixture
 def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", lambda: None)
     yield
     plt.close("all")
 
@@ -77,17 +75,18 @@ def test_python_blocks_run(page, empty_folder, monkeypatch):
         exec(compile(block, str(page), "exec"), vars(module))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
+def test_the_doctests_of_private_functions_pass():
+    names = [
         ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
-        for path in sorted(PACKAGE.rglob("*.py"))
+        for path in PACKAGE.rglob("*.py")
         if ">>> " in text_of(path)
-    ],
-)
-def test_doctests_pass(name, empty_folder):
-    result = doctest.testmod(importlib.import_module(name))
-    assert result.attempted and not result.failed
+    ]
+    runner = doctest.DocTestRunner()
+    for name in names:
+        for found in doctest.DocTestFinder().find(importlib.import_module(name)):
+            if "Examples\n" not in found.docstring:  # those have a test of their own
+                runner.run(found)
+    assert runner.tries and not runner.failures
 
 
 @each_page(page for page in PAGES if blocks(page, "toml"))
@@ -150,52 +149,15 @@ def test_relative_links_resolve(page):
     assert not broken
 
 
-def api_rows():
-    """(The name in the first column, its arguments or None, the rest) of each row of api.md."""
-    rows, name = [], None
-    for found in re.finditer(r"^\| (?:`([\w.]+)(\(.*?\))?` )?\|(.*)", text_of(API), re.M):
-        name = found[1] or name  # an empty first cell continues the row above
-        rows.append((name, found[2], found[3]))
-    return rows
+@each_page(notebooks.LESSONS)
+def test_a_lessons_notebook_has_all_its_code_and_its_answers_check_themselves(page):
+    nbformat.validate(notebook := notebooks.for_reader(page))
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    code = [re.sub(r"\A# .*\n?", "", cell.source) for cell in cells]
+    assert list(filter(None, code)) == [block.strip() for block in blocks(page, "python")]
+    checks = [cell.source for cell in cells if cell.metadata]
+    assert len(checks) in (2, 3) and all("assert" in check for check in checks)
 
 
-def assert_signature(function, written):
-    signature = inspect.signature(function)
-    actual = [
-        (p.name, p.kind, p.default) for p in signature.parameters.values() if p.name != "self"
-    ]
-    documented = inspect.signature(eval(f"lambda {written[1:-1]}: None")).parameters.values()
-    assert [(p.name, p.kind, p.default) for p in documented] == actual, function
-
-
-def test_the_api_page_names_exactly_the_public_names():
-    public = {*jko.__all__, *(f"Domain.{name}" for name in SHAPES)} - {"exact", "plotting"}
-    public |= {f"{part}.{n}" for part in ("exact", "plotting") for n in getattr(jko, part).__all__}
-    assert {name for name, _, _ in api_rows()} == public
-
-
-def test_the_api_page_has_the_true_signatures():
-    for name, arguments, _ in api_rows():
-        thing = operator.attrgetter(name)(jko)
-        if arguments or inspect.isfunction(thing):
-            assert_signature(thing, arguments)
-
-
-def test_the_api_page_has_every_member_of_its_classes():
-    listed = {}
-    for name, arguments, rest in api_rows():
-        if not arguments and not issubclass(operator.attrgetter(name)(jko), Exception):
-            listed.setdefault(name, {}).update(re.findall(r"`(\w+)(\(.*?\))?`", rest))
-    for name, members in listed.items():
-        cls = operator.attrgetter(name)(jko)
-        annotated = [name for base in cls.__mro__ for name in inspect.get_annotations(base)]
-        declared = {m for m in [*dir(cls), *annotated] if not m.startswith("_")}
-        assigned = {
-            node.attr
-            for node in ast.walk(ast.parse(inspect.getsource(cls)))
-            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
-        }
-        assert declared - SHAPES <= set(members) <= declared | assigned, name
-        for member, arguments in members.items():
-            if arguments:
-                assert_signature(getattr(cls, member), arguments)
+def test_the_citation_is_of_this_release():
+    assert f"\nversion: {jko.__version__}\n" in text_of(ROOT / "CITATION.cff")

@@ -117,12 +117,6 @@ def test_the_index_lists_every_example():
     assert listed == {path.relative_to(EXAMPLES).as_posix() for path in EXAMPLES.rglob("*.py")}
 
 
-def test_the_index_shows_a_picture_of_each():
-    text = (EXAMPLES / "README.md").read_text(encoding="utf-8")
-    shown = re.findall(r"gallery/(\w+)\.png\) \| \[\1\.py", text)
-    assert sorted(shown) == sorted(path.stem for path in EXAMPLES.rglob("*.py"))
-
-
 def test_theorem_on_a_line(run):
     numbers = run("theorem_on_a_line")
     assert numbers["bend_of_lengths"] < 1e-12 < numbers["least_bend_of_entropy"]

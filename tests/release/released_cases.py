@@ -102,7 +102,6 @@ def _interface(release):
     things |= {"Domain.box": jko.Domain.box, "Domain.disk": jko.Domain.disk}
     made_by_us = (*records, "AreaHessian", "DualTriangulation", "InputError", "InputNotice")
     made_by_us += ("Proof",)
-    manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder:
         files = [meaning(read_text(text, Path(folder)), release) for text in problem_texts(release)]
     bundled = sorted(path.stem for path in Path(jko.__file__).parent.rglob("*.toml"))
@@ -112,7 +111,7 @@ def _interface(release):
             f"{name}.{member}": parameters(value) if inspect.ismethod(value) else None
             for name, sample in release.samples().items()
             for member in dir(sample)
-            if f"`{member}`" in manual or f"`{member}(" in manual
+            if not member.startswith("_")
             for value in [getattr(sample, member)]
         },
         "flags": flags(),
