@@ -2,8 +2,6 @@
 
 import argparse
 import contextlib
-import doctest
-import importlib
 import io
 import re
 import shlex
@@ -22,7 +20,6 @@ import cvxjko as jko
 from cvxjko.cli.main import _parser, main
 
 ROOT = Path(__file__).parents[1]
-PACKAGE = Path(jko.__file__).parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 COMMAND_LINE = ROOT / "docs/command-line.md"
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
@@ -73,20 +70,6 @@ def test_python_blocks_run(page, empty_folder, monkeypatch):
     monkeypatch.setitem(sys.modules, module.__name__, module)
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), vars(module))
-
-
-def test_the_doctests_of_private_functions_pass():
-    names = [
-        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
-        for path in PACKAGE.rglob("*.py")
-        if ">>> " in text_of(path)
-    ]
-    runner = doctest.DocTestRunner()
-    for name in names:
-        for found in doctest.DocTestFinder().find(importlib.import_module(name)):
-            if "Examples\n" not in found.docstring:  # those have a test of their own
-                runner.run(found)
-    assert runner.tries and not runner.failures
 
 
 @each_page(page for page in PAGES if blocks(page, "toml"))

@@ -49,7 +49,8 @@ def _typeset(app, what, name, thing, options, lines):
 
 
 def _without_private_constructors(app, what, name, thing, options, signature, returned):
-    return ("", None) if what == "class" and "Parameters\n" not in thing.__doc__ else None
+    is_result = what == "class" and "Parameters\n" not in thing.__doc__
+    return ("", None) if signature and is_result else None
 
 
 def setup(app):
