@@ -7,6 +7,7 @@ under 99 % are, or if a floating-point bound lies above a proved value.
 """
 
 import sys
+import warnings
 import traceback
 
 import seeded
@@ -18,6 +19,7 @@ import cvxjko as jko
 def examine(seed: int) -> tuple[str, str]:
     """What became of one step, and a line about it."""
     step, label = random_step(seed)
+    warnings.simplefilter("ignore", jko.InputNotice)
     try:
         solution = jko.solve(step, "newton")
     except jko.SolveError:

@@ -18,10 +18,10 @@ from cvxjko.flows.estimate import ErrorEstimate as ErrorEstimate
 from cvxjko.flows.estimate import estimate_error as estimate_error
 from cvxjko.flows.problem import Problem as Problem
 from cvxjko.flows.problem import Run as Run
-from cvxjko.flows.problem import flow as flow
-from cvxjko.flows.problem import grid_flow as grid_flow
 from cvxjko.flows.simulation import Simulation as Simulation
 from cvxjko.flows.simulation import simulate as simulate
+from cvxjko.flows.stepping import flow as flow
+from cvxjko.flows.stepping import grid_flow as grid_flow
 from cvxjko.geometry.cells import Cells as Cells
 from cvxjko.geometry.cells import cells_with_areas as cells_with_areas
 from cvxjko.geometry.cells import laguerre_cells as laguerre_cells

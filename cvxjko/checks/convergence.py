@@ -14,7 +14,8 @@ from cvxjko import _validate as check
 from cvxjko.checks.exact import Barenblatt, HeatMode, OrnsteinUhlenbeck, gaussian_step
 from cvxjko.checks.l1_distance import l1_distance
 from cvxjko.errors import InputError
-from cvxjko.flows.problem import Run, flow
+from cvxjko.flows.problem import Run
+from cvxjko.flows.stepping import flow
 from cvxjko.geometry.domain import Domain, box_of
 
 Exact = HeatMode | Barenblatt | OrnsteinUhlenbeck

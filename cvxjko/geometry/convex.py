@@ -85,14 +85,14 @@ class ConvexDiagram(Diagram):
             projected[owner[firsts]] = rows(nearest, least_by(owner, reach))
         return projected
 
-    def _drawn_inside(self, positions: Floats) -> Floats:
-        """Beside nearly coincident points a vertex can stray past a facet. Step back from it."""
-        slacks = self.facets.slacks(self.phi, positions)
+    def _drawn_inside(self, positions: Floats, planes: HalfSpaces) -> Floats:
+        """Beside nearly coincident points a vertex can stray past a plane. Step back from it."""
+        slacks = planes.slacks(self.phi, positions)
         strayed = np.flatnonzero(slacks < -ROUNDING * self.sites.walls.radius)
         if not len(strayed):
             return positions
-        room = np.maximum(self.facets.slacks(self.phi, self.centroids)[strayed], 0)
-        shares, owner = np.zeros(len(positions)), self.facets.owner[strayed]
+        room = np.maximum(planes.slacks(self.phi, self.centroids)[strayed], 0)
+        shares, owner = np.zeros(len(positions)), planes.owner[strayed]
         np.maximum.at(shares, owner, slacks[strayed] / (slacks[strayed] - room))
         return positions + shares[:, None] * (self.centroids - positions)
 

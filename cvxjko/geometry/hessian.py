@@ -48,7 +48,7 @@ class AreaHessian:
         return len(self.values)
 
     def weighted_sum(self, weights: ArrayLike) -> sparse.csr_array:
-        """The sum Σ weights_p H[p], which is the matrix that a Newton solver needs.
+        """The weighted sum of the cells' Hessians, which is the matrix that a Newton solver needs.
 
         Parameters
         ----------

@@ -12,7 +12,6 @@ from cvxjko.errors import InputError, notify
 from cvxjko.geometry.spaces import Region, Space, space_of
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.explicit import ExplicitTerm
-from cvxjko.model.latex import step_formula
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES
@@ -139,6 +138,8 @@ class Step:
         return objective, _contents(self.energy)
 
     def _repr_latex_(self) -> str:
+        from cvxjko.model.latex import step_formula  # its terms import cvxpy
+
         return step_formula(self, space_of(self.domain).is_linearized)
 
     def __repr__(self) -> str:

@@ -102,11 +102,6 @@ def read_room(path: FilePath, exits: Any = (), *, array: str | None = None) -> R
 
 
 def domain_from_wkt(text: str) -> Domain:
-    """The convex polygon in well-known text.
-
-    >>> domain_from_wkt("POLYGON ((0 0, 2 0, 0 1, 0 0))").area
-    1.0
-    """
     return _domain_of(wkt_features(text))
 
 

@@ -20,29 +20,33 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive: save the table as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook: save the table as CSV",
-    b"\x1f\x8b": "compressed with gzip: unpack it first",
-    b"\x89HDF": "an HDF5 file: save the arrays as .npz or CSV",
-    b"\x80\x04\x95": "a pickle, which is never loaded: save the arrays as .npz or CSV",
-    b"\x80\x05\x95": "a pickle, which is never loaded: save the arrays as .npz or CSV",
-}
-_DRAWINGS = {
-    rb"\x89PNG": "a PNG picture",
-    rb"\xff\xd8\xff": "a JPEG picture",
-    rb"GIF8[79]a": "a GIF picture",
-    rb"II[*+]\0|MM\0[*+]": "a TIFF picture",
-    rb"BM.{4}\0{4}": "a BMP picture",
-    rb"RIFF.{4}WEBP": "a WebP picture",
-    rb"%PDF-": "a PDF document",
-    rb"AC10\d\d\0": "a DWG drawing",
-    rb"AutoCAD Binary DXF|\s*(999\s*\n[^\n]*\n\s*)*0\s*\n\s*SECTION\s": "a DXF drawing",
-    rb"ISO-10303-21": "an IFC or STEP drawing",
-    rb"\0\0'\n": "a shapefile",
-    rb"SQLite format 3": "a GeoPackage or another database",
-    rb"\s*<.*<svg\b|\s*<svg\b": "an SVG drawing",
-    rb"\s*<(\?xml|kml|osm)\b": "XML, such as KML, GML or an OpenStreetMap file",
+_AS_CSV, _AS_ARRAYS = "Save the table as CSV", "Save the arrays as .npz or CSV"
+_AS_SHAPES = "Save its shapes as GeoJSON or WKT, or its numbers as CSV"
+_TRACED = "Only read_density reads pictures: trace a plan, and save it as GeoJSON or WKT"
+# How a file of another format starts, what it is, and what to do.
+_OTHER_FORMATS = {
+    rb"PK\x03\x04": ("a workbook or a zip archive", _AS_CSV),
+    rb"\xd0\xcf\x11\xe0": ("an Excel workbook", _AS_CSV),
+    rb"\x1f\x8b": ("compressed with gzip", "Unpack it first"),
+    rb"\x89HDF": ("an HDF5 file", _AS_ARRAYS),
+    rb"\x80[\x04\x05]\x95": ("a pickle, which is never loaded", _AS_ARRAYS),
+    rb"\x89PNG": ("a PNG picture", _TRACED),
+    rb"\xff\xd8\xff": ("a JPEG picture", _TRACED),
+    rb"GIF8[79]a": ("a GIF picture", _TRACED),
+    rb"II[*+]\0|MM\0[*+]": ("a TIFF picture", _TRACED),
+    rb"BM.{4}\0{4}": ("a BMP picture", _TRACED),
+    rb"RIFF.{4}WEBP": ("a WebP picture", _AS_SHAPES),
+    rb"%PDF-": ("a PDF document", _AS_SHAPES),
+    rb"AC10\d\d\0": ("a DWG drawing", _AS_SHAPES),
+    rb"AutoCAD Binary DXF|\s*(999\s*\n[^\n]*\n\s*)*0\s*\n\s*SECTION\s": (
+        "a DXF drawing",
+        _AS_SHAPES,
+    ),
+    rb"ISO-10303-21": ("an IFC or STEP drawing", _AS_SHAPES),
+    rb"\0\0'\n": ("a shapefile", _AS_SHAPES),
+    rb"SQLite format 3": ("a GeoPackage or another database", _AS_SHAPES),
+    rb"\s*(<.*)?<svg\b": ("an SVG drawing", _AS_SHAPES),
+    rb"\s*<(\?xml|kml|osm)\b": ("XML, such as KML, GML or an OpenStreetMap file", _AS_SHAPES),
 }
 
 
@@ -96,16 +100,9 @@ def read_bytes(path: FilePath) -> bytes:
 
 def decode(data: bytes, source: str) -> str:
     """The text in a file's `data`, with no byte-order mark and "\\n" for every line end."""
-    for signature, kind in _NOT_TEXT.items():
-        if data.startswith(signature):
-            raise InputError(f"{source}: this is not text but {kind}")
-    for pattern, kind in _DRAWINGS.items():
-        if re.match(pattern, data[:1000].removeprefix(codecs.BOM_UTF8), re.DOTALL):
-            advice = "Trace it, and save" if "picture" in kind else "Save"
-            raise InputError(
-                f"{source}: this is {kind}, which is not read here. {advice} its shapes as "
-                "GeoJSON or WKT, or its numbers as CSV"
-            )
+    for start, (kind, advice) in _OTHER_FORMATS.items():
+        if re.match(start, data[:1000].removeprefix(codecs.BOM_UTF8), re.DOTALL):
+            raise InputError(f"{source}: this is {kind}. {advice}")
     data = data.rstrip(b"\0\x1a")  # padding, and the end-of-file mark of DOS
     if encoding := _wide_encoding(data):
         unit = len(" ".encode(encoding))

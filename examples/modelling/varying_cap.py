@@ -1,7 +1,7 @@
 """The least entropy under the cap ρ ≤ 1/(x + ½)², which varies in space.
 
 The density is the lesser of the cap and a level that the mass decides. A cap can be written if
-its power −½ is convex: μ/t² ≤ cap(G) is then t ≥ √μ cap(G)^(−½).
+its power −½ is convex: μ/t² ≤ cap(G) is then t ≥ √μ / √cap(G).
 """
 
 import math

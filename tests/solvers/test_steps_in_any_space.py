@@ -143,6 +143,10 @@ def test_stress_slice(space, seed):
         assert outcome[0] == "certified" and "false bound" not in outcome
 
 
+def test_no_position_slips_through_a_facet_that_is_too_small_for_qhull():
+    assert list(examine(23385, "periodic-cuboid")[0].values()) == [["certified"]] * 2
+
+
 def test_scp_follows_cells_that_vanish_in_space():
     assert examine(86, "periodic-cuboid")[0]["scp"][0] == "certified"
 

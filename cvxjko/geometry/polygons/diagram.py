@@ -64,7 +64,7 @@ class PolygonDiagram(PlanarDiagram, ConvexDiagram):
         outside = self.total((dot(offset, self.facets.normal) > 0).astype(float)) > 0
         edge = np.flatnonzero(outside[self.owner])
         edges = self.owner[edge], rows(self.start, edge), rows(self.side, edge)
-        return self._drawn_inside(self._onto_edges(positions, *edges))
+        return self._drawn_inside(self._onto_edges(positions, *edges), self.facets)
 
     def candidate_pairs(self, reach: float) -> Ints:
         short = np.flatnonzero(self.facet_measures < reach * self.roots[self.owner])

@@ -238,7 +238,11 @@ class PolyhedronDiagram(ConvexDiagram):
         owner = facets.owner[first[chosen]]
         start, side = (rows(each, edge[chosen]) for each in self._edge_vectors)
         feet[missed] = positions[missed]
-        return self._drawn_inside(self._onto_edges(feet, owner, start + self._wraps[owner], side))
+        feet = self._onto_edges(feet, owner, start + self._wraps[owner], side)
+        # Qhull drops a facet that is within its rounding, but G must keep to that plane too.
+        keys = self.candidate_pairs(np.inf) if missed.any() else np.empty(0, dtype=np.intp)
+        hidden = self.sites.from_keys(keys[missed[keys // self.sites.labels]])
+        return self._drawn_inside(self._drawn_inside(feet, facets), hidden)
 
     def candidate_pairs(self, reach: float) -> Ints:
         """When an edge shrinks away, the two labels that only its ends have come to meet."""
