@@ -43,7 +43,10 @@ def examine(seed: int, space: str = "polygon") -> tuple[dict[str, list[str]], st
             traceback.print_exc()
             outcomes[method] = ["crash"]
     for method, solution in solutions.items():
-        arrays = solution.phi, solution.gradient, solution.densities, solution.value
+        try:
+            arrays = solution.phi, solution.gradient, solution.densities, solution.value
+        except jko.SolveError:  # its cells, built afresh, cannot be trusted
+            outcomes[method][0], arrays = "clear error", ()
         if not all(np.isfinite(values).all() for values in arrays):
             outcomes[method].append("NaN")
         bound = -math.inf if solution.lower_bound is None else solution.lower_bound

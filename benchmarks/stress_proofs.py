@@ -7,8 +7,8 @@ under 99 % are, or if a floating-point bound lies above a proved value.
 """
 
 import sys
-import warnings
 import traceback
+import warnings
 
 import seeded
 from stress_steps import random_step

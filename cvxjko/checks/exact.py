@@ -49,7 +49,7 @@ class HeatMode:
         (k,), (k, l) or (k, l, n). Its length sets the dimension. Along a periodic axis it must be
         even.
     amplitude : float, default 0.8
-        That at time 0.
+        The amplitude at time 0.
     bounds : array_like, optional
         The box's least coordinates, and then its greatest. By default they are −1 and 1.
     mass : float, default 1
@@ -198,7 +198,7 @@ class Barenblatt:
     mass : float, default 1
         The total mass.
     dimension : {1, 2, 3}, default 2
-        That of the space.
+        The dimension of the space.
 
     Attributes
     ----------
@@ -352,9 +352,9 @@ class OrnsteinUhlenbeck:
     Parameters
     ----------
     mean : array_like, shape (d,), default (0, 0)
-        That at time 0. Its length sets the dimension.
+        The centre of mass at time 0. Its length sets the dimension.
     covariance : array_like, shape (d, d), or float, default 1
-        That at time 0. One number is the variance along every axis.
+        The covariance at time 0. One number is the variance along every axis.
     center : array_like, shape (d,), optional
         By default the origin, in any dimension.
     weight : float, default 0.5
@@ -521,9 +521,9 @@ def gaussian_step(
     Parameters
     ----------
     mean : array_like, shape (d,)
-        That before the step.
+        The centre of mass before the step.
     covariance : array_like, shape (d, d), or float
-        That before the step. One number is the variance along every axis.
+        The covariance before the step. One number is the variance along every axis.
     tau : float
         The length τ of a step.
     center : array_like, shape (d,), optional

@@ -27,11 +27,12 @@ def execute(arguments: argparse.Namespace) -> Report:
             row, proof = _verdict(path)
             rows.append(row)
             if run is not None and proof is not None:
-                covered.add(_step_proved(run, path, proof))
+                row["step"] = _step_proved(run, path, proof)
+                covered.add(row["step"])
         if run is not None:
             unproved = [k for k in range(1, len(run.solutions) + 1) if k not in covered]
             runs.append({"folder": name, "steps": len(run.solutions), "unproved": unproved})
-    lines = [row.get("fault") or f"{row['file']}: proved: {bracket_text(row)}" for row in rows]
+    lines = [row.get("fault") or _success(row) for row in rows]
     worst = max(row["exit_code"] for row in rows)
     data = {"proved": worst == 0, "files": rows} | ({"runs": runs} if runs else {})
     return Report("\n".join([*lines, *map(_coverage, runs)]), data, worst)
@@ -77,6 +78,12 @@ def _step_proved(run: Run, path: str, proof: Proof) -> int | None:
     number = int(stem) if (stem := Path(path).stem).isdecimal() else 0
     is_step = 1 <= number <= len(run.solutions)
     return number if is_step and is_about(proof, run.solutions[number - 1].step) else None
+
+
+def _success(row: dict[str, Any]) -> str:
+    is_foreign = row.get("step", 0) is None
+    doubt = ", but not for the step of this run that the file is named for" * is_foreign
+    return f"{row['file']}: proved{doubt}: {bracket_text(row)}"
 
 
 def _coverage(run: dict[str, Any]) -> str:

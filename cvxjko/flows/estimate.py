@@ -25,8 +25,10 @@ class ErrorEstimate:
     ----------
     total : float
         The distance from the true solution of the equation.
-    space, time : float
-        The parts of it that more points, and shorter steps, would remove.
+    space : float
+        The part of it that more points would remove.
+    time : float
+        The part of it that shorter steps would remove.
     distance : str
         The name of that distance.
     advice : str

@@ -245,7 +245,7 @@ class Run:
 
     @property
     def times(self) -> Floats:
-        """One for each state: 0, τ, 2τ, …, unless the problem has `times` of its own."""
+        """The time of each state. They are 0, τ, 2τ, …, unless the problem has its own."""
         if self.problem.times is not None:
             return self.problem.times[: len(self.states)]
         return self.problem.tau * np.arange(len(self.states))

@@ -175,7 +175,9 @@ def simulate(
     density : str, callable, array_like or shapely.Polygon
         The density at time 0, as in `sample_density`.
     energy : Energy
+        A term, or a sum of terms.
     domain : Domain or Room
+        Where the mass lives.
     time : float
         How long the flow runs. It ends sooner if everybody has left a room.
     error : float, default 0.01
@@ -189,8 +191,8 @@ def simulate(
     drift : callable, or a formula for each axis, optional
         A prescribed velocity, as in `flow`.
     budget : int, default 2,000,000
-        The most that particles times steps may add up to, over all the runs. The default takes a
-        few minutes at most.
+        The most that particles times steps may add up to, over all the runs. The default takes
+        some minutes, and in space up to half an hour.
     method : {"auto", "newton", "scp", "conic"}, default "auto"
         How each step is solved. "auto" is the quickest one that can take the energy.
     tol : float, default 1e-6

@@ -163,8 +163,8 @@ def grid_flow(
     progress : bool, default False
         Whether to draw a progress bar on standard error.
     drift : callable or sequence of str, optional
-        A prescribed velocity: a function of (K, d) points and the time that returns shape (K, d),
-        or one formula in `x`, `y`, `z` and `t` for each axis.
+        A prescribed velocity: a function of (K, 2) points and the time that returns shape (K, 2),
+        or one formula in `x`, `y` and `t` for each axis.
 
     Returns
     -------

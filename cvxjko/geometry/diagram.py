@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Bools, Floats, Ints
+from cvxjko.errors import SolveError
 from cvxjko.geometry.numerics.arrays import dot, root, rows, sum_by
 from cvxjko.geometry.numerics.matrices import Gram, by_cell, stack_rows
 from cvxjko.geometry.sites import ROUNDING, HalfSpaces, Sites
@@ -78,6 +79,13 @@ class Diagram(ABC):
     @abstractmethod
     def volume_rounding(self) -> Floats:
         """How finely each volume can be set, given the last bits of φ and of the vertices."""
+
+    def trial_at(self, phi: Floats) -> Self | None:
+        """`at`, or None if those cells cannot be trusted. A line search then steps back."""
+        try:
+            return self.at(phi)
+        except SolveError:
+            return None
 
     @property
     def volume_errors(self) -> Floats:

@@ -206,7 +206,7 @@ class Domain:
 
     @property
     def bounds(self) -> tuple[float, ...]:
-        """The least coordinates, and then the greatest: (xmin, ymin, xmax, ymax) in the plane."""
+        """The least coordinates, and then the greatest, such as (xmin, ymin, xmax, ymax)."""
         return (*self.vertices.min(axis=0).tolist(), *self.vertices.max(axis=0).tolist())
 
     def polygon(self) -> shapely.Polygon:

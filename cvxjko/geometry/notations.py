@@ -15,8 +15,6 @@ from cvxjko._limits import require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, notify
 
-# The properties that state what a feature is. The earlier one counts first.
-KIND_KEYS = ("kind", "indoor", "type", "class", "category")
 _MOST_NESTING = 50  # parsers recurse
 _FAR_AND_SMALL = 100  # times its own size: a shape so far from the origin may be on the globe
 _COLLECTIONS = {"FeatureCollection": "features", "GeometryCollection": "geometries"}

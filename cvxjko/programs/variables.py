@@ -45,7 +45,7 @@ class CellVariables:
     Parameters
     ----------
     points : array_like, shape (N, d)
-        They must be distinct.
+        They must be distinct. On a line they are a column, such as `x[:, None]`.
     domain : Domain or None
         Where the gradient lies, which the cells tile. With None any slope is allowed, as in convex
         regression, and the cells have no areas.
@@ -87,6 +87,7 @@ class CellVariables:
         if isinstance(gradient, str) and gradient in RULES and not RULES[gradient].convex:
             raise InputError(f'gradient="{gradient}" is not convex: use "free" or "stencil"')
         self.rule = check.choice(gradient, "gradient", ("free", "stencil"))
+        check.point_array(points)  # no flat list: `gradient - x` would silently be N × N
         self.points: Floats = distinct_points(points, domain)
         self.domain = None if domain is None else check.instance(domain, "domain", Domain)
         self.vacuum = check.flag(vacuum, "vacuum")

@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from cvxjko.errors import InputError, notify
-from cvxjko.geometry.notations import KIND_KEYS, Feature, place, simple_parts
+from cvxjko.geometry.notations import Feature, place, simple_parts
 from cvxjko.geometry.rooms.plan import Plan
 from cvxjko.geometry.rooms.room import (
     Room,
@@ -26,6 +26,8 @@ _WORDS = {"exit": "exits?", "obstacle": "obstacles?|pillars?|columns?|walls?|hol
 _FLOOR = "floors?|rooms?|areas?|corridors?|halls?|walkable"
 _NUMBERED = r"([\W_]*\d+|[\W_]+[a-z])?"
 _ANY_WORD = re.compile(rf"(?i)(?<![a-z])({'|'.join(_WORDS.values())})(?![a-z])")
+_KIND_KEYS = ("kind", "indoor", "type", "class", "category")  # the earlier one counts first
+_NAME_KEYS = ("name", "label", "title", "id", "layer", "role", "tag", "row")
 _TO_BE_SURE = 'To be sure, give it the property "kind": "exit", "obstacle" or "floor"'
 
 
@@ -100,7 +102,7 @@ def _notice_lost_walls(features: list[Feature], floor: shapely.Polygon) -> None:
 def _kind_of(feature: Feature) -> str | None:
     """Exit or obstacle. None is floor, or a line that has no label."""
     properties = {str(key).casefold(): value for key, value in feature.properties.items()}
-    stated = [properties[key] for key in KIND_KEYS if isinstance(properties.get(key), str)]
+    stated = [properties[key] for key in _KIND_KEYS if isinstance(properties.get(key), str)]
     for label in map(str.strip, stated):
         if kind := _plainly(label):
             return kind
@@ -112,7 +114,9 @@ def _kind_of(feature: Feature) -> str | None:
     cells = _cells(properties)
     if plain := {kind: cell for cell in cells if (kind := _plainly(cell))}:
         kind = min(plain)  # an exit before an obstacle
-        if len(plain) > 1 or "kind" in properties:
+        is_its_name = plain[kind] in _cells({key: properties.get(key) for key in _NAME_KEYS})
+        is_flag = properties.get(plain[kind]) is True
+        if len(plain) > 1 or "kind" in properties or not (is_its_name or is_flag):
             _tell(plain[kind], kind, feature)
         return kind
     for cell in filter(_ANY_WORD.search, cells):

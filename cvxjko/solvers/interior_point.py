@@ -250,7 +250,9 @@ def _moved(
 ) -> Iterate | None:
     """The primal step, or None if a cell shrinks far more than the linearization said."""
     count, floors = objective.sites.count, objective.volume_cost.root_floors
-    diagram = iterate.diagram.at(iterate.diagram.phi + length * direction.phi)
+    diagram = iterate.diagram.trial_at(iterate.diagram.phi + length * direction.phi)
+    if diagram is None:
+        return None
     slacks = iterate.slacks + length * direction.slacks
     if not (diagram.roots > 0.5 * np.minimum(iterate.diagram.roots, slacks[:count] + floors)).all():
         return None

@@ -35,7 +35,11 @@ def line_search(
     rounding = 1e-14 * (abs(base.value) + objective.scale(base))
     blocker = None
     for length in 0.5 ** np.arange(14):
-        diagram = base.diagram.at(base.diagram.phi + objective.sites.basis @ (length * change))
+        diagram = base.diagram.trial_at(
+            base.diagram.phi + objective.sites.basis @ (length * change)
+        )
+        if diagram is None:
+            continue
         target = base.positions + length * (positions - base.positions)
         trial = _tried(objective, diagram, target)
         poor = not trial.value <= base.value - 0.5 * length * decrease + rounding

@@ -33,8 +33,10 @@ class Round:
 
     Attributes
     ----------
-    value, lower_bound : float or None
+    value : float or None
         The best so far, or None while there is none.
+    lower_bound : float or None
+        The best so far, likewise.
     residual : float
         The method's own estimate of the gap.
     step_length : float
@@ -43,8 +45,10 @@ class Round:
         The number of constraints that tie G to φ.
     model : str
         What the round minimized, such as "barrier" or "interior point".
-    seconds, solver_seconds : float
-        The time since the solve began, and the part of it that the conic solver took.
+    seconds : float
+        The time since the solve began.
+    solver_seconds : float
+        The part of that time which the conic solver took.
 
     Examples
     --------
@@ -138,7 +142,7 @@ class Solution:
 
     @property
     def gap(self) -> float | None:
-        """value − lower_bound: the value is at most this far above the optimum."""
+        """`value` − `lower_bound`. The value is at most this far above the optimum."""
         return None if self.lower_bound is None else self.value - self.lower_bound
 
     @cached_property

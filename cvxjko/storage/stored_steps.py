@@ -177,7 +177,7 @@ class StepFiles:
             )
             phi, positions = arrays["local_phi"], arrays["local_positions"]
             if scheme.space.has_exits and record.get("edition", 0) < EDITION:
-                phi, positions = with_all_ghosts(objective_of(step), phi, positions, arrays["phi"])
+                phi, positions = with_all_ghosts(objective_of(step), arrays)
             solution = Solution(
                 step,
                 **{name: _restored(record[name]) for name in _CERTIFICATE},

@@ -82,8 +82,8 @@ def _result_columns(result: Any) -> dict[str, Any]:
         result = _solution_columns(result)
     elif not isinstance(result, Mapping):
         raise InputError(
-            "the function must return a Problem, a Run, a Solution or a dict of numbers, "
-            f"not {type(result).__name__}"
+            "the function must return a Problem, a Simulation, a Run, a Solution or a dict of "
+            f"numbers, not {type(result).__name__}"
         )
     return {str(name): _json_scalar(value, name) for name, value in result.items()}
 

@@ -60,7 +60,8 @@ def sweep(
     -------
     list of dict
         One flat row for each member, as `pandas.DataFrame` takes them. It holds the parameters, the
-        results, `status` ("done" or "failed") and `error`.
+        results, `status` ("done" or "failed") and `error`. A flow's results include `final_time`,
+        `final_energy`, `max_density`, `variance`, `max_gap` and `seconds`.
 
     Raises
     ------

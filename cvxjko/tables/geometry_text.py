@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxjko._limits import MAX_POINTS, require_at_most
+from cvxjko._limits import MAX_POINTS, MAX_SIDES, require_at_most
 from cvxjko.errors import InputError
-from cvxjko.geometry.notations import KIND_KEYS, Feature, from_geojson, from_wkt
+from cvxjko.geometry.notations import Feature, from_geojson, from_wkt
 from cvxjko.tables.decoding import error_context
 from cvxjko.tables.delimited import parse_table
 from cvxjko.tables.numerals import plain_characters
@@ -74,7 +74,7 @@ def shapes_in(text: str, source: str) -> Shapes | None:
 def _column_of_shapes(
     marked: str, found: list[str], placeholder: re.Pattern[str], source: str
 ) -> tuple[list[Feature], Table]:
-    """The features of a table, each with its row's text and stated kind; and the other columns."""
+    """The features of a table, each with the text in its row; and the other columns."""
     with error_context(source):
         from_wkt(found[-1:])  # one that is cut short has swallowed the rest of the table
     beside = re.search(
@@ -99,12 +99,15 @@ def _column_of_shapes(
         raise table.error("this row has no WKT, where the others have", int(is_shape.argmin()))
     with error_context(source):
         geometries = from_wkt(found)
-    kinds = [column for column in table.columns() if column.name.casefold() in KIND_KEYS]
+    texts = [column for column in table.columns() if column.name and np.isnan(column.values).any()]
+
+    def labels(line: int) -> dict[str, str]:
+        if not texts or len(found) > MAX_SIDES:  # so many shapes are no plan, and need no labels
+            return {"row": lines[line - 1]}
+        return {column.name: cell(line, column.position) for column in texts}
+
     features = [
-        Feature(
-            geometries[int(k)],
-            {"row": lines[line - 1]} | {kind.name: cell(line, kind.position) for kind in kinds},
-        )
+        Feature(geometries[int(k)], labels(line))
         for k, line in zip(index, table.lines, strict=True)
     ]
     return features, table.with_columns([k for k in range(table.width) if k != columns[0]])

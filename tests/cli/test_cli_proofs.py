@@ -158,7 +158,8 @@ def test_prove_goes_on_where_it_stopped_and_check_counts_what_is_left(tmp_path, 
     assert main(["prove", str(tmp_path), "--step", "1", "--quiet"]) == 0
     second.write_bytes(first.read_bytes())  # it holds, but of another step
     assert main(["check", str(tmp_path)]) == 0
-    assert "3 of 4 steps have no proof, first step 2" in capsys.readouterr().out
+    told = capsys.readouterr().out
+    assert "3 of 4 steps have no proof, first step 2" in told and "2.json: proved, but not" in told
 
     third.write_bytes(first.read_bytes()[:300])
     kept = first.stat().st_ino, first.stat().st_mtime_ns

@@ -65,6 +65,12 @@ def test_a_shape_just_outside_a_wall_is_its_door(door):
         jko.Room(HALL, [[(5.8, 1.5), (5.8, 2.5)]])
 
 
+def test_a_door_that_is_drawn_askew_across_its_wall_is_open_from_end_to_end():
+    room = jko.Room(HALL, [[(5.03, 1.5), (4.97, 2.5)]])
+    distances = jko.WalkingDistance(room).value([(4, 1.5), (4, 2.5)])
+    assert distances == pytest.approx([1, 0.97], abs=2e-3)
+
+
 def test_a_released_run_with_an_exit_on_the_floor_opens_and_resumes(tmp_path):
     stored = Path(__file__).parents[1] / "data" / "release-0.2" / "floor-exit"
     run = jko.load(folder := shutil.copytree(stored, tmp_path / "run"))
@@ -124,6 +130,7 @@ def test_a_stated_kind_outranks_the_other_properties(tmp_path, properties, area,
         ({"exit": "yes"}, "'exit'.* is taken for floor"),
         ({"name": "exit", "note": "wall"}, "is taken for an exit"),
         ({"kind": "carpet", "beside": "wall"}, "is taken for an obstacle"),
+        ({"name": "Hall", "nearest": "Exit 2"}, "is taken for an exit"),
         ({"indoor": "room"}, r"no wall where they adjoin, as at \(5, "),
     ],
 )

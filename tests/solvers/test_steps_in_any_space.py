@@ -214,3 +214,8 @@ def test_a_model_with_no_objective_is_solved_in_space(share):
     cells = jko.CellVariables(points, jko.Domain.cuboid((0, 0, 0), (1, 1, 1)))
     answer = cells.solve(cp.Problem(cp.Minimize(0), [cells.root_areas >= np.cbrt(share / 10)]))
     assert answer.cells.volumes.min() >= share / 10 - 1e-6
+
+
+def test_cell_variables_refuse_a_flat_list_that_cvxpy_would_broadcast():
+    with pytest.raises(jko.InputError, match=r"x\[:, None\]"):
+        jko.CellVariables(np.linspace(0.1, 0.9, 4), jko.Domain.interval(0, 1))

@@ -39,8 +39,10 @@ class Certificate:
         none.
     residual : float
         The gap over the scale. Without a bound, it is what a local model could still gain.
-    scale, tol : float
-        The size of the step's costs, and the share of it that passes.
+    scale : float
+        The size of the step's costs.
+    tol : float
+        The share of it that passes.
     distance : float or None
         A bound on the root mean square distance, weighted by mass, from G to the optimal G.
     blame : ndarray, shape (N,)

@@ -134,15 +134,21 @@ class Plan:
                 covered = shapely.buffer(shapely.multilinestrings(spans), 2 * _SNAP * inner.length)
                 inner = shapely.difference(inner, covered)
             lines += [*shapely.linestrings(spans), *simple_parts(inner & self.floor)]
+            for outer in simple_parts(inner - self.floor):  # a door that was drawn askew
+                lines += list(shapely.linestrings(self._doors_for(outer, gap=self.hair)))
         return [line for line in lines if line.length > 100 * self.hair]
 
-    def _doors_for(self, local: shapely.Geometry) -> Floats:
-        """The stretches of wall that a shape lies just behind, as a door in a thick wall does."""
+    def _doors_for(self, local: shapely.Geometry, gap: float = np.inf) -> Floats:
+        """The stretches of wall that a shape lies just behind, as a door in a thick wall does.
+
+        Only those count that it comes within `gap` of.
+        """
         pieces, found, depths = Segments.of([local]), [], []
         reach = min(_WALL[0] * pieces.lengths.max(), _WALL[1] * self.radius)
         for ends, length in zip(pieces.ends, pieces.lengths, strict=True):
             spans, behind = self._projected(ends)
-            is_door = (behind.min(axis=0) >= 0) & (behind.max(axis=0) <= reach)
+            is_door = (behind.min(axis=0) >= -self.hair) & (behind.min(axis=0) <= gap)
+            is_door &= behind.max(axis=0) <= reach
             is_door &= np.ptp(behind, axis=0) <= _ASKEW * length
             is_door &= norm(spans[:, 1] - spans[:, 0]) > max(_SNAP * length, 100 * self.hair)
             found.append(spans[is_door])
