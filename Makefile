@@ -12,7 +12,9 @@ run: $(VENV)/.base
 	$(BIN)/cvxjko run barenblatt --out out/make-run
 	$(BIN)/cvxjko prove out/make-run --step -1 --quiet
 
+# Many tests start Python anew, and each would compile the package where bytecode is not kept.
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q cvxjko
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.lint

@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from cvxjko.errors import InputError
@@ -55,19 +56,24 @@ def capacity() -> float:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's group and of all above it, in versions 1 and 2: see cgroups(7)."""
     groups = ["0::/", "1:memory:/"]  # in a container, its own group may be the root of the mount
     with suppress(OSError):
         groups += _OWN_GROUPS.read_text().splitlines()
+    for file in _limit_files(_CGROUPS, *groups):
+        with suppress(OSError, ValueError):  # the group is gone, or its limit is "max"
+            yield int(file.read_text())
+
+
+@cache  # each step of a flow asks
+def _limit_files(mount: Path, *groups: str) -> list[Path]:
+    """Those of some groups and of all above them, in versions 1 and 2: see cgroups(7)."""
     files = set()
     for _, controllers, group in (line.split(":", 2) for line in groups):
         if not controllers or "memory" in controllers.split(","):
             name = "memory.limit_in_bytes" if controllers else "memory.max"
             folders = Path(group), *Path(group).parents
-            files |= {Path(f"{_CGROUPS}/{controllers}/{folder}/{name}") for folder in folders}
-    for file in files:
-        with suppress(OSError, ValueError):  # no such group, or its limit is "max"
-            yield int(file.read_text())
+            files |= {Path(f"{mount}/{controllers}/{folder}/{name}") for folder in folders}
+    return list(filter(os.path.exists, files))
 
 
 def _in_use() -> list[int]:

@@ -94,8 +94,8 @@ def array(value: Any, name: str, shape: tuple[int | None, ...]) -> Floats:
     ):
         expected = str(shape).replace("None", "N", 1).replace("None", "M", 1).replace("None", "K")
         raise InputError(f"{name} must have shape {expected}, not {result.shape}")
-    bad = np.argwhere(~np.isfinite(result))
-    if len(bad):
+    if not np.isfinite(result).all():
+        bad = np.argwhere(~np.isfinite(result))
         found = result[tuple(bad[0])]
         kind = "NaN" if math.isnan(found) else "infinite"
         raise InputError(f"{name} must be finite, but row {bad[0][0]} is {kind}")

@@ -40,20 +40,17 @@ def awkward_clouds():
 
 def all_pairs_cells(points, phi, domain):
     """Intersect the domain with every half-plane, in shapely."""
-    cells = []
-    for p, height in zip(points, phi, strict=True):
-        cell = domain.polygon()
-        for q, other_height in zip(points, phi, strict=True):
-            distance = np.linalg.norm(q - p)
-            if distance == 0:
-                continue
-            normal = (q - p) / distance
-            foot = np.clip((other_height - height) / distance, -50, 50) * normal
-            along, back = 100 * np.array([-normal[1], normal[0]]), 200 * normal
-            corners = [foot - along, foot + along, foot + along - back, foot - along - back]
-            cell = cell.intersection(shapely.Polygon(corners))
-        cells.append(cell)
-    return cells
+    points, phi = np.asarray(points), np.asarray(phi)
+    cells = np.full(len(points), domain.polygon())
+    for q, height in zip(points, phi, strict=True):
+        others = (points != q).any(axis=1)
+        distance = np.linalg.norm(q - points[others], axis=1, keepdims=True)
+        normal = (q - points[others]) / distance
+        foot = np.clip((height - phi[others, None]) / distance, -50, 50) * normal
+        along, back = 100 * normal[:, ::-1] * (-1, 1), 200 * normal
+        corners = [foot - along, foot + along, foot + along - back, foot - along - back]
+        cells[others] = shapely.intersection(cells[others], shapely.polygons(np.stack(corners, 1)))
+    return list(cells)
 
 
 def exact_areas(points, phi, domain):

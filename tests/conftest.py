@@ -1,9 +1,12 @@
+import gc
 import sys
 
 import matplotlib
 import pytest
 
 matplotlib.use("agg")
+# The libraries leave a million objects, and Python's default would walk them all again and again.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

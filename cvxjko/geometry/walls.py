@@ -61,6 +61,8 @@ class Walls:
     def nearest(self, local: Floats) -> Floats:
         """The point of the domain that is nearest to each local point."""
         nearest, outside = local.copy(), np.flatnonzero(self.beyond(local) > 0)
+        if not len(outside):
+            return nearest
         starts = self.corners[self.rims.ravel()]
         sides = self.corners[np.roll(self.rims, 1, axis=1).ravel()] - starts
         for batch in np.array_split(outside, 1 + len(outside) * len(sides) // _BATCH):

@@ -153,10 +153,11 @@ def _surveyed(function: DensityFunction, region: Region, count: int) -> _Samples
     """A second pass spends all its samples where the first found mass."""
     bounds = np.reshape(region.bounds, (2, -1))
     resolution = _resolution(count, region.dimension, is_smooth=False)
-    centers, weights, pitch = _tabulated(function, region, bounds, resolution)
-    held = centers[weights > 1e-12 * weights.max()]
-    around = np.stack([held.min(axis=0) - 2 * pitch, held.max(axis=0) + 2 * pitch])
-    return _tabulated(function, region, np.clip(around, *bounds), resolution)
+    first = centers, weights, pitch = _tabulated(function, region, bounds, resolution)
+    is_held = weights > 1e-12 * weights.max()
+    ends = np.transpose([(held.min(), held.max()) for held in centers.T.compress(is_held, axis=1)])
+    around = np.clip(ends + [[-2], [2]] * pitch, *bounds)
+    return first if (around == bounds).all() else _tabulated(function, region, around, resolution)
 
 
 def _tabulated(

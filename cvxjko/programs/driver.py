@@ -10,6 +10,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
@@ -203,14 +204,17 @@ class Solver:
             kind = "its integer variables" if problem.is_mixed_integer() else "its cones"
             raise RefusedProblemError(
                 f"{self.name} cannot take this problem, with {kind}. Pass a solver that can; those "
-                f"installed are {', '.join(cp.installed_solvers())}"
+                f"installed are {', '.join(_installed_solvers())}"
             ) from None
         except ValueError as error:
             raise RefusedProblemError(f"cvxpy refused the problem: {error}") from None
 
 
+_installed_solvers = cache(cp.installed_solvers)  # it tries to import each one that cvxpy knows
+
+
 def checked_solver(name: str, options: Mapping[str, Any]) -> Solver:
-    return Solver(check.choice(str(name).upper(), "solver", cp.installed_solvers()), options)
+    return Solver(check.choice(str(name).upper(), "solver", _installed_solvers()), options)
 
 
 def _is_finite(value: Any) -> bool:
