@@ -18,7 +18,7 @@ def main(small: bool = False, out: Path = Path("out")) -> dict:
     p = np.stack(np.meshgrid(middles, middles), axis=-1).reshape(-1, 2)
     mu = np.outer(widths, widths).ravel() / 4
 
-    cells = jko.CellVariables(p, jko.Domain.box(-8, -8, 8, 8), "stencil")
+    cells = jko.CellVariables(p, jko.Domain.box(-8, -8, 8, 8), "stencil", vacuum=True)
     correlation = mu @ cp.sum(cp.multiply(p, cells.gradient), axis=1)
     entropy = -2 * mu @ cp.log(cells.root_areas / np.sqrt(mu))
     answer = cells.solve(cp.Problem(cp.Minimize(correlation + entropy)))
