@@ -33,7 +33,7 @@ def examine(seed: int, space: str = "polygon") -> tuple[dict[str, list[str]], st
         try:
             solutions[method], outcomes[method] = jko.solve(step, method), ["certified"]
         except jko.SolveError as error:
-            is_clear = error.solution is not None or "cells cannot be trusted" in str(error)
+            is_clear = error.solution is not None or "cannot be trusted" in str(error)
             outcomes[method] = ["clear error" if is_clear else "crash"]
             if isinstance(error, RefutedBoundError):  # the solver caught it, and dropped the bound
                 outcomes[method].append("false bound")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.errors import SolveError, prefixed
+from cvxjko.errors import RowMessage, SolveError, prefixed
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import dot
 from cvxjko.geometry.transport import fitted_phi, match_volumes, spread_out
@@ -28,10 +28,26 @@ def starting_point(objective: Objective, guess: Guess | None = None) -> Candidat
     best = cheap_start(objective, guess)
     diagram = uncrowded(objective, best.diagram)
     if (fault := objective.fault(diagram)) is not None:
-        raise SolveError(prefixed("no feasible starting point was found", fault))
+        raise SolveError(prefixed("no feasible starting point was found", _cause(objective, fault)))
     if diagram is not best.diagram:
         best = objective.candidate(diagram, objective.sites.local)
     return improved(objective, best, rounds=1)
+
+
+def _cause(objective: Objective, fault: RowMessage) -> RowMessage:
+    """The fault, unless rounding alone changes some cell by more than a cap leaves it free."""
+    floors = objective.volume_cost.floors
+    if not objective.volume_cost.capped:
+        return fault
+    shares = objective.reference.volume_rounding / floors
+    if shares.max() < objective.volume / floors.sum() - 1:
+        return fault
+    return RowMessage(
+        "the point in",
+        int(shares.argmax()),
+        "is so close to another that its cell cannot be trusted to keep the cap in double "
+        "precision. Merge points that nearly coincide, or move them apart",
+    )
 
 
 def cheap_start(objective: Objective, guess: Guess | None = None) -> Candidate:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from dimensions import cube, in_a_layer, mirrored
 from stress import examine
-from stress_steps import SPACES
+from stress_steps import SPACES, random_step
 
 import cvxjko as jko
 
@@ -145,6 +145,19 @@ def test_stress_slice(space, seed):
 
 def test_no_position_slips_through_a_facet_that_is_too_small_for_qhull():
     assert list(examine(23385, "periodic-cuboid")[0].values()) == [["certified"]] * 2
+
+
+def test_twins_among_the_ties_of_a_thin_periodic_box_are_certified():
+    assert jko.solve(random_step(24028, "periodic-cuboid")[0], "newton").status == "optimal"
+
+
+def test_twins_too_close_for_a_full_cap_are_named_and_solved_once_merged():
+    step = random_step(24117, "torus")[0]
+    with pytest.raises(jko.SolveError, match=r"row 4 is so close to another .* Merge points"):
+        jko.solve(step, "newton")
+    merged = jko.Measure(step.measure.points.round(6), step.measure.masses, merge=True)
+    again = jko.Step(merged, step.energy, step.domain, step.tau, step.gradient)
+    assert jko.solve(again, "newton").status == "optimal"
 
 
 def test_scp_follows_cells_that_vanish_in_space():

@@ -20,8 +20,9 @@ from cvxjko.geometry.numerics.matrices import components
 from cvxjko.geometry.sites import Sites
 
 # Qhull's options. Merging facets copes with ties, but beside nearly coincident points it merges too
-# much. There it does better without, and its doubts are left to our own tests.
-HULL_OPTIONS = ("Qt Qc Q5 Q12", "Q0 Qc Q5 Pp E1e-20")
+# much. There it does better without, and its doubts are left to our own tests. Where there are ties
+# as well, as between periodic images, it must joggle the last bits to go without.
+HULL_OPTIONS = ("Qt Qc Q5 Q12", "Q0 Qc Q5 Pp E1e-20", "QJ1e-16 Qc Q5 Pp E1e-20")
 _OTHERS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 _PAIRS = np.triu_indices(4, 1)
 _CLOSE = 3e-3  # of the cloud's radius: Qhull places the plane between closer points only roughly

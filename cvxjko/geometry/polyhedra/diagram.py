@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -56,12 +57,13 @@ class PolyhedronDiagram(ConvexDiagram):
 
     def __init__(self, sites: Sites, phi: Floats, hint: Any = None) -> None:
         self.sites, self.phi = sites, phi
-        try:
-            self._build(hint, HULL_OPTIONS[0])
-        except SolveError:
+        for options in HULL_OPTIONS[:-1]:
+            with suppress(SolveError):
+                self._build(hint, options)
+                return
             for name in ("roots", "volume_rounding"):  # which the checks have cached
                 vars(self).pop(name, None)
-            self._build(hint, HULL_OPTIONS[1])
+        self._build(hint, HULL_OPTIONS[-1])
 
     def _build(self, hint: Any, options: str) -> None:
         sites, count, build = self.sites, self.sites.count, partial(cell_skeleton, options=options)
