@@ -40,7 +40,7 @@ def problem_texts(release):
             if "walking_distance" in table:
                 parts["domain"] = "[room]\nbox = [-2, -2, 2, 2]\nexits = [[[2, 0], [2, 1]]]"
             texts.append("\n".join(parts.values()))
-    return texts
+    return texts + getattr(release, "FILES", [])
 
 
 def read_text(text, folder):
@@ -56,10 +56,13 @@ def read_text(text, folder):
 
 def meaning(problem, release):
     """(What must be equal, what must be equal up to rounding)."""
+    if isinstance(problem, getattr(jko, "Simulation", ())):
+        return _meaning_of_simulation(problem)
     start = problem.initial
     measure = start if isinstance(start, jko.Measure) else start.measure()
     words = [getattr(problem, name) for name in release.SETTINGS]
     words += [repr(problem.energy), type(start).__name__, len(measure)]
+    words += [problem.domain.periodic] if any(getattr(problem.domain, "periodic", ())) else []
     numbers = [measure.total_mass, *measure.mean, measure.second_moment()]
     numbers += [problem.domain.area, *problem.domain.bounds]
     shapes = list(getattr(problem.domain, "exits", ()))
@@ -67,6 +70,15 @@ def meaning(problem, release):
         goal for term in problem.energy.terms for goal in getattr(term, "targets", None) or ()
     ]
     numbers += [bound for shape in shapes for bound in shape.bounds]
+    return json.loads(json.dumps(words)), [float(x) for x in numbers]
+
+
+def _meaning_of_simulation(simulation):
+    """How `simulate` samples its start is its own affair, so that is done here."""
+    words = [getattr(simulation, name) for name in ("time", "error", "budget", "method", "tol")]
+    words += [simulation.drift, np.asarray(simulation.times).tolist(), repr(simulation.energy)]
+    start = jko.sample_density(simulation.density, simulation.domain, 50, mass=simulation.mass)
+    numbers = [start.total_mass, *start.mean, *simulation.domain.bounds]
     return json.loads(json.dumps(words)), [float(x) for x in numbers]
 
 
@@ -99,9 +111,10 @@ def _interface(release):
     for part in ("exact", "plotting"):
         module = things.pop(part)
         things |= {f"{part}.{name}": getattr(module, name) for name in module.__all__}
-    things |= {"Domain.box": jko.Domain.box, "Domain.disk": jko.Domain.disk}
+    makers = ("box", "disk", "interval", "cuboid", "polyhedron")
+    things |= {f"Domain.{n}": getattr(jko.Domain, n) for n in makers if hasattr(jko.Domain, n)}
     made_by_us = (*records, "AreaHessian", "DualTriangulation", "InputError", "InputNotice")
-    made_by_us += ("Proof",)
+    made_by_us += ("Proof", "Answer")
     with tempfile.TemporaryDirectory() as folder:
         files = [meaning(read_text(text, Path(folder)), release) for text in problem_texts(release)]
     bundled = sorted(path.stem for path in Path(jko.__file__).parent.rglob("*.toml"))
@@ -133,7 +146,7 @@ def _one_entry_a_line(sections):
 def make_fixtures(release):
     release.DATA.mkdir(exist_ok=True)
     (release.DATA / "interface.json").write_text(_one_entry_a_line(_interface(release)))
-    later = {}
+    later = getattr(release, "store_the_rest", dict)()
     for name, problem in release.RUNS.items():
         jko.record(problem, release.FOLDERS[name])
         (release.FOLDERS[name] / ".cvxjko-lock").unlink()

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import release_0_1
 import release_0_2
+import release_0_3
 import released_cases as cases
 
 import cvxjko as jko
@@ -18,6 +19,8 @@ RESULTS = {
     release: json.loads((release.DATA / "results.json").read_text()) for release in cases.releases()
 }
 VERSIONS = {"stencil": 1, "grid": 1, "own-terms": 1, "forces": 2, "own-forces": 2, "room": 3}
+VERSIONS |= {"uneven": 4, "line": 5, "channel": 5, "space": 5}
+WITHOUT_GHOSTS = {"own-terms", "own-forces", "space"}
 CORRECTED = {"forces", "own-forces", "room"}  # they have a drift, or the stencil of scheme 2
 
 each_run = pytest.mark.parametrize(
@@ -44,14 +47,17 @@ def test_a_run_opens_whole(release, name):
             for key in stored.keys() & {"phi", "gradient", "linearized_areas", "leaving"}:
                 np.testing.assert_array_equal(getattr(solution, key), stored[key])
             np.testing.assert_array_equal(solution.step.targets, stored.get("targets"))
+            np.testing.assert_array_equal(solution.step.offsets, stored.get("offsets"))
             assert solution.cells.areas == pytest.approx(stored["areas"], rel=1e-12)
             if name != "room":  # whose answers hold further points
                 assert len(solution.light_phi) == len(stored.get("light_points", ()))
-        assert (len(solution.light_phi) > 0) == (not name.startswith("own-"))
+        assert (len(solution.light_phi) > 0) == (name not in WITHOUT_GHOSTS)
         assert [vars(past) for past in solution.history] == record.pop("history")
         assert solution.step.tau == record.pop("tau", run.problem.tau)
         assert solution.step.gradient == record.pop("rule", run.problem.gradient)
-        for key in record.keys() - {"step", "time", "problem"}:
+        assert solution.step.smoothing == record.pop("smoothing", solution.step.smoothing)
+        assert run.times[record.pop("step")] == record.pop("time")
+        for key in record.keys() - {"problem", "edition"}:
             assert getattr(solution, key) == record[key], key
 
 
@@ -75,9 +81,37 @@ def test_a_run_resumes_as_it_began(release, name, tmp_path):
     assert json.loads((folder / "run.json").read_text())["version"] == VERSIONS[name]
 
 
-def test_a_proof_holds_and_brackets_todays_answer():
-    proof, solution = jko.check_proof(release_0_2.PROOF), jko.solve(release_0_2.PROVED)
-    assert proof.gap < 1e-6
+def test_a_simulation_opens_whole():
+    run, released = jko.load(release_0_3.DATA / "simulation"), RESULTS[release_0_3]["simulation"]
+    assert (run.error, run.distance) == (released["error"], released["distance"])
+    assert run.times.tolist() == released["times"]
+    assert [solution.value for solution in run.solutions] == released["values"]
+    places = np.linspace(0, 1, 7)[:, None]
+    assert run.density(places, 0.004) == pytest.approx(released["density"], rel=1e-12)
+
+
+@pytest.mark.parametrize("resumed", ["as it is", "after a kill", "to a smaller error"])
+def test_a_simulation_resumes(resumed, tmp_path):
+    folder = shutil.copytree(release_0_3.DATA / "simulation", tmp_path / "run")
+    simulation, released = release_0_3.SIMULATION, RESULTS[release_0_3]["simulation"]
+    if resumed == "after a kill":
+        header = json.loads((folder / "run.json").read_text())
+        del header["estimate"]
+        (folder / "run.json").write_text(json.dumps(header))
+        max(folder.glob("steps/*")).unlink()
+    elif resumed == "to a smaller error":
+        simulation = replace(simulation, error=released["error"] / 2)
+    run, x = jko.record(simulation, folder, resume=True), (np.arange(2000) + 0.5) / 2000
+    true = 1 + np.exp(-4 * np.pi**2 * simulation.time) * np.cos(2 * np.pi * x) / 2
+    assert max(run.error, np.abs(run.density(x[:, None]) - true).mean()) <= simulation.error
+    if resumed == "as it is":
+        assert [solution.value for solution in run.solutions] == released["values"]
+
+
+@pytest.mark.parametrize(("release", "version"), [(release_0_2, 1), (release_0_3, 2)])
+def test_a_proof_holds_and_brackets_todays_answer(release, version):
+    proof, solution = jko.check_proof(release.PROOF), jko.solve(release.PROVED)
+    assert proof.gap < 1e-6 and proof.content["version"] == version
     assert proof.lower <= solution.value and solution.lower_bound <= proof.upper
 
 
