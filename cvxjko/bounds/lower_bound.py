@@ -71,7 +71,7 @@ def lower_bound(
     leftover = np.abs(transposed @ pressures + push) @ objective.sites.basis_ranges
 
     in_cells, level = _least_volume_cost(
-        objective.volume_cost, diagram, pressures, objective.volume, accuracy
+        objective.volume_cost, diagram, pressures, objective.layout.volume, accuracy
     )
     parts = [
         _least_position_cost(objective, base, tangent, forces, coupling.is_equality),

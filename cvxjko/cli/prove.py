@@ -65,7 +65,7 @@ def bracket_text(row: dict[str, Any]) -> str:
 
 
 def _prove_problem(arguments: argparse.Namespace) -> Report:
-    from cvxjko.flows.problem import scheme_of
+    from cvxjko.flows.problem import first_objective, scheme_of
     from cvxjko.problems.problem_file import problem_name, read_single_step
     from cvxjko.proofs.proof import prove
     from cvxjko.proofs.witness import require_provable
@@ -74,12 +74,16 @@ def _prove_problem(arguments: argparse.Namespace) -> Report:
     if arguments.step not in (None, 1):
         raise InputError("--step needs a stored run: make one with `cvxjko run`")
     problem, _ = read_single_step(arguments.source)
-    step = problem.step()
-    require_provable(step)
+    objective = first_objective(problem)
+    require_provable(objective)
     path = Path(arguments.out or f"out/{problem_name(arguments.source)}.proof.json")
     require_replaceable(path)
     solution = solve(
-        step, problem.method, problem.tol, max_rounds=problem.max_rounds, solver=problem.solver
+        objective.step,
+        problem.method,
+        problem.tol,
+        max_rounds=problem.max_rounds,
+        solver=problem.solver,
     )
     row = {"step": 1, **save_proof(prove(solution), path)}
     return _report([row], path, caveat=scheme_of(problem).caveat, failures=[])

@@ -105,12 +105,13 @@ def _compare_methods(first: FirstStep, tol: float) -> Findings:
 
 def _judge(first: FirstStep, arguments: argparse.Namespace) -> Findings:
     from cvxjko.checks.answers.saved import Saved
+    from cvxjko.model.objective import Objective
     from cvxjko.proofs.witness import require_provable
     from cvxjko.readers.answers import read_submission
 
     points = first.step.measure.points
     if arguments.proof is not None:
-        require_provable(first.step)
+        require_provable(Objective(first.step))
         prove.require_replaceable(Path(arguments.proof))
     answer, arrays = read_submission(
         points,

@@ -8,17 +8,17 @@ were it fixed, many short steps would spoil a flow that a few long ones get righ
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import norm
+from cvxjko.model.costs import PositionCost, VolumeCost
+from cvxjko.model.energies.base import Energy, internal_terms
+from cvxjko.model.layout import Layout
 from cvxjko.model.measure import Measure
 from cvxjko.model.pointwise import OfDensities
 from cvxjko.model.sampling import evenly_sampled, tail_for
-from cvxjko.model.step import Step, objective_of
 from cvxjko.solvers.solution import Solution, answer_of, density_of
 
 # A step evens its cells in full once it reaches any of these shares:
@@ -35,39 +35,31 @@ _ELONGATED = 3  # the median of the cells' lengths over their widths
 _FEWEST = 20  # particles: fewer tell no density to draw from
 
 
-def evened(step: Step, voronoi: Diagram, length: float, pushes: Floats) -> Step:
-    """The step with its offsets and its smoothing, for a time `length` and explicit moves `pushes`.
+def evening(
+    layout: Layout,
+    energy: Energy,
+    moving: PositionCost,
+    voronoi: Diagram,
+    length: float,
+    pushes: Floats,
+) -> tuple[Floats, float]:
+    """The offsets and the smoothing of a step, for a time `length` and explicit moves `pushes`.
 
     G starts at each cell's centroid. The part of the way there that a particle is not to go is its
-    offset, which is added to its target and taken off its G. `voronoi` has no light points.
+    offset, which is added to its target and taken off its G. Particles that move alike, and are
+    neither pressed nor jammed, are left where they are. `voronoi` has no light points.
     """
-    objective, points = objective_of(step), step.measure.points
-    local = objective.sites.local
-    ways = (objective.rule.place(objective.reference, local) - local)[: len(points)]
-    shares, smoothing = _shares_and_smoothing(step, voronoi, norm(ways), length, pushes)
-    offsets = (1 - shares[:, None]) * ways
-    targets = step.targets
-    if offsets.any():
-        targets = (points if targets is None else targets) + offsets
-    final = replace(step, targets=targets, offsets=offsets, smoothing=smoothing)
-    objective_of(final).share_cells(objective)
-    return final
-
-
-def _shares_and_smoothing(
-    step: Step, voronoi: Diagram, ways: Floats, length: float, pushes: Floats
-) -> tuple[Floats, float]:
-    """Particles that move alike, and are neither pressed nor jammed, are left where they are."""
-    objective, sites, masses = objective_of(step), voronoi.sites, step.measure.masses
+    local, sites, masses = layout.sites.local, voronoi.sites, layout.measure.masses
+    to_centroids = (layout.rule.place(layout.reference, local) - local)[: len(masses)]
     count, dimension = len(masses), sites.dimension
     if count == 1 or not voronoi.volumes.all():  # some are outside the domain, and must jump in
-        return np.ones(count), _SMOOTHING
+        return 0 * to_centroids, _SMOOTHING
     ranks = range(2, min(count, max(2 * dimension, 3)) + 1)
     distances, near = sites.tree.query(sites.centered, k=ranks)
     spacings = distances.mean(axis=1)
-    cost, moving = objective.volume_cost, objective.position_cost
+    cost, ways = VolumeCost(internal_terms(energy), layout), norm(to_centroids)
     densities = np.minimum(masses / spacings**dimension, 0.9 * cost.max_density)
-    diffusivities = OfDensities(cost.diffusivity_at, f"the second_derivative of {step.energy}")
+    diffusivities = OfDensities(cost.diffusivity_at, f"the second_derivative of {energy}")
     rates = np.fmax(diffusivities(densities), 0) / spacings**2
     diffused = length * np.average(rates, weights=masses)
 
@@ -85,7 +77,8 @@ def _shares_and_smoothing(
 
     # A pressure damps chequers itself, so only what forces do beyond diffusion needs smoothing.
     undamped = max(np.average(pushed, weights=masses), _LEAST_PUSH) - diffused
-    return shares, _SMOOTHING * float(np.clip(undamped / _PUSHED, 0, 1))
+    smoothing = _SMOOTHING * float(np.clip(undamped / _PUSHED, 0, 1))
+    return (1 - shares[:, None]) * to_centroids, smoothing
 
 
 def is_uneven(solution: Solution) -> bool:

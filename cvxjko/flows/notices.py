@@ -11,12 +11,14 @@ from cvxjko.errors import InputError, SolveError, notify
 from cvxjko.flows.scheme import Departure, Scheme, State, measure_of
 from cvxjko.geometry.notations import place
 from cvxjko.geometry.numerics.arrays import ball_volume, norm, root
+from cvxjko.model.costs import VolumeCost
 from cvxjko.model.energies.explicit import LogInteraction
 from cvxjko.model.energies.internal import Power
 from cvxjko.model.energies.walking import WalkingDistance
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.model.step import Step, objective_of
+from cvxjko.model.objective import Objective
+from cvxjko.model.step import Step
 from cvxjko.solvers.solution import Solution
 
 _FLAT = 1e-2  # of the spacing: a cloud that is thinner is a line
@@ -56,7 +58,7 @@ class Watch:
 
     def before(self, departure: Departure, done: int) -> None:
         if not done:
-            _watch_start(self._scheme, departure.step)
+            _watch_start(self._scheme, departure.objective)
             _watch_gaps(self._scheme, departure.step)
         if "seam" not in self._told and (
             axis := self._scheme.forcing.seam_of_drift(self._scheme.time(done))
@@ -77,17 +79,17 @@ class Watch:
                 "and more steps",
             )
 
-    def after(self, solution: Solution, state: State, done: int) -> None:
+    def after(self, departure: Departure, solution: Solution, state: State, done: int) -> None:
         if not self._advises:
             return
-        start = self._start
+        start, cost = self._start, departure.objective.volume_cost
         if isinstance(state, GridDensity):
             if "blur" not in self._told:
-                self._watch_blur(solution, state)
+                self._watch_blur(cost, solution, state)
         elif self._scheme.gradient == "free" and "lag" not in self._told:
             assert isinstance(start, Measure)
             moved = self._scheme.space.walls.nearest_image(state.points - start.points)
-            self._watch_lag(solution, norm(moved), done)
+            self._watch_lag(cost, solution, norm(moved), done)
         closed = not (self._scheme.forcing.has_drift or self._scheme.space.has_exits)
         if closed and not self._told:  # any other notice explains a rise
             self._watch_energy(solution, done)
@@ -104,10 +106,10 @@ class Watch:
                 f"{len(solution.step.measure):,} cells are too few for this flow. Use more",
             )
 
-    def _watch_lag(self, solution: Solution, moved: Floats, done: int) -> None:
+    def _watch_lag(self, cost: VolumeCost, solution: Solution, moved: Floats, done: int) -> None:
         """A free particle waits until the edge of its cell comes to push it."""
         cells, masses = solution.cells, solution.step.measure.masses
-        pressed = objective_of(solution.step).volume_cost.pressure_at(solution.densities).any()
+        pressed = cost.pressure_at(solution.densities).any()
         if not pressed or len(masses) != len(moved) or len(masses) == 1:
             return
         lag = _median(norm(cells.centroids - solution.gradient), masses)
@@ -121,14 +123,13 @@ class Watch:
                 f'only about {motion:.2g} in all, which is too little. Use gradient="stencil"',
             )
 
-    def _watch_blur(self, solution: Solution, state: GridDensity) -> None:
+    def _watch_blur(self, cost: VolumeCost, solution: Solution, state: GridDensity) -> None:
         """Sharing a pixel that has moved by s of its width h adds s (1 − s) h² to the variance."""
         tau, measure, grid = self._scheme.tau, solution.step.measure, state.grid
         (column, row), pitch = grid._coordinates(measure.points).astype(int).T, grid._pitch
         shares = np.abs(solution.cells.centroids - grid._points[row, column]) / pitch % 1
         gained = np.average(shares * (1 - shares) * pitch**2, axis=0, weights=measure.masses)
         blur = gained.max() / (2 * tau)
-        cost = objective_of(solution.step).volume_cost
         diffusion = np.average(cost.diffusivity_at(solution.densities), weights=measure.masses)
         comparison = f"the energy's own diffusion is {diffusion:.2g}"
         if diffusion == 0:  # then blur matters once it would change the cloud's size
@@ -143,9 +144,9 @@ class Watch:
             )
 
 
-def _watch_start(scheme: Scheme, step: Step) -> None:
+def _watch_start(scheme: Scheme, objective: Objective) -> None:
     """Particles at a point, on a line or in a plane stay so, however the mass should spread."""
-    objective, measure = objective_of(step), step.measure
+    step, measure = objective.step, objective.step.measure
     count, dimension = measure.points.shape
     cost = objective.volume_cost
     if step.pixels or not scheme.forcing.has_pressure:
@@ -156,7 +157,9 @@ def _watch_start(scheme: Scheme, step: Step) -> None:
     if count > dimension and extents[-1] > _FLAT * extents[0] / count:
         return
     if count > 1 and step.light_points is None:
-        along, across = (objective.reference.covariances @ axis @ axis for axis in axes[[0, -1]])
+        along, across = (
+            objective.layout.reference.covariances @ axis @ axis for axis in axes[[0, -1]]
+        )
         if np.median(across / along) < _NARROW**2:
             return  # they fill a narrow domain
     shape = "one point" if count == 1 else "a line of points" if dimension == 2 else "flat"

@@ -24,6 +24,7 @@ from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
+from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step
 from cvxjko.solvers.solution import Solution, forget_cells
 from cvxjko.solvers.solve import checked_settings
@@ -174,9 +175,7 @@ class Problem:
         -------
         Step
         """
-        state = self.initial if state is None else state
-        _require_memory(state, "newton")  # the least that any use of the step takes
-        return scheme_of(self).departure([state], 0).step
+        return first_objective(self, state).step
 
     def run(self, progress: bool = False) -> Run:
         """Take all the steps, in memory. To keep them on disk, use `record`.
@@ -387,6 +386,13 @@ def scheme_of(problem: Problem) -> Scheme:
     )
 
 
+def first_objective(problem: Problem, state: State | None = None) -> Objective:
+    """That of `Problem.step`, with the cells that were built on the way."""
+    state = problem.initial if state is None else state
+    _require_memory(state, "newton")  # the least that any use of the step takes
+    return scheme_of(problem).departure([state], 0).objective
+
+
 def remaining_steps(
     problem: Problem, states: Sequence[State], past: Sequence[Solution], done: int, progress: bool
 ) -> Iterator[tuple[Solution, State]]:
@@ -421,7 +427,7 @@ def remaining_steps(
                 forget_cells(past[0])
             states, past = [states[-1], state], [*past[-1:], solution]
             yield solution, state
-            watch.after(solution, state, number)
+            watch.after(departure, solution, state, number)
             bar.set_postfix_str(_quality(solution), refresh=False)
             bar.update()
 

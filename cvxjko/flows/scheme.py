@@ -12,16 +12,18 @@ from scipy import ndimage
 
 from cvxjko._validate import Bools, Floats
 from cvxjko.errors import SolveError
-from cvxjko.flows.evenness import evened, is_uneven, resampled
+from cvxjko.flows.evenness import evening, is_uneven, resampled
 from cvxjko.flows.forcing import Forcing
 from cvxjko.flows.meeting import Groups, parted
 from cvxjko.geometry.numerics.arrays import dot
 from cvxjko.geometry.spaces import Space
+from cvxjko.model.costs import PositionCost, particle_costs
 from cvxjko.model.feasible import Guess
 from cvxjko.model.grid_density import GridDensity, on_grid
+from cvxjko.model.layout import Layout
 from cvxjko.model.measure import Measure, part_of
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step, objective_of
+from cvxjko.model.step import Step
 from cvxjko.model.vacuum import EDITION, light_ring
 from cvxjko.solvers.solution import Solution, answer_of
 from cvxjko.solvers.solve import solve_step
@@ -39,21 +41,25 @@ _DUST = 1e-7  # of the heaviest pixel
 
 @dataclass(frozen=True, eq=False)
 class Departure:
-    """A `step` that leaves a `state`, and the `stiffness` of the explicit forces there.
+    """The `objective` of a step that leaves a `state`, and the explicit forces' `stiffness`.
 
     `groups` are the particles that have met, if any have. `drifted` and `pushed` are the moves that
     the drift and the explicit forces would each make alone.
     """
 
-    step: Step
+    objective: Objective
     state: State
     stiffness: float
     groups: Groups | None = None
     drifted: Floats | float = 0.0
     pushed: Floats | float = 0.0
 
+    @property
+    def step(self) -> Step:
+        return self.objective.step
+
     def arrival(self, solution: Solution) -> State:
-        state, space = self.state, objective_of(self.step).space
+        state, space = self.state, self.objective.space
         if isinstance(state, GridDensity):
             return on_grid(state.grid, solution.pixel_density(state.grid))
         moved = solution.pushforward()
@@ -135,23 +141,25 @@ class Scheme:
         carried = drifted if space.is_linearized else moves
         targets = points + moves
         points = space.advected(points, carried) if carried.any() else points
-        has_targets = not np.array_equal(points, targets)
+        goals = None if np.array_equal(points, targets) else targets
 
         groups = Groups(masses, points, self.meeting, space.walls)
-        step = self._step(state, points, groups, tau, targets if has_targets else None)
-        if (ahead := self._destinations(step)) is not None:
+        layout, own_goals = self._merged(state, points, goals, groups)
+        if (ahead := self._destinations(layout, own_goals, tau)) is not None:
             groups = Groups(masses, ahead[groups.of], self.meeting, space.walls)
-            step = self._step(state, points, groups, tau, targets if has_targets else None)
-        if step.gradient == self.gradient:
-            step = self._completed(step, length, groups.means(drifted + length * velocities))
+            layout, own_goals = self._merged(state, points, goals, groups)
+        pushes = groups.means(drifted + length * velocities)
+        objective = self._completed(layout, own_goals, tau, length, pushes)
         met = groups if groups.count < len(points) else None
-        return Departure(step, state, stiffness, met, drifted=drifted, pushed=length * velocities)
+        return Departure(
+            objective, state, stiffness, met, drifted=drifted, pushed=length * velocities
+        )
 
     def advanced(
         self, departure: Departure, settings: Settings, past: Sequence[Solution]
     ) -> tuple[Solution, State]:
         """Solve the step, and find the state after it."""
-        solution = solve_from_past(departure.step, settings, past)
+        solution = solve_from_past(departure.objective, settings, past)
         state = departure.arrival(solution)
         if self.forcing:
             energy = solution.energy + self.forcing.energy(measure_of(state))
@@ -176,10 +184,10 @@ class Scheme:
         walls = self.space.walls
         return bool(walls.beyond(measure.points - walls.origin).max() <= 1e-3 * walls.radius)
 
-    def _step(
-        self, state: Measure, points: Floats, groups: Groups, tau: float, targets: Floats | None
-    ) -> Step:
-        """The step without its evening and its light points."""
+    def _merged(
+        self, state: Measure, points: Floats, targets: Floats | None, groups: Groups
+    ) -> tuple[Layout, Floats | None]:
+        """One point for each group of particles, and the targets of those."""
         measure = state
         if groups.count < len(points):
             measure = Measure(groups.centers(points), groups.masses)
@@ -192,43 +200,57 @@ class Scheme:
         few = rule == "stencil" and self.latest and groups.count < _FEW and self.meeting
         if not self.forcing.has_pressure and (few or groups.count < len(points)):
             rule = "free"
-        return Step(
-            measure,
-            self.forcing.convex,
-            self.space.region,
-            tau,
-            gradient=rule,
-            targets=targets,
-        )
+        self.space.require_fit(measure.points, "points")
+        is_evened = rule == "stencil" and self.latest
+        return Layout(self.space, measure, rule, follows_centroids=is_evened), targets
 
-    def _destinations(self, step: Step) -> Floats | None:
+    def _position_cost(self, layout: Layout, targets: Floats | None, tau: float) -> PositionCost:
+        terms = particle_costs(self.forcing.convex, layout.with_ghosts, self.space.walls, tau)
+        return PositionCost(terms, layout, targets, tau)
+
+    def _destinations(self, layout: Layout, targets: Floats | None, tau: float) -> Floats | None:
         """A kink gathers particles within one step, and would shrink their cells to nothing."""
         if self.forcing.has_pressure or not self.meeting:
             return None
-        cost = objective_of(step).position_cost
+        cost = self._position_cost(layout, targets, tau)
         if not cost.needs_solver:
             return cost.minimizer(self.space.walls) if cost.nonsmooth_terms else None
         from cvxjko.programs.scaled import conic_minimizer
 
         return conic_minimizer(cost, self.space.walls, self.solver)
 
-    def _completed(self, bare: Step, length: float, pushes: Floats) -> Step:
-        """The step with its light points and its evening, if it has those."""
-        space, measure, objective = self.space, bare.measure, objective_of(bare)
-        is_evened = bare.gradient == "stencil" and self.latest
-        if not (is_evened or self.vacuum):
-            return bare
-        voronoi = space.voronoi(measure.points) if space.is_linearized else objective.voronoi
-        light = None
-        if self.vacuum:
+    def _completed(
+        self, layout: Layout, targets: Floats | None, tau: float, length: float, pushes: Floats
+    ) -> Objective:
+        """The step, with its light points and its evening if it has those."""
+        space, measure, energy = self.space, layout.measure, self.forcing.convex
+        rule, is_evened = layout.gradient, layout.follows_centroids
+        has_vacuum = self.vacuum and rule == self.gradient
+        light, offsets, smoothing = None, None, 0.0
+        if is_evened or has_vacuum:
+            voronoi = space.voronoi(measure.points) if space.is_linearized else layout.voronoi
+        if has_vacuum:
             edition, is_pushed = EDITION if self.latest else 1, bool(self.forcing)
-            light = light_ring(space, voronoi, measure.masses, bare.energy, is_pushed, edition)
-        if light is None and not is_evened:
-            return bare
-        step = replace(bare, light_points=light, offsets=0 * measure.points if is_evened else None)
-        if light is None:
-            objective_of(step).share_cells(objective)
-        return evened(step, voronoi, length, pushes) if is_evened else step
+            light = light_ring(space, voronoi, measure.masses, energy, is_pushed, edition)
+        if light is not None:
+            layout = Layout(space, measure, rule, light, is_evened)
+        if is_evened:
+            moving = self._position_cost(layout, targets, tau)
+            offsets, smoothing = evening(layout, energy, moving, voronoi, length, pushes)
+            if offsets.any():
+                targets = (measure.points if targets is None else targets) + offsets
+        step = Step(
+            measure,
+            energy,
+            space.region,
+            tau,
+            gradient=rule,
+            light_points=light,
+            smoothing=smoothing,
+            targets=targets,
+            offsets=offsets,
+        )
+        return Objective(step, layout)
 
     def _from_pixels(self, state: GridDensity, done: int) -> Departure:
         """Where walls cut pixels, only their centres have them as Voronoi cells. Any other points
@@ -258,7 +280,7 @@ class Scheme:
             pixels=True,
             targets=targets,
         )
-        return Departure(step, state, stiffness)
+        return Departure(Objective(step), state, stiffness)
 
 
 def _occupied_pixels(density: GridDensity, points: Floats) -> tuple[Bools, Measure, Measure | None]:
@@ -285,16 +307,12 @@ def measure_of(state: State) -> Measure:
     return state if isinstance(state, Measure) else state.measure()
 
 
-def solve_from_past(step: Step, settings: Settings, past: Sequence[Solution]) -> Solution:
+def solve_from_past(objective: Objective, settings: Settings, past: Sequence[Solution]) -> Solution:
     """A guess is only there to save time: a step that fails from one is tried again without."""
-    objective = objective_of(step)
-    try:
-        if (guess := _warm_start(past, objective)) is not None:
-            with contextlib.suppress(SolveError):
-                return solve_step(step, settings, guess)
-        return solve_step(step, settings, None)
-    finally:
-        objective.forget_cells()
+    if (guess := _warm_start(past, objective)) is not None:
+        with contextlib.suppress(SolveError):
+            return solve_step(objective, settings, guess)
+    return solve_step(objective, settings, None)
 
 
 def _warm_start(past: Sequence[Solution], objective: Objective) -> Guess | None:
@@ -303,7 +321,7 @@ def _warm_start(past: Sequence[Solution], objective: Objective) -> Guess | None:
     Pixels get no guess: they do not follow the mass, and one saves them nothing. Nor does
     it where the volumes are linear.
     """
-    if not past or objective.pixels or objective.space.is_linearized:
+    if not past or objective.step.pixels or objective.space.is_linearized:
         return None
     last, new = past[-1], objective.sites
     if any(len(each.step.measure) != objective.shown for each in past):  # particles have met
@@ -320,7 +338,9 @@ def _warm_start(past: Sequence[Solution], objective: Objective) -> Guess | None:
     offsets = new.walls.nearest_image(new.points - old.points[source]) - 0.25 * moves
     phi = new.voronoi_phi() + (potential + dot(moves, offsets)) * (objective.tau / last.step.tau)
     if len(past) < 2 or new.count > count or any(each.step.light_points for each in past):
-        return Guess(phi, gap=_GUESSED_GAP * last.scale if objective.follows_centroids else None)
+        return Guess(
+            phi, gap=_GUESSED_GAP * last.scale if objective.layout.follows_centroids else None
+        )
     areas, before = last.cells.areas, past[-2].cells.areas
     growth = np.clip(areas / before, 0.5, 2)
     # What the last change was worth; the guess is usually off by a small part of that.

@@ -21,7 +21,7 @@ from cvxjko._validate import Floats
 from cvxjko.errors import BudgetError, FlowError, InputError
 from cvxjko.flows.distances import Course, distance_for
 from cvxjko.flows.forcing import Drift, checked_drift
-from cvxjko.flows.problem import Problem, Run, snapshot_of
+from cvxjko.flows.problem import Problem, Run, first_objective, snapshot_of
 from cvxjko.flows.scheme import measure_of
 from cvxjko.flows.time_steps import FEWEST_STEPS, Pace, pace_of
 from cvxjko.geometry.spaces import Region, space_of
@@ -33,9 +33,10 @@ from cvxjko.model.energies.base import (
     internal_terms,
 )
 from cvxjko.model.grid_density import GridDensity
+from cvxjko.model.layout import Layout
 from cvxjko.model.measure import Measure
 from cvxjko.model.sampling import evenly_sampled, misfit, tail_for
-from cvxjko.solvers.solve import METHODS, methods_for, require_solvable
+from cvxjko.solvers.solve import METHODS, methods_of, require_solvable
 
 BUDGET = 2_000_000
 _FEWEST_POINTS = 100
@@ -260,7 +261,7 @@ def problem_at(simulation: Simulation, level: int, times: Floats) -> Problem:
         resample=True,
         times=times,
     )
-    if simulation.method == "auto" and "newton" not in methods_for(problem.step()):
+    if simulation.method == "auto" and "newton" not in methods_of(first_objective(problem)):
         return replace(problem, method="scp")
     return problem
 
@@ -310,9 +311,7 @@ def _unresolved(simulation: Simulation, run: Run, time: float, collapses: bool) 
     start, space = measure_of(run.problem.initial), space_of(simulation.domain)
     found = snapshot_of(run, 0).density
     volumes = found.diagram.volumes[: len(start)]
-    cost = VolumeCost(
-        internal_terms(simulation.energy), start.masses, space.volume, space.dimension
-    )
+    cost = VolumeCost(internal_terms(simulation.energy), Layout(space, start, "stencil"))
     rates = cost.diffusivity_at(np.minimum(start.masses / volumes, 0.9 * cost.max_density))
     blur = math.sqrt(2 * time * np.average(rates, weights=start.masses))
     if collapses:  # a Wasserstein distance hardly sees what is finer than the cells
@@ -329,7 +328,7 @@ def require_runnable(simulation: Simulation) -> Problem:
     """Refuse what no step could take. The problem returned is the first level's, of one step."""
     longest = min(simulation.time / FEWEST_STEPS, _longest_convex_step(simulation))
     rough = problem_at(simulation, 0, np.array([0, longest]))
-    require_solvable(rough.step(), rough.method)
+    require_solvable(first_objective(rough), rough.method)
     return rough
 
 

@@ -40,9 +40,6 @@ class Sites:
         """The local φ whose cells are the Voronoi cells."""
         return dot(self.centered, self.centered / 2 + (self.middle - self.walls.origin))
 
-    def forget_cells(self) -> None:
-        """Free any cells that these sites keep. They are built again when they are needed."""
-
     def to_local(self, phi: Floats) -> Floats:
         local = phi - self.centered.astype(np.longdouble) @ self.walls.origin
         # A constant is removed only if it is large: the subtraction would round a twin's φ.

@@ -7,6 +7,8 @@ do. Code outside `geometry/` asks for such a capability, and never which kind of
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain, kind_of, walls_of
 from cvxjko.geometry.exact_cells import exact_diagram, require_cells, require_dimension, sites_in
 from cvxjko.geometry.ring import RingSearch, ring_around, thinned
-from cvxjko.geometry.rooms.diagram import RoomCells, RoomDiagram, RoomSites
+from cvxjko.geometry.rooms.diagram import RoomCells, RoomDiagram
 from cvxjko.geometry.rooms.moves import walked
 from cvxjko.geometry.rooms.ring import ring_in_room
 from cvxjko.geometry.rooms.room import Room, plan_of, require_inside
@@ -50,12 +52,12 @@ class Space(ABC):
         self.dimension = walls.dimension
 
     @abstractmethod
-    def sites(self, points: Floats, anchor: int) -> Sites:
-        """The sites of a step: these points, and after them any massless ones that it needs."""
+    def diagrams(self, points: Floats, anchor: int) -> tuple[Sites, Callable[[Floats], Diagram]]:
+        """The sites of a step, and the function from a local φ to its cells.
 
-    @abstractmethod
-    def diagram(self, sites: Sites, phi: Floats) -> Diagram:
-        """The cells that a step has at a local φ. They depend on no earlier ones."""
+        The sites are these points, and after them any massless ones that the step needs. The cells
+        of a φ depend on no earlier ones.
+        """
 
     @abstractmethod
     def voronoi(self, points: Floats, present: Bools | None = None) -> Diagram:
@@ -108,11 +110,9 @@ class ConvexSpace(Space):
         self.rules = ("free", "stencil", "steiner") if self.has_pixels else ("free", "stencil")
         self.has_exact_cones = domain.dimension < 3  # a volume in space is cubic in φ
 
-    def sites(self, points: Floats, anchor: int) -> Sites:
-        return sites_in(self._domain, points, anchor)
-
-    def diagram(self, sites: Sites, phi: Floats) -> Diagram:
-        return exact_diagram(sites, phi)
+    def diagrams(self, points: Floats, anchor: int) -> tuple[Sites, Callable[[Floats], Diagram]]:
+        sites = sites_in(self._domain, points, anchor)
+        return sites, partial(exact_diagram, sites)
 
     def voronoi(self, points: Floats, present: Bools | None = None) -> Diagram:
         return exact_diagram(sites_in(self._domain, points))
@@ -149,13 +149,10 @@ class RoomSpace(Space):
         super().__init__(room, walls_of(self._plan.box))
         self.has_exits = bool(room.exits)
 
-    def sites(self, points: Floats, anchor: int) -> Sites:
+    def diagrams(self, points: Floats, anchor: int) -> tuple[Sites, Callable[[Floats], Diagram]]:
         # How many ghost points there are is known only once the cells are.
-        return RoomDiagram(self._plan, points, anchor, ghosts=True).sites
-
-    def diagram(self, sites: Sites, phi: Floats) -> Diagram:
-        assert isinstance(sites, RoomSites)
-        return sites.at_rest.at(phi)
+        at_rest = RoomDiagram(self._plan, points, anchor, ghosts=True)
+        return at_rest.sites, at_rest.at
 
     def voronoi(self, points: Floats, present: Bools | None = None) -> Diagram:
         if present is not None and not present.any():  # one more point takes the empty room

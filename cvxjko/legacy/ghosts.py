@@ -10,11 +10,10 @@ from scipy.spatial import KDTree
 from cvxjko._validate import Floats
 
 
-def with_all_ghosts(objective: Any, arrays: dict[str, Any]) -> tuple[Floats, Floats]:
+def with_all_ghosts(layout: Any, arrays: dict[str, Any]) -> tuple[Floats, Floats]:
     """A stored step's local φ and G, with the ghosts that they lack. No area passes to those."""
     old_phi, old_positions = arrays["local_phi"], arrays["local_positions"]
-    edges, sites = objective.voronoi.facets, objective.sites
-    objective.forget_cells()
+    edges, sites = layout.voronoi.facets, layout.sites
     if sites.count == len(old_phi):
         return old_phi, old_positions
     count = len(arrays["points"]) + len(arrays.get("light_points", ()))

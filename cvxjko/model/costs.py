@@ -10,11 +10,20 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.geometry.numerics.arrays import dot, greatest_eigenvalues, root
+from cvxjko.geometry.numerics.arrays import dot, greatest_eigenvalues, norm, root
 from cvxjko.geometry.spaces import Space
 from cvxjko.geometry.walls import Walls
-from cvxjko.model.energies.base import InternalEnergy, least_cap
+from cvxjko.model.energies.base import (
+    Energy,
+    InternalEnergy,
+    ParticleEnergy,
+    cost_of,
+    internal_terms,
+    least_cap,
+)
 from cvxjko.model.energies.particle_cost import ParticleCost, ProximalCost
+from cvxjko.model.layout import Layout
+from cvxjko.model.measure import Measure
 
 _MOST_SWEEPS = 2000
 _LEAST_SLACK = 1e-9  # of the domain: what a cap that is exactly full is eased by
@@ -22,6 +31,8 @@ _LEAST_SLACK = 1e-9  # of the domain: what a cap that is exactly full is eased b
 
 def require_capacity(terms: Sequence[InternalEnergy], mass: float, space: Space) -> None:
     """Refuse a mass that the terms' cap does not let the space hold."""
+    for term in terms:
+        term._require_dimension(space.dimension)
     cap, volume, mean = least_cap(terms), space.volume, mass / space.volume
     if mean > cap * (1 + 1e-12):
         raise InputError(
@@ -38,7 +49,24 @@ def require_capacity(terms: Sequence[InternalEnergy], mass: float, space: Space)
             )
 
 
-def require_convexity(terms: Sequence[ParticleCost], tau: float) -> None:
+def particle_costs(
+    energy: Energy, measure: Measure, walls: Walls, tau: float
+) -> list[ParticleCost]:
+    """The potentials and interactions, once they are known to suit a step of these particles."""
+    # With no pressure to spread it, a cloud's differences stay within its own size.
+    spread = walls.radius
+    if not internal_terms(energy):
+        spread = min(spread, float(norm(np.ptp(measure.points, axis=0))) / 2 or spread)
+    moving = [term for term in energy.terms if isinstance(term, ParticleEnergy)]
+    costs = [cost_of(term, walls.origin, spread) for term in moving]
+    _require_convexity(costs, tau)
+    for cost in costs:
+        cost.check(walls.samples, len(measure))
+        cost.require_periodic(walls)
+    return costs
+
+
+def _require_convexity(terms: Sequence[ParticleCost], tau: float) -> None:
     """Refuse a step so long that its transport cost does not make up for a semi-convex term."""
     convexity = sum(term.weight * term.convexity for term in terms)
     if 1 + tau * convexity < -1e-12:
@@ -51,14 +79,13 @@ def require_convexity(terms: Sequence[ParticleCost], tau: float) -> None:
 class VolumeCost:
     """F_p(a) = a U(μ_p / a), summed over the internal terms. It is infinite below `floors`."""
 
-    def __init__(
-        self, terms: Sequence[InternalEnergy], masses: Floats, space_volume: float, dimension: int
-    ) -> None:
+    def __init__(self, terms: Sequence[InternalEnergy], layout: Layout) -> None:
+        masses, dimension = layout.masses, layout.space.dimension
         self.terms, self.masses, self.dimension = terms, masses, dimension
         self.max_density = least_cap(terms)
         self.has_conic_form = all(term._has_conic_form(dimension) for term in terms)
         self.capped = math.isfinite(self.max_density)
-        self.mean_density = masses.sum() / space_volume
+        self.mean_density = masses.sum() / layout.volume
         # A cap that is exactly full is eased, so that there is an interior to start from.
         self.max_density = max(self.max_density, self.mean_density * (1 + _LEAST_SLACK))
         self.floors: Floats = masses / self.max_density
@@ -121,12 +148,18 @@ class VolumeCost:
 
 
 class PositionCost:
-    """The transport cost Σ μ_p |G_p − target_p|² / (2τ), plus the potentials and interactions."""
+    """The transport cost Σ μ_p |G_p − target_p|² / (2τ), plus the potentials and interactions.
+
+    The `targets` that are given are the user's. Without them, and for ghosts, they are the points.
+    """
 
     def __init__(
-        self, terms: Sequence[ParticleCost], targets: Floats, masses: Floats, tau: float
+        self, terms: Sequence[ParticleCost], layout: Layout, targets: Floats | None, tau: float
     ) -> None:
-        self.terms, self.targets, self.masses, self.tau = terms, targets, masses, tau
+        masses, local = layout.masses, layout.sites.local
+        if targets is not None:
+            local = np.r_[targets - layout.space.walls.origin, local[layout.shown :]]
+        self.terms, self.targets, self.masses, self.tau = terms, local, masses, tau
         self.smooth_terms = [term for term in terms if term.smooth]
         self.nonsmooth_terms = [term for term in terms if not term.smooth]
         self.proximal_terms = [term for term in terms if isinstance(term, ProximalCost)]

@@ -39,8 +39,8 @@ def _cause(objective: Objective, fault: RowMessage) -> RowMessage:
     floors = objective.volume_cost.floors
     if not objective.volume_cost.capped:
         return fault
-    shares = objective.reference.volume_rounding / floors
-    if shares.max() < objective.volume / floors.sum() - 1:
+    shares = objective.layout.reference.volume_rounding / floors
+    if shares.max() < objective.layout.volume / floors.sum() - 1:
         return fault
     return RowMessage(
         "the point in",
@@ -52,7 +52,7 @@ def _cause(objective: Objective, fault: RowMessage) -> RowMessage:
 
 def cheap_start(objective: Objective, guess: Guess | None = None) -> Candidate:
     """The better of two candidates that have no empty cell. It may break a cap."""
-    reference = objective.reference
+    reference = objective.layout.reference
     if guess is not None:
         options = [_guessed(objective, guess), reference]
     else:
@@ -64,7 +64,7 @@ def cheap_start(objective: Objective, guess: Guess | None = None) -> Candidate:
 
 def _guessed(objective: Objective, guess: Guess) -> Diagram:
     """As much of the guess as leaves no cell empty."""
-    diagram = reference = objective.reference
+    diagram = reference = objective.layout.reference
     for share in (1, 0.6, 0.25):
         trial = reference.at(reference.phi + share * (guess.phi - reference.phi))
         if (trial.volumes > 0.05 * reference.volumes).all():
@@ -107,7 +107,7 @@ def under_cap(objective: Objective, diagram: Diagram) -> Diagram | None:
 
 def with_volumes(objective: Objective, diagram: Diagram, volumes: Floats) -> Diagram | None:
     """Cells with about the given volumes, raised where they would break the cap."""
-    floors, total = objective.volume_cost.floors, objective.volume
+    floors, total = objective.volume_cost.floors, objective.layout.volume
     for caution in (2, 30) if objective.volume_cost.capped else (2,):
         margins = 1e-11 * floors + caution * diagram.volume_rounding
         margins *= min(1, (total - floors.sum()) / (2 * margins.sum()))
@@ -133,7 +133,7 @@ def uncrowded(objective: Objective, diagram: Diagram) -> Diagram:
     if (diagram.volumes >= least - slack).all():
         return diagram
     for option in filter(Diagram.has_no_empty_cell, spread_out(diagram, least)):
-        targets = _raised_volumes(option.volumes, least, objective.volume)
+        targets = _raised_volumes(option.volumes, least, objective.layout.volume)
         if (matched := match_volumes(option, targets, slack + 0.5 * (targets - least))) is not None:
             return matched
     return diagram

@@ -15,6 +15,7 @@ _SUMS = {
     "U(r)": r"\sum_p a_p U\left(\frac{\mu_p}{a_p}\right)",
     "V(x)": r"\sum_p \mu_p V(G_p)",
     "W(z)": r"\sum_{p,q} \mu_p \mu_q W(G_p - G_q)",
+    "W(x, y)": r"\sum_{p,q} \mu_p \mu_q W(G_p, G_q)",
 }
 _RULES = {
     "free": r"G_p \in \operatorname{cell}_p(\varphi)",
@@ -74,6 +75,8 @@ def step_formula(step: Any, is_linearized: bool) -> str:
 def _function_of(term: Term) -> str | None:
     if isinstance(term, InternalEnergy):
         return None if type(term) is MaxDensity else "U(r)"
+    if isinstance(term, Interaction) and term.of == "pairs":
+        return "W(x, y)"
     return "W(z)" if isinstance(term, Interaction | QuadraticInteraction) else "V(x)"
 
 

@@ -8,28 +8,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cvxjko import _validate as check
 from cvxjko._memory import require_memory
 from cvxjko._validate import Floats
-from cvxjko.errors import RowMessage
+from cvxjko.errors import RowMessage, notify
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.geometry.sites import Sites
-from cvxjko.geometry.spaces import Space
-from cvxjko.geometry.transport import nonempty_cells
-from cvxjko.model.costs import PositionCost, VolumeCost, require_capacity, require_convexity
-from cvxjko.model.energies.base import (
-    Energy,
-    InternalEnergy,
-    ParticleEnergy,
-    cost_of,
-    internal_terms,
-)
+from cvxjko.model.costs import PositionCost, VolumeCost, particle_costs, require_capacity
+from cvxjko.model.energies.base import InternalEnergy, internal_terms
 from cvxjko.model.energies.internal import require_mccann
-from cvxjko.model.measure import Measure
-from cvxjko.model.rules import RULES, Coupling, Rule, StencilRule
+from cvxjko.model.layout import Layout
+from cvxjko.model.rules import RULES, Rule
+from cvxjko.model.step import Step, layout_of
 from cvxjko.model.stretching import (
     NoStretchCost,
     StretchCost,
@@ -37,9 +28,7 @@ from cvxjko.model.stretching import (
     of_pixels,
     trace_of_entropy,
 )
-from cvxjko.model.vacuum import LIGHTNESS
-
-_OF_CELLS = ("voronoi", "reference", "rule")
+from cvxjko.model.vacuum import reaches_into_vacuum
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,86 +41,45 @@ class Candidate:
 
 
 class Objective:
-    """The costs and the rule of a step, in local coordinates. See `Step` for the arguments.
+    """The costs of a `step` in local coordinates, as its terms are when this is built.
 
-    The first `shown` sites are the measure's points, and the rest are light. Building one
-    refuses a step that is too long or too full. Whatever needs cells waits until it is asked for.
+    No step keeps one: whoever solves or examines a step builds it, and passes it on. A flow also
+    passes the `layout` from which it made the step.
     """
 
-    def __init__(
-        self,
-        *,
-        measure: Measure,
-        energy: Energy,
-        space: Space,
-        tau: float,
-        gradient: str,
-        light_points: Measure | None,
-        pixels: bool,
-        smoothing: float,
-        targets: Floats | None,
-        follows_centroids: bool,
-    ) -> None:
-        self.space, self.tau, self.gradient, self.pixels = space, tau, gradient, pixels
-        self.shown, self.smoothing, self._targets = len(measure), smoothing, targets
-        self.follows_centroids = follows_centroids
-        if (light := light_points) is not None:
-            points, masses = (
-                np.r_[measure.points, light.points],
-                np.r_[measure.masses, light.masses],
-            )
-            measure = Measure(points, masses)
-        self._measure, walls = measure, space.walls
-        self._internal_terms = internal_terms(energy)
-        for term in self._internal_terms:
-            term._require_dimension(space.dimension)
-        require_capacity(self._internal_terms, measure.total_mass, space)
+    def __init__(self, step: Step, layout: Layout | None = None) -> None:
+        self.step, self.layout = step, layout or layout_of(step)
+        self.space, self.shown, self.tau = self.layout.space, self.layout.shown, step.tau
+        self._internal_terms, whole = internal_terms(step.energy), self.layout.with_ghosts
+        require_capacity(self._internal_terms, whole.total_mass, self.space)
+        self._particle_costs = particle_costs(step.energy, whole, self.space.walls, step.tau)
 
-        # With no pressure to spread it, a cloud's differences stay within its own size.
-        spread = walls.radius
-        if not self._internal_terms:
-            spread = min(spread, float(norm(np.ptp(measure.points, axis=0))) / 2 or spread)
-        moving = [term for term in energy.terms if isinstance(term, ParticleEnergy)]
-        self._particle_costs = [cost_of(term, walls.origin, spread) for term in moving]
-        require_convexity(self._particle_costs, tau)
-        for cost in self._particle_costs:
-            cost.check(walls.samples, len(measure))
-            cost.require_periodic(walls)
-
-    @cached_property
+    @property
     def sites(self) -> Sites:
-        return self.space.sites(self._measure.points, anchor=int(self._measure.masses.argmax()))
+        return self.layout.sites
 
-    @cached_property
+    @property
     def masses(self) -> Floats:
-        """Those of all the sites. Any that the space has added are light."""
-        masses = self._measure.masses
-        added = np.full(self.sites.count - len(masses), LIGHTNESS * masses[: self.shown].min())
-        return np.r_[masses, added]
+        return self.layout.masses
 
-    @cached_property
-    def volume(self) -> float:
-        """What the cells share: the space's volume, and what lies beyond any exits."""
-        return float(self.voronoi.volumes.sum()) if self.space.is_linearized else self.space.volume
+    @property
+    def rule(self) -> Rule:
+        return self.layout.rule
 
     @cached_property
     def trace_terms(self) -> list[InternalEnergy]:
         """The trace of entropy that smoothing gives an energy with no internal term."""
         if self._internal_terms:
             return []
-        return trace_of_entropy(self.sites, self.smoothing / self.tau)
+        return trace_of_entropy(self.sites, self.step.smoothing / self.tau)
 
     @cached_property
     def volume_cost(self) -> VolumeCost:
-        terms = self._internal_terms + self.trace_terms
-        return VolumeCost(terms, self.masses, self.volume, self.space.dimension)
+        return VolumeCost(self._internal_terms + self.trace_terms, self.layout)
 
     @cached_property
     def position_cost(self) -> PositionCost:
-        targets = self.sites.local
-        if self._targets is not None:
-            targets = np.r_[self._targets - self.space.walls.origin, targets[self.shown :]]
-        return PositionCost(self._particle_costs, targets, self.masses, self.tau)
+        return PositionCost(self._particle_costs, self.layout, self.step.targets, self.tau)
 
     def require_mccann(self) -> None:
         """Refuse an internal energy that no certificate may rest on."""
@@ -145,53 +93,36 @@ class Objective:
 
     def require_memory(self, method: str) -> None:
         interactions = sum(term.pairwise and not term.smooth for term in self._particle_costs)
-        require_memory(method, len(self._measure), interactions, self.space.dimension)
+        require_memory(method, len(self.layout.with_ghosts), interactions, self.space.dimension)
 
-    def share_cells(self, other: Objective) -> None:
-        """Take what an objective with the same points and rule has built of their cells."""
-        built = vars(other)
-        vars(self).update({name: built[name] for name in ("sites", *_OF_CELLS) if name in built})
-
-    def forget_cells(self) -> None:
-        """Free what only solving needs. A flow keeps all its steps, but solves each once."""
-        for name in (*_OF_CELLS, "stretch_cost"):
-            vars(self).pop(name, None)
-        self.sites.forget_cells()
-
-    @cached_property
-    def voronoi(self) -> Diagram:
-        return self.cells_at(self.sites.voronoi_phi())
-
-    @cached_property
-    def reference(self) -> Diagram:
-        """Cells with none empty: the Voronoi cells, if they will do."""
-        return self.voronoi if self.space.is_linearized else nonempty_cells(self.voronoi)
-
-    @cached_property
-    def rule(self) -> Rule:
-        if self.follows_centroids:
-            return StencilRule(self.reference, centroids=True)
-        return RULES[self.gradient](self.reference)
-
-    @property
-    def stencil(self) -> Coupling:
-        rule = self.rule if isinstance(self.rule, StencilRule) else StencilRule(self.reference)
-        return rule.coupling(self.reference)
+    def notice_empty_space(self) -> None:
+        """Tell of a stencil step whose outer particles will be thrown into the space round them."""
+        step = self.step
+        is_plain = step.light_points is None and step.offsets is None and not step.pixels
+        if step.gradient != "stencil" or not is_plain or self.space.is_linearized:
+            return
+        if reaches_into_vacuum(self.space, self.layout.reference):
+            notify(
+                'the outer cells reach far into empty space, and gradient="stencil" puts each G in '
+                "the middle of its cell, so the answer depends on the domain's size. Take "
+                'Problem(measure, energy, domain, tau, gradient="stencil").step(), '
+                "which has light points"
+            )
 
     @cached_property
     def stretch_cost(self) -> StretchCost:
         if not self.is_stretched:
             return NoStretchCost()
-        stencil, rates = self.stencil, self.masses / self.tau
-        if self.pixels:
+        stencil, rates = self.layout.stencil, self.masses / self.tau
+        if self.step.pixels:
             form = of_pixels(stencil, rates)
         else:
-            form = of_facets(stencil, self.smoothing * rates)
-        return StretchCost(stencil.half_spaces, self.reference.phi, form)
+            form = of_facets(stencil, self.step.smoothing * rates)
+        return StretchCost(stencil.half_spaces, self.layout.reference.phi, form)
 
     @property
     def is_stretched(self) -> bool:
-        return self.pixels or self.smoothing > 0
+        return self.step.pixels or self.step.smoothing > 0
 
     def conic_obstacle(self) -> str | None:
         """What keeps the step from being one exact cone program, if anything does."""
@@ -203,18 +134,11 @@ class Objective:
 
     def expression_obstacle(self) -> str | None:
         """What keeps the objective from being one convex expression in φ, G and t."""
-        if not RULES[self.gradient].convex:
-            return f'gradient="{self.gradient}", which is not convex'
+        if not RULES[self.step.gradient].convex:
+            return f'gradient="{self.step.gradient}", which is not convex'
         inexact: list[Any] = [cost for cost in self._particle_costs if not cost.has_conic_form]
         inexact += [t for t in self._internal_terms if not t._has_conic_form(self.space.dimension)]
         return f"{inexact[0]}, which has no conic form" if inexact else None
-
-    def cells_at(self, phi: Floats) -> Diagram:
-        return self.space.diagram(self.sites, phi)
-
-    def local_phi(self, phi: ArrayLike) -> Floats:
-        name = "phi" if self.shown == self.sites.count else "phi, followed by light_phi,"
-        return self.sites.to_local(check.array(phi, name, (self.sites.count,)))
 
     def fault(self, diagram: Diagram) -> RowMessage | None:
         """Why the energy of these cells is infinite, if it is."""
@@ -238,8 +162,8 @@ class Objective:
         """The energy and the transport cost, without the light points or the smoothing."""
         diagram, positions, shown = candidate.diagram, candidate.positions, self.shown
         moving = float(self.position_cost.transport(positions)[:shown].sum())
-        transport = moving + (self.stretch_cost.value(diagram.phi) if self.pixels else 0)
-        if shown == self.sites.count and not self.smoothing:
+        transport = moving + (self.stretch_cost.value(diagram.phi) if self.step.pixels else 0)
+        if shown == self.sites.count and not self.step.smoothing:
             return candidate.value - transport, transport
         internal = 0 if self.trace_terms else self.volume_cost.values(diagram.volumes)[:shown].sum()
         return float(internal) + self.position_cost.energy(positions[:shown]), transport

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError, notify
+from cvxjko.errors import InputError
 from cvxjko.geometry.spaces import Region, Space, space_of
-from cvxjko.model.energies.base import Energy
+from cvxjko.model.costs import particle_costs, require_capacity
+from cvxjko.model.energies.base import Energy, internal_terms
 from cvxjko.model.energies.explicit import ExplicitTerm
+from cvxjko.model.layout import Layout
 from cvxjko.model.measure import Measure
-from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES
-from cvxjko.model.vacuum import reaches_into_vacuum
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +105,9 @@ class Step:
                     "explicitly: run.solutions then holds the convex steps"
                 )
         self._require_fit(space)
-        objective_of(self)  # which refuses a step that is too long, or too full
+        whole = layout_of(self).with_ghosts
+        require_capacity(internal_terms(self.energy), whole.total_mass, space)
+        particle_costs(self.energy, whole, space.walls, self.tau)  # refuses a tau that is too long
 
     def _require_fit(self, space: Space) -> None:
         if self.gradient not in space.rules:
@@ -119,23 +119,6 @@ class Step:
         space.require_fit(self.measure.points, "points")
         if self.light_points is not None:
             space.require_fit(self.light_points.points, "light_points")
-
-    @cached_property
-    def _built(self) -> tuple[Objective, list[Any]]:
-        """The objective, and what the terms held when it was built."""
-        objective = Objective(
-            measure=self.measure,
-            energy=self.energy,
-            space=space_of(self.domain),
-            tau=self.tau,
-            gradient=self.gradient,
-            light_points=self.light_points,
-            pixels=self.pixels,
-            smoothing=self.smoothing,
-            targets=self.targets,
-            follows_centroids=self.offsets is not None,
-        )
-        return objective, _contents(self.energy)
 
     def _repr_latex_(self) -> str:
         from cvxjko.model.latex import step_formula  # its terms import cvxpy
@@ -150,45 +133,19 @@ class Step:
         )
 
 
-def objective_of(step: Step) -> Objective:
-    """The step's one `Objective`. Only a change to a term, such as its weight, builds another."""
-    objective, then = check.instance(step, "step", Step)._built
-    if list(map(id, then)) != list(map(id, _contents(step.energy))):
-        del vars(step)["_built"]
-        objective, _ = step._built
-    return objective
-
-
-def solvable_objective(step: Step) -> Objective:
-    """The objective of a step whose internal energies pass McCann's condition."""
-    objective = objective_of(step)
-    objective.require_mccann()
-    return objective
-
-
-def notice_empty_space(step: Step) -> None:
-    """Tell of a stencil step whose outer particles will be thrown into the space around them."""
-    objective = objective_of(step)
-    is_plain = step.light_points is None and step.offsets is None and not step.pixels
-    if step.gradient != "stencil" or not is_plain or objective.space.is_linearized:
-        return
-    if reaches_into_vacuum(objective.space, objective.reference):
-        notify(
-            'the outer cells reach far into empty space, and gradient="stencil" puts each G in the '
-            "middle of its cell, so the answer depends on the domain's size. Take "
-            'Problem(measure, energy, domain, tau, gradient="stencil").step(), '
-            "which has light points"
-        )
+def layout_of(step: Step) -> Layout:
+    """A new `Layout` of the step. Pass it on, so that its cells are built only once."""
+    space, has_offsets = (
+        space_of(check.instance(step, "step", Step).domain),
+        step.offsets is not None,
+    )
+    return Layout(space, step.measure, step.gradient, step.light_points, has_offsets)
 
 
 def require_exact_cells(step: Step, what: str) -> None:
     """Refuse a linearized step, for `what` needs the exact convex cells of a φ."""
-    if (space := objective_of(step).space).is_linearized:
+    if (space := layout_of(step).space).is_linearized:
         raise InputError(
             f"{what} needs the convex cells of a Domain. A step in {space.name} is linearized: "
             "solve gives its certified gap, and compare_methods sets scp against newton"
         )
-
-
-def _contents(energy: Energy) -> list[Any]:
-    return [value for term in energy.terms for value in vars(term).values()]

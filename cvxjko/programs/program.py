@@ -15,7 +15,7 @@ from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
 from cvxjko.model.feasible import cheap_start, uncrowded
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step, objective_of, solvable_objective
+from cvxjko.model.step import Step
 from cvxjko.programs.constraints import CellConstraints
 from cvxjko.programs.driver import (
     Goal,
@@ -244,12 +244,13 @@ def linearized_program(step: Step, phi: ArrayLike | None, model: str | None = No
     >>> round(jko.linearized_program(step, None).solve(), 5)
     1.0
     """
-    objective_of(step).require_memory("scp")
-    objective = solvable_objective(step)
+    objective = Objective(step)
+    objective.require_memory("scp")
+    objective.require_mccann()
     if phi is None:
-        diagram = uncrowded(objective, objective.reference)
+        diagram = uncrowded(objective, objective.layout.reference)
     else:
-        diagram = objective.cells_at(objective.local_phi(phi))
+        diagram = objective.layout.cells_at(objective.layout.local_phi(phi))
     if (fault := objective.fault(diagram)) is not None:
         raise InputError(f"phi is not a point to linearize at: {fault}")
     base = objective.candidate(diagram, objective.sites.local)
@@ -287,7 +288,8 @@ def conic_program(step: Step) -> Program:
     >>> round(jko.conic_program(step).solve(), 5)
     1.0
     """
-    objective = solvable_objective(step)
+    objective = Objective(step)
+    objective.require_mccann()
     if (obstacle := objective.conic_obstacle()) is not None:
         raise InputError(f'the conic program cannot take {obstacle}. Use method="scp"')
     objective.require_memory("conic")

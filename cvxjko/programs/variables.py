@@ -22,8 +22,9 @@ from cvxjko.geometry.numerics.matrices import diagonal_matrix
 from cvxjko.geometry.spaces import space_of
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.particle_cost import named, root_of, scaled_by, second_moment
+from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES
-from cvxjko.model.step import Step, notice_empty_space, solvable_objective
+from cvxjko.model.step import Step
 from cvxjko.model.vacuum import light_ring, reaches_into_vacuum
 from cvxjko.programs import diagnosis
 from cvxjko.programs.cell_sets import CellSet
@@ -387,7 +388,8 @@ def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
     >>> round(cells.solve(problem).value, 5)
     1.0
     """
-    objective = solvable_objective(step)
+    objective = Objective(step)
+    objective.require_mccann()
     if (space := objective.space).is_linearized:
         raise InputError(
             f"a step in {space.name} is linearized: see linearized_program(step, None)"
@@ -396,9 +398,9 @@ def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
         raise InputError(f"a cvxpy problem cannot hold {obstacle}. solve(step) takes it")
     sites, masses = objective.sites, objective.masses
     cells = CellVariables(sites.points, sites.domain, step.gradient)
-    cells._set = replace(cells._set, follows_centroids=objective.follows_centroids)
+    cells._set = replace(cells._set, follows_centroids=objective.layout.follows_centroids)
     cells._watches_vacuum = False  # the step's own light points would be taken for a cloud
-    notice_empty_space(step)
+    objective.notice_empty_space()
 
     targets = named(objective.position_cost.targets + sites.walls.origin, "p")
     cost = second_moment(cells.gradient - targets, masses) / (2 * named(step.tau, "tau"))
@@ -406,7 +408,7 @@ def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
         matrix, offset = objective.stretch_cost.as_squares()
         offset = offset - matrix @ sites.to_user(np.zeros(sites.count))
         cost += cp.sum_squares(cp.Constant(matrix, "K") @ cells.phi + named(offset, "k"))
-    logarithms = np.log(masses / objective.reference.volumes)
+    logarithms = np.log(masses / objective.layout.reference.volumes)
     typical_density = math.exp(np.average(logarithms, weights=masses))
     for term in (*step.energy.terms, *objective.trace_terms):
         form = term._expression(masses, cells.gradient, cells.root_areas, typical_density)

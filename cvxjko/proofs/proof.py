@@ -15,7 +15,8 @@ from cvxjko._durable import replacing
 from cvxjko.bounds.lower_bound import Bound
 from cvxjko.errors import InputError, ProofError
 from cvxjko.model.feasible import Guess
-from cvxjko.model.step import Step, objective_of
+from cvxjko.model.objective import Objective
+from cvxjko.model.step import Step
 from cvxjko.proofs import checker
 from cvxjko.proofs.witness import (
     GivenAnswer,
@@ -115,7 +116,7 @@ def prove(solution: Solution) -> Proof:
             f"prove takes a Solution, not a {type(solution).__name__}. For another solver's "
             "answer, use certify(step, phi).prove()"
         )
-    require_provable(solution.step)
+    require_provable(Objective(solution.step))
     own = answer_of(solution)
     return prove_answer(
         solution, GivenAnswer(own.sites.walls.origin, own.phi, own.positions, own.diagram)
@@ -124,16 +125,15 @@ def prove(solution: Solution) -> Proof:
 
 def prove_answer(reference: Solution, answer: GivenAnswer) -> Proof:
     """The upper bound is the value of `answer`. The lower one is as tight as `reference` has it."""
-    step = reference.step
-    require_provable(step)
-    problem = statement(step)
+    objective = Objective(reference.step)
+    require_provable(objective)
+    problem = statement(objective)
     version = 2 if "centroids" in problem else 1
-    dual = dual_witness(objective_of(step), _bound_again(reference))
+    dual = dual_witness(objective, _bound_again(objective, reference))
     with _as_our_errors("this step"), checker.working_precision():
         exact = checker.Problem(problem, version)
         witness = {"answer": answer_witness(exact, answer), "dual": dual}
         lower, upper = map(float, checker.bracket(exact, witness))
-    objective_of(step).forget_cells()
     # The nearest double is less than one step away, so the next one outwards is safe.
     claim = {
         "lower": math.nextafter(lower, -math.inf),
@@ -143,7 +143,7 @@ def prove_answer(reference: Solution, answer: GivenAnswer) -> Proof:
     return Proof(stamp | {"claim": claim, "problem": problem, "witness": witness})
 
 
-def _bound_again(solution: Solution) -> Bound:
+def _bound_again(objective: Objective, solution: Solution) -> Bound:
     """Multipliers outweigh an answer, so no solution keeps them. Newton finds them again."""
     bounds, gap = [], max(solution.residual, _FINEST)
     warm = Guess(answer_of(solution).phi, gap=gap * solution.scale)
@@ -151,7 +151,7 @@ def _bound_again(solution: Solution) -> Bound:
         (checked_settings("newton", min(5 * gap, solution.tol)), warm),
         (checked_settings(solution.method, solution.tol), None),  # as it was found the first time
     ):
-        state, _ = attempt(solution.step, settings, guess)
+        state, _ = attempt(objective, settings, guess)
         bounds += [] if state.dual is None else [state.dual]
         if solution.value - state.bound <= 3 * gap * solution.scale:
             break
@@ -211,11 +211,10 @@ def _as_our_errors(subject: str) -> Iterator[None]:
 def is_about(proof: Proof, step: Step) -> bool:
     """Whether a proof is of this step. What derives from its cells may differ by rounding."""
     try:
-        require_provable(step)
+        require_provable(objective := Objective(step))
     except InputError:
         return False
-    stated, own = proof.content["problem"], statement(step)
-    objective_of(step).forget_cells()
+    stated, own = proof.content["problem"], statement(objective)
     given = ("domain", "points", "masses", "targets", "tau", "rule")
     kinds = [[{**term, "weight": 0} for term in each["energy"]] for each in (stated, own)]
     weights = [[term.get("weight", 0) for term in each["energy"]] for each in (stated, own)]

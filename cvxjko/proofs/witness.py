@@ -24,16 +24,15 @@ from cvxjko.model.energies.base import Term
 from cvxjko.model.energies.internal import Entropy
 from cvxjko.model.energies.kinds import term_as_data
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step, objective_of, require_exact_cells
+from cvxjko.model.step import require_exact_cells
 from cvxjko.proofs import checker
 
 _SHORT_EDGE = 1e-6  # of a cell: rounding may have decided which pair shares such an edge
 
 
-def require_provable(step: Step) -> None:
+def require_provable(objective: Objective) -> None:
     """Refuse, with the reason, a step that the checker's theorem does not cover."""
-    require_exact_cells(step, "an exact proof")
-    objective = objective_of(step)
+    require_exact_cells(step := objective.step, "an exact proof")
     if not objective.space.has_proofs:
         raise InputError(
             f"an exact proof needs a polygon with walls, not {objective.space.name}: solve gives "
@@ -45,17 +44,17 @@ def require_provable(step: Step) -> None:
             '"stencil" or "free"'
         )
     require_at_most(objective.sites.count, checker.MAX_POINTS, "points in a proof")
-    require_at_most(len(_terms(step, objective)), checker.MAX_TERMS, "terms in a proof")
+    require_at_most(len(_terms(objective)), checker.MAX_TERMS, "terms in a proof")
 
 
-def statement(step: Step) -> dict[str, Any]:
-    objective = objective_of(step)
+def statement(objective: Objective) -> dict[str, Any]:
+    step = objective.step
     sites, targets, stencil, stretch = objective.sites, None, None, None
     if step.targets is not None:
         targets = np.r_[step.targets, sites.points[objective.shown :]].tolist()
-    rest = _potential(sites.walls.origin, objective.reference.phi)
+    rest = _potential(sites.walls.origin, objective.layout.reference.phi)
     if step.gradient == "stencil" or objective.is_stretched:
-        edges = objective.stencil.half_spaces
+        edges = objective.layout.stencil.half_spaces
         stencil = _by_point(edges.owner, edges.label, sites.count)
     if objective.is_stretched:
         stretch = {"pixels": step.pixels, "smoothing": step.smoothing, "rest": rest}
@@ -65,11 +64,11 @@ def statement(step: Step) -> dict[str, Any]:
         "masses": objective.masses.tolist(),
         "targets": targets,
         "tau": step.tau,
-        "energy": _terms(step, objective),
+        "energy": _terms(objective),
         "rule": step.gradient,
         "stencil": stencil,
         "stretch": stretch,
-        **({"centroids": rest} if objective.follows_centroids else {}),
+        **({"centroids": rest} if objective.layout.follows_centroids else {}),
     }
 
 
@@ -83,8 +82,8 @@ def _by_point(owner: Ints, values: Floats | Ints, count: int) -> list[list[Any]]
     return list(map(flat.__getitem__, map(slice, ends, ends[1:])))
 
 
-def _terms(step: Step, objective: Objective) -> list[dict[str, Any]]:
-    terms = [_as_data(term) for term in (*step.energy.terms, *objective.trace_terms)]
+def _terms(objective: Objective) -> list[dict[str, Any]]:
+    terms = [_as_data(term) for term in (*objective.step.energy.terms, *objective.trace_terms)]
     for term in terms:
         if "bound" in term:  # a cap that is exactly full was eased, and that is what was solved
             term["bound"] = max(term["bound"], float(objective.volume_cost.max_density))
@@ -202,7 +201,7 @@ def _best_roots(objective: Objective, bound: Bound) -> Floats:
     """Each t that minimizes F(t²) + 2 t₀ π t + κ t², to the last bit: bisection on the bits."""
     cost, roots = objective.volume_cost, np.sqrt(bound.base.diagram.volumes)
     low = (cost.root_floors * (1 + 1e-15) + 1e-18 * roots).view(np.int64)
-    high = np.full_like(roots, math.sqrt(objective.volume)).view(np.int64)
+    high = np.full_like(roots, math.sqrt(objective.layout.volume)).view(np.int64)
     with np.errstate(all="ignore"):
         while (high - low > 1).any():
             middle = low + (high - low) // 2

@@ -16,12 +16,15 @@ from cvxjko._validate import Bools, Floats, frozen
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
 from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.exact_cells import exact_diagram
 from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.numerics.arrays import dot, norm
 from cvxjko.geometry.sites import Sites
+from cvxjko.geometry.spaces import space_of
 from cvxjko.model.cell_density import CellDensity
+from cvxjko.model.energies.base import internal_terms, least_cap
 from cvxjko.model.measure import Measure
-from cvxjko.model.step import Step, objective_of
+from cvxjko.model.step import Step, layout_of
 from cvxjko.model.vacuum import EDITION, light_ring
 
 _HAIR = 1e-5  # of a cell
@@ -297,10 +300,10 @@ def forget_cells(solution: Solution) -> None:
 
 
 def density_of(solution: Solution, sloped: bool) -> CellDensity:
-    objective = objective_of(solution.step)
+    answer, densities = answer_of(solution), solution.densities
     # Only the linearized volumes keep the cap. The true densities may pass it.
-    cap = math.inf if objective.space.is_linearized else objective.volume_cost.max_density
-    return CellDensity(answer_of(solution).diagram, solution.densities, sloped, cap)
+    cap = math.inf if answer.space.is_linearized else least_cap(internal_terms(answer.step.energy))
+    return CellDensity(answer.diagram, densities, sloped, max(cap, densities.max()))
 
 
 class LocalAnswer:
@@ -318,17 +321,19 @@ class LocalAnswer:
         solved: Diagram | None = None,
     ) -> None:
         self.step, self.phi, self.positions = step, phi, positions
-        self.find_pressures, self.space = find_pressures, objective_of(step).space
+        self.find_pressures, self.space = find_pressures, space_of(step.domain)
         self.origin, self._shown = self.space.walls.origin, len(step.measure)
         # Taking what is needed now saves building the solver's cells again, and keeping them.
-        if solved is not None and self.space.is_linearized:
-            self.linearized_volumes = frozen(solved.volumes[: self._shown].copy())
-        elif solved is not None:
-            self.arrival = self._arrival_in(solved)
+        if solved is not None:
+            self.sites = solved.sites
+            if self.space.is_linearized:
+                self.linearized_volumes = frozen(solved.volumes[: self._shown].copy())
+            else:
+                self.arrival = self._arrival_in(solved)
 
-    @property
+    @cached_property
     def sites(self) -> Sites:
-        return objective_of(self.step).sites
+        return layout_of(self.step).sites
 
     @property
     def user_phi(self) -> Floats:
@@ -365,7 +370,7 @@ class LocalAnswer:
     def linearized_volumes(self) -> Floats | None:
         if not self.space.is_linearized:
             return None
-        return frozen(objective_of(self.step).cells_at(self.phi).volumes[: self._shown])
+        return frozen(layout_of(self.step).cells_at(self.phi).volumes[: self._shown])
 
     @cached_property
     def diagram(self) -> Diagram:
@@ -375,7 +380,7 @@ class LocalAnswer:
         """
         if not self.space.is_linearized:
             # Built afresh, not taken from the solver, so that a stored answer gives the same bits.
-            return objective_of(self.step).cells_at(self.phi)
+            return exact_diagram(self.sites, self.phi)
         (points, exited), step, space = self.arrival, self.step, self.space
         present = ~exited
         if step.light_points is not None and present.any():

@@ -13,7 +13,7 @@ from cvxjko import _validate as check
 from cvxjko.errors import InputError, RefutedBoundError, SolveError
 from cvxjko.model.feasible import Guess
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step, notice_empty_space, objective_of, solvable_objective
+from cvxjko.model.step import Step
 from cvxjko.solvers.solution import Solution
 from cvxjko.solvers.state import Settings, SolverState
 
@@ -75,10 +75,11 @@ def solve(
     ('optimal', array([0.5, 0.5]))
     """
     settings = checked_settings(method, tol, max_rounds, solver, solver_options, trace)
-    require_solvable(step, method)  # before anything builds cells
-    guess = None if start is None else Guess(objective_of(step).local_phi(start))
-    notice_empty_space(step)
-    return solve_step(step, settings, guess)
+    objective = Objective(step)
+    require_solvable(objective, method)  # before anything builds cells
+    guess = None if start is None else Guess(objective.layout.local_phi(start))
+    objective.notice_empty_space()
+    return solve_step(objective, settings, guess)
 
 
 def checked_settings(
@@ -128,15 +129,19 @@ def methods_for(step: Step) -> tuple[str, ...]:
     >>> jko.methods_for(jko.Step(pair, jko.DistanceInteraction(), square, 0.1))
     ('scp', 'conic')
     """
-    objective = objective_of(step)
+    return methods_of(Objective(step))
+
+
+def methods_of(objective: Objective) -> tuple[str, ...]:
     return tuple(method for method in METHODS if _obstacle(objective, method) is None)
 
 
-def require_solvable(step: Step, method: str) -> None:
+def require_solvable(objective: Objective, method: str) -> None:
     """Refuse a step that the method, or the certificate, cannot take."""
-    objective_of(step).require_memory(method)
-    if (obstacle := _obstacle(solvable_objective(step), method)) is not None:
-        others = " or ".join(f'method="{other}"' for other in methods_for(step))
+    objective.require_memory(method)
+    objective.require_mccann()
+    if (obstacle := _obstacle(objective, method)) is not None:
+        others = " or ".join(f'method="{other}"' for other in methods_of(objective))
         raise InputError(f'method="{method}" cannot take {obstacle}. Use {others}')
 
 
@@ -147,20 +152,20 @@ def _obstacle(objective: Objective, method: str) -> str | None:
     if method == "newton" and cost.needs_solver:
         return f"{cost.nonsmooth_terms[0]}, which has no derivatives"
     if method == "newton" and cost.proximal_terms and not objective.rule.convex:
-        return f'{cost.proximal_terms[0]} with gradient="{objective.gradient}"'
+        return f'{cost.proximal_terms[0]} with gradient="{objective.step.gradient}"'
     return None
 
 
 def attempt(
-    step: Step, settings: Settings, guess: Guess | None
+    objective: Objective, settings: Settings, guess: Guess | None
 ) -> tuple[SolverState, Exception | None]:
     """How far a method gets, and what stopped it, if anything did."""
-    require_solvable(step, settings.method)
+    require_solvable(objective, settings.method)
     failure = None
     # Trial points may overflow. They are then rejected; what is returned is checked below.
     with np.errstate(all="ignore"):
         try:
-            state = SolverState(objective_of(step), settings, guess)
+            state = SolverState(objective, settings, guess)
         except np.linalg.LinAlgError as error:
             raise SolveError(f"no feasible starting point was found: {error}") from None
         try:
@@ -170,25 +175,25 @@ def attempt(
     return state, failure
 
 
-def solve_step(step: Step, settings: Settings, guess: Guess | None) -> Solution:
-    state, failure = attempt(step, settings, guess)
+def solve_step(objective: Objective, settings: Settings, guess: Guess | None) -> Solution:
+    state, failure = attempt(objective, settings, guess)
     if not math.isfinite(state.incumbent.value):
         raise SolveError(
             f"{settings.method} found no point at which the energy is finite. A cvxpy atom is "
             "infinite outside its domain: cp.power(x, 3), for one, needs x ≥ 0"
         )
     if not state.converged:
-        raise _shortfall(step, state, failure)
-    return state.solution(step)
+        raise _shortfall(state, failure)
+    return state.solution()
 
 
-def _shortfall(step: Step, state: SolverState, failure: Exception | None) -> SolveError:
+def _shortfall(state: SolverState, failure: Exception | None) -> SolveError:
     settings, objective = state.settings, state.objective
     cause, remedies = "it stopped making progress" if failure is None else str(failure), []
     if len(state.history) >= settings.max_rounds:
         cause = f"it reached max_rounds = {settings.max_rounds}"
         remedies.append("a larger max_rounds")
-    if _newton_succeeds(step, settings):
+    if _newton_succeeds(objective, settings):
         remedies.append('method="newton", which solves this step')
     if objective.position_cost.needs_solver:
         remedies.append("units in which your cvxpy terms are of size 1")
@@ -199,16 +204,16 @@ def _shortfall(step: Step, state: SolverState, failure: Exception | None) -> Sol
     return kind(
         f"{settings.method} left a {what} of {state.error:.2g} of the scale, above tol = "
         f"{settings.tol:g}: {cause}. Try {', or '.join(remedies or ['a shorter tau'])}",
-        state.solution(step),
+        state.solution(),
     )
 
 
-def _newton_succeeds(step: Step, settings: Settings) -> bool:
+def _newton_succeeds(objective: Objective, settings: Settings) -> bool:
     """Another method is advised only once it has worked. Newton's is cheap enough to try."""
-    if settings.method == "newton" or "newton" not in methods_for(step):
+    if settings.method == "newton" or "newton" not in methods_of(objective):
         return False
     try:
-        solve_step(step, checked_settings("newton", settings.tol), None)
+        solve_step(objective, checked_settings("newton", settings.tol), None)
     except SolveError:
         return False
     return True

@@ -16,7 +16,6 @@ from cvxjko.errors import RefutedBoundError
 from cvxjko.model.feasible import Guess, starting_point
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Coupling
-from cvxjko.model.step import Step
 from cvxjko.solvers.solution import LocalAnswer, Round, Solution
 
 LINEARIZED = (
@@ -133,7 +132,8 @@ class SolverState:
             return own + self.cap_pressures
         return np.maximum(own, dual.pressures + dual.level)
 
-    def solution(self, step: Step) -> Solution:
+    def solution(self) -> Solution:
+        step = self.objective.step
         best, (energy, transport_cost) = self.incumbent, self.objective.parts(self.incumbent)
         pressures = self._pressures()[: self.objective.shown].copy
         success = "optimal" if self.objective.rule.convex else "stationary"

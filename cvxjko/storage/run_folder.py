@@ -16,7 +16,7 @@ from cvxjko import __version__
 from cvxjko import _validate as check
 from cvxjko._durable import remove_partial_files, replacing, sole_writer
 from cvxjko.errors import FlowError, InputError, notify
-from cvxjko.flows.problem import Problem, Run, remaining_steps
+from cvxjko.flows.problem import Problem, Run, first_objective, remaining_steps
 from cvxjko.flows.simulation import Simulation, levels, problem_at, require_runnable, stops_of
 from cvxjko.solvers.solve import require_solvable
 from cvxjko.storage import stored_problem
@@ -117,7 +117,7 @@ def record(
     check.instance(problem, "problem", Problem)
     folder = _folder(folder)
     # What can be refused is refused before anything is written.
-    require_solvable(problem.step(), problem.method)
+    require_solvable(first_objective(problem), problem.method)
     _refuse_others_files(folder)
     if resume and (folder / HEADER).exists():
         stored = _read_header(folder)["problem"]

@@ -25,7 +25,8 @@ from cvxjko.legacy.ghosts import with_all_ghosts
 from cvxjko.model.feasible import Guess
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure, part_of
-from cvxjko.model.step import Step, objective_of
+from cvxjko.model.objective import Objective
+from cvxjko.model.step import Step, layout_of
 from cvxjko.model.vacuum import EDITION
 from cvxjko.solvers.solution import LocalAnswer, Round, Solution, answer_of
 from cvxjko.solvers.solve import checked_settings, solve_step
@@ -177,7 +178,7 @@ class StepFiles:
             )
             phi, positions = arrays["local_phi"], arrays["local_positions"]
             if scheme.space.has_exits and record.get("edition", 0) < EDITION:
-                phi, positions = with_all_ghosts(objective_of(step), arrays)
+                phi, positions = with_all_ghosts(layout_of(step), arrays)
             solution = Solution(
                 step,
                 **{name: _restored(record[name]) for name in _CERTIFICATE},
@@ -223,10 +224,10 @@ class StepFiles:
 
 def _pressures(step: Step, phi: Floats, method: str, tol: float) -> Floats:
     """A cap's multipliers are not stored, so they are found by solving again from the answer."""
-    objective = objective_of(step)
+    objective = Objective(step)
     if objective.volume_cost.capped or any(isinstance(t, AbsentTerm) for t in step.energy.terms):
-        return solve_step(step, checked_settings(method, tol), Guess(phi)).pressures
-    areas = objective.cells_at(phi).volumes
+        return solve_step(objective, checked_settings(method, tol), Guess(phi)).pressures
+    areas = objective.layout.cells_at(phi).volumes
     return objective.volume_cost.pressures(areas)[: objective.shown]
 
 

@@ -10,7 +10,7 @@ from cvxjko.bounds.lower_bound import lower_bound
 from cvxjko.errors import RefutedBoundError
 from cvxjko.geometry.polygons.edges import steiner_matrix
 from cvxjko.geometry.polygons.steiner import steiner_kinks
-from cvxjko.model.step import objective_of
+from cvxjko.model.objective import Objective
 from cvxjko.programs.driver import Solver
 from cvxjko.programs.linearized import LinearizedProgram
 from cvxjko.solvers import state
@@ -19,8 +19,8 @@ from cvxjko.solvers import state
 @pytest.mark.parametrize("name", CASES)
 def test_no_multipliers_give_a_false_bound(name):
     optimum, rng = CASES[name]["optimum"], np.random.default_rng(0)
-    objective = objective_of(reference_step(name))
-    best = objective.cells_at(objective.local_phi(optimum["phi"]))
+    objective = Objective(reference_step(name))
+    best = objective.layout.cells_at(objective.layout.local_phi(optimum["phi"]))
     near = objective.candidate(best, np.array(optimum["gradient"]) - objective.sites.walls.origin)
     program, count = (
         LinearizedProgram(objective, near, best.facets.keys, "quadratic"),
@@ -31,7 +31,7 @@ def test_no_multipliers_give_a_false_bound(name):
     bounds = []
     for noise in (0, 1e-6, 1e-3, 1, 1e3):
         for share in (0, 1e-3, 0.5):
-            diagram = best.at(best.phi + share * (objective.reference.phi - best.phi))
+            diagram = best.at(best.phi + share * (objective.layout.reference.phi - best.phi))
             multipliers = found * (1 + noise * rng.normal(size=len(found)))
             base = objective.candidate(diagram, near.positions)
             bounds.append(lower_bound(objective, base, coupling, multipliers, 1e-10).value)

@@ -9,7 +9,7 @@ import pytest
 import cvxjko as jko
 from cvxjko.checks import comparison
 from cvxjko.checks.convexity import segments, theorem
-from cvxjko.model.step import objective_of
+from cvxjko.model.objective import Objective
 
 SQUARE, FAR = jko.Domain.box(-1, -1, 1, 1), 5e6
 CLOUD = np.random.default_rng(0).uniform(-1, 1, (30, 2))
@@ -86,7 +86,7 @@ def test_segments_are_seeded_feasible_and_long():
     assert found.holds and found.margin > 1e6 * found.rounding
     assert found.margin == jko.check_convexity(step, 2, seed=5)["strictness"].margin
     assert found.margin != jko.check_convexity(step, 2, seed=6)["strictness"].margin
-    for segment in segments.random_segments(objective_of(step), 3, np.random.default_rng(0)):
+    for segment in segments.random_segments(Objective(step), 3, np.random.default_rng(0)):
         ends = [
             jko.laguerre_cells(0.3 * CLOUD, phi, SQUARE).areas for phi in segment.user_ends()[0]
         ]

@@ -7,8 +7,7 @@ from scipy.spatial import KDTree
 
 import cvxjko as jko
 from cvxjko.flows import scheme
-from cvxjko.geometry.polygons.diagram import PolygonDiagram
-from cvxjko.model.step import objective_of
+from cvxjko.model.objective import Objective
 from cvxjko.programs.scaled import conic_minimizer
 
 BOX = jko.Domain.box(-1, -1, 1, 1)
@@ -246,25 +245,15 @@ def test_a_cell_squeezed_against_a_slanted_wall_keeps_its_mass():
 
 
 @pytest.mark.parametrize("gradient", ["free", "stencil"])
-def test_a_steps_voronoi_cells_are_built_once(gradient, monkeypatch):
-    built = []
-
-    def counted(name, cls):
-        def init(self, *arguments, real=cls.__init__, **named):
-            real(self, *arguments, **named)
-            whole = self.sites.count == len(start)
-            if whole and all(self.phi == self.sites.voronoi_phi()):
-                built.append(name)
-
-        monkeypatch.setattr(cls, "__init__", init)
-
+def test_a_flow_solves_the_very_steps_that_it_reports(gradient):
+    """It builds each step from cells that it has at hand, and a user builds them afresh."""
     start = jko.sample_density(lambda x: 3 + x[:, 0], BOX, 40)
-    problem = jko.Problem(start, jko.Entropy(), BOX, 0.1, 3, gradient, "newton")
-    counted("voronoi", PolygonDiagram)
-    run = problem.run()
+    run = jko.Problem(start, jko.Entropy(), BOX, 0.1, 3, gradient, "newton", 1e-9).run()
     assert run.energies[-1] < run.energies[0]
-    assert all(len(solution.phi) == len(solution.cells) == 40 for solution in run.solutions)
-    assert built == ["voronoi"] * 3
+    for solution in run.solutions:
+        again = jko.solve(solution.step, "newton", 1e-9)
+        assert again.value == pytest.approx(solution.value, abs=1e-8 * solution.scale)
+        assert len(solution.phi) == len(solution.cells) == 40
 
 
 @pytest.mark.parametrize("center", [(0.3, 0.1), (2.6, 0.4)])
@@ -280,7 +269,8 @@ def test_newton_gathers_particles_on_a_kink_with_no_conic_solver(center, monkeyp
 def test_the_two_minimizers_of_a_position_cost_agree():
     energy = jko.DistancePotential((2.5, 0), weight=3) + jko.DistancePotential((0, 1), 1.5)
     step = jko.Step(jko.sample_shape("disk", 40), energy + jko.QuadraticInteraction(0.2), BOX, 0.7)
-    cost, walls = objective_of(step).position_cost, objective_of(step).space.walls
+    objective = Objective(step)
+    cost, walls = objective.position_cost, objective.space.walls
     assert cost.minimizer(walls) == pytest.approx(
         conic_minimizer(cost, walls, "CLARABEL"), abs=1e-4
     )

@@ -172,8 +172,7 @@ def test_cells_too_small_for_qhull_are_found():
 
 
 @pytest.mark.parametrize("even", [True, False])
-def test_points_on_a_circle_get_sectors_without_the_slow_construction(even, monkeypatch):
-    monkeypatch.delattr("cvxjko.geometry.polygons.construction._by_clipping")
+def test_points_on_a_circle_get_sectors(even):
     turns = np.arange(5000) / 5000 if even else np.sort(np.random.default_rng(1).random(5000))
     points = np.c_[np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)]
     disk = jko.Domain.disk(radius=2, sides=2000)

@@ -308,3 +308,73 @@ def test_a_short_step_of_a_weak_interaction_is_certified():
     start = jko.GridDensity("0.7 * (x^2 + y^2 < 0.3)", jko.Domain.box(-1.2, -1.2, 1.2, 1.2), 3)
     step = jko.Problem(start, jko.DistanceInteraction(1.5, 0.5), start.grid.domain, 0.1).step()
     assert jko.solve(step, tol=1e-7).status == "optimal"
+
+
+def test_an_interaction_of_pairs_is_the_sum_that_it_says():
+    """Far from the origin, and with no symmetry: against the step typed in cvxpy, pair by pair."""
+    p, mu = np.array([[5.1], [5.4], [5.5], [6.2]]), np.array([0.1, 0.4, 0.3, 0.2])
+    term = jko.Interaction(lambda x, y: cp.square(cp.pos(2 * x - y - 5))[:, 0], 0.7, of="pairs")
+    G = cp.Variable(4)
+    pairs = sum(
+        mu[i] * mu[j] * cp.square(cp.pos(2 * G[i] - G[j] - 5)) for i in range(4) for j in range(4)
+    )
+    cost = mu @ cp.square(G - p[:, 0]) / 0.6 + 0.7 * pairs
+    optimum = cp.Problem(cp.Minimize(cost), [cp.diff(G) >= 0]).solve(cp.CLARABEL)
+    step = jko.Step(jko.Measure(p, mu), term, jko.Domain.interval(3, 8), 0.3)
+    for method in ("scp", "conic"):
+        solution = jko.solve(step, method)
+        assert solution.lower_bound - 1e-8 <= optimum == pytest.approx(solution.value, abs=1e-6)
+        assert solution.gradient[:, 0] == pytest.approx(G.value, abs=1e-3)
+    cells, problem = jko.formulate(step)
+    assert cells.solve(problem).value == pytest.approx(optimum, abs=1e-6)
+    assert "W(G_p, G_q)" in step._repr_latex_() and "of='pairs'" in repr(step)
+
+
+def test_an_interaction_of_pairs_may_hold_a_potential_and_a_difference():
+    both = jko.Interaction(
+        lambda x, y: cp.sum(cp.square(x - y) + cp.square(x - CENTER[None]), axis=1), of="pairs"
+    )
+    apart = jko.QuadraticInteraction() + jko.QuadraticPotential(CENTER, MEASURE.total_mass)
+    found, known = (
+        jko.flow(MEASURE, jko.Entropy() + each, BOX, 0.1, 2, "stencil") for each in (both, apart)
+    )
+    assert found.measures[-1].points == pytest.approx(known.measures[-1].points, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("f", "of", "message"),
+    [
+        (lambda x, y: x[:, 0], "differences", 'with of="pairs", x and y'),
+        (lambda z: z[:, 0], "pairs", "failed on two"),
+        (lambda x, y: cp.multiply(x[:, 0], y[:, 0]), "pairs", "not convex"),
+        (lambda x, y: x[:, 0], "pair", "of must be"),
+    ],
+)
+def test_a_wrong_interaction_of_pairs_is_refused(f, of, message):
+    with pytest.raises(jko.InputError, match=message):
+        jko.Interaction(f, of=of)
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "old", "new"),
+    [
+        (jko.MaxDensity, "bound", 50, 0.4),
+        (lambda m: jko.Power(m), "m", 2, 3),
+        (lambda power: jko.DistancePotential(CENTER, power), "power", 1, 2),
+        (jko.DistanceInteraction, "power", 1, 2),
+        (lambda width: jko.GaussianPotential(width=width), "width", 1, 2),
+    ],
+)
+def test_a_changed_term_is_solved_as_it_then_reads(make, name, old, new):
+    step = step_of(term := make(old))
+    before = jko.solve(step).value
+    setattr(term, name, new)
+    after = jko.solve(step).value
+    assert after == jko.solve(step_of(make(new))).value != pytest.approx(before, rel=1e-3)
+
+
+def test_changed_targets_are_walked_to():
+    walk = jko.WalkingDistance(jko.Domain.box(0, 0, 4, 4), [(0, 0)])
+    assert walk.value([(3, 4)]) == pytest.approx(5)
+    walk.targets = [(3, 1)]
+    assert walk.value([(3, 4)]) == pytest.approx(3)

@@ -54,7 +54,11 @@ ARGUMENTS = {
     "GaussianPotential": {"width": (1, 2), **CENTER, **WEIGHT},
     "Grid": {"domain": (BOX, WIDE), "shape": ((2, 3), (3, 2))},
     "GridDensity": {"density": ("1", "2"), "domain": (BOX, WIDE), "shape": (2, 3)},
-    "Interaction": CONVEX,
+    "Interaction": {
+        "f": (lambda x, y=None: cp.abs(x[:, 0]), lambda x, y=None: cp.abs(x[:, 1])),
+        "of": ("differences", "pairs"),
+        **WEIGHT,
+    },
     "InternalEnergy": WEIGHT,
     "LogInteraction": WEIGHT,
     "MaxDensity": {"bound": (1, 2)},

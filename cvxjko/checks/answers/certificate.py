@@ -15,11 +15,11 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import dot, norm
 from cvxjko.model.feasible import Guess, improved, under_cap
 from cvxjko.model.objective import Candidate, Objective
-from cvxjko.model.step import Step, objective_of, require_exact_cells, solvable_objective
+from cvxjko.model.step import Step, require_exact_cells
 from cvxjko.proofs.proof import Proof, prove_answer
 from cvxjko.proofs.witness import GivenAnswer
 from cvxjko.solvers.solution import Solution, answer_of
-from cvxjko.solvers.solve import checked_settings, methods_for, solve_step
+from cvxjko.solvers.solve import checked_settings, methods_of, solve_step
 
 _FORGIVEN = 1e-5  # of a cell: an answer that is infeasible by less is mended, then judged
 
@@ -173,8 +173,9 @@ def judged(
     reference: Solution | None = None,
 ) -> Certificate:
     """A convex step has one optimum, so the `reference` of an earlier verdict serves again."""
-    objective = solvable_objective(step)
-    diagram = objective.cells_at(objective.local_phi(phi))
+    objective = Objective(step)
+    objective.require_mccann()
+    diagram = objective.layout.cells_at(objective.layout.local_phi(phi))
     if gradient is not None:
         gradient = (
             check.array(gradient, "gradient", step.measure.points.shape)
@@ -185,7 +186,7 @@ def judged(
         answer, fault, violations = _feasible_answer(objective, diagram, gradient)
     convex = objective.rule.convex
     if reference is None or not convex:
-        reference = _reference(step, tol, None if convex or fault else answer.diagram.phi)
+        reference = _reference(objective, tol, None if convex or fault else answer.diagram.phi)
     residual = math.inf
     if fault is None and reference.lower_bound is not None:
         residual = (answer.value - reference.lower_bound) / reference.scale
@@ -238,7 +239,7 @@ def _feasible_answer(
         rounding = 1e-15 * np.abs(objective.space.region.vertices).max()
         misses = (distances - rounding) / diagram.roots[:count]
         if misses[row := int(misses.argmax())] > _FORGIVEN:
-            rule = f'gradient="{objective.gradient}"'
+            rule = f'gradient="{objective.step.gradient}"'
             away = f"is {distances[row]:.3g} away from what {rule} allows in its cell"
             fault = RowMessage("the gradient of", row, away)
             return answer, fault, np.where(misses > _FORGIVEN, misses, 0)
@@ -259,13 +260,13 @@ def _with_best_positions(objective: Objective, answer: Candidate) -> Candidate:
     return answer
 
 
-def _reference(step: Step, tol: float, start: Floats | None) -> Solution:
+def _reference(objective: Objective, tol: float, start: Floats | None) -> Solution:
     """The best solution that any method finds, tighter than `tol` so that it decides nothing."""
-    aim = min(tol / 20, 1e-9) if objective_of(step).rule.convex else tol / 2
+    aim = min(tol / 20, 1e-9) if objective.rule.convex else tol / 2
     found, failure, guess = [], None, None if start is None else Guess(start)
-    for method in [m for m in ("newton", "scp", "conic") if m in methods_for(step)]:
+    for method in [m for m in ("newton", "scp", "conic") if m in methods_of(objective)]:
         try:
-            found.append(solve_step(step, checked_settings(method, aim), guess))
+            found.append(solve_step(objective, checked_settings(method, aim), guess))
         except SolveError as error:
             failure = error
             if error.solution is not None and error.solution.history:
@@ -282,7 +283,7 @@ def _blame(objective: Objective, answer: Candidate, reference: Solution) -> Floa
     cost, roots = objective.volume_cost, answer_of(reference).diagram.roots
     slope, curvature = cost.root_derivatives(roots)
     moves = answer.positions - answer_of(reference).positions
-    least = 1e-3 * reference.scale / objective.volume * roots ** (cost.dimension - 2)
+    least = 1e-3 * reference.scale / objective.layout.volume * roots ** (cost.dimension - 2)
     stiffness = np.maximum(curvature - slope / roots, least)
     transport = objective.masses * dot(moves, moves) / objective.tau
     return (transport + stiffness * (answer.diagram.roots - roots) ** 2) / 2

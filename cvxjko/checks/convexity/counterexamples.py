@@ -14,8 +14,9 @@ from cvxjko.geometry.domain import Domain
 from cvxjko.model.energies.base import InternalEnergy
 from cvxjko.model.energies.smooth import QuadraticPotential
 from cvxjko.model.measure import Measure
+from cvxjko.model.objective import Objective
 from cvxjko.model.shapes import sample_shape
-from cvxjko.model.step import Step, objective_of
+from cvxjko.model.step import Step
 
 
 class _FourthRoot(InternalEnergy):
@@ -52,8 +53,8 @@ def find_counterexamples() -> tuple[Finding, Finding]:
 
 def _spread_second_moment() -> Finding:
     measure = Measure([(2, 0), (0, 1), (0, -1)], [0.8, 0.1, 0.1])
-    objective = objective_of(Step(measure, QuadraticPotential(), Domain.box(-1, -1, 1, 1), tau=1))
-    start, end = (objective.cells_at(objective.local_phi([q, 0, 0])) for q in (1, 0))
+    objective = Objective(Step(measure, QuadraticPotential(), Domain.box(-1, -1, 1, 1), tau=1))
+    start, end = (objective.layout.cells_at(objective.layout.local_phi([q, 0, 0])) for q in (1, 0))
     rng = np.random.default_rng(0)
     found = examine(objective, [Segment(start, end, rng)], rng)["spread_potential"]
     return replace(found, note="the paper's three points, with V = |x|²")

@@ -114,7 +114,7 @@ def random_segments(
 ) -> Iterator[Segment]:
     """Segments between feasible φ. If the cap leaves no room for two, the ends ignore it."""
     if is_full(objective):
-        base, floors = objective.reference, np.zeros(objective.sites.count)
+        base, floors = objective.layout.reference, np.zeros(objective.sites.count)
     else:
         base, floors = starting_point(objective).diagram, objective.volume_cost.floors
     squeeze = np.where(np.arange(len(floors)) == objective.masses.argmax(), -2.5, 0)
@@ -161,7 +161,7 @@ def dilation(cells: Diagram, factors: tuple[float, float], rng: np.random.Genera
 
 def swollen(objective: Objective) -> Diagram:
     """Cells in which that of the innermost point is large, and still clear of the walls."""
-    sites, walls, base = objective.sites, objective.sites.walls, objective.reference
+    sites, walls, base = objective.sites, objective.sites.walls, objective.layout.reference
     distances = norm(walls.nearest_image(sites.centered - sites.centered[_innermost(sites)]))
     cone = 0.6 * walls.clear_radius * distances + collapsed_phi(
         sites, _innermost(sites), walls.middle

@@ -25,7 +25,7 @@ from cvxjko.geometry.numerics.arrays import dot, root, rows, simplex_volumes
 from cvxjko.model.energies.base import cost_of
 from cvxjko.model.energies.smooth import QuadraticPotential
 from cvxjko.model.objective import Objective
-from cvxjko.model.step import Step, objective_of, require_exact_cells
+from cvxjko.model.step import Step, require_exact_cells
 
 
 def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityReport:
@@ -64,7 +64,7 @@ def check_convexity(step: Step, segments: int = 8, seed: int = 0) -> ConvexityRe
     True
     """
     require_exact_cells(step, "the convexity theorem")
-    objective = objective_of(step)
+    objective = Objective(step)
     count = check.integer(segments, "segments")
     rng = np.random.default_rng(check.integer(seed, "seed", least=0))
     with np.errstate(all="ignore"):  # an energy may be infinite; the tallies allow for that
@@ -93,7 +93,7 @@ def examine(
         _Internal(objective),
         _SpreadPotential(objective),
     ]
-    if objective.gradient == "steiner":
+    if objective.step.gradient == "steiner":
         energies.append(_Steiner(objective))
     for segment in segments:
         inclusion.not_negative(
@@ -210,8 +210,8 @@ def _cell_energies(energy: Callable[[Floats], Floats], segment: Segment) -> tupl
 def _shift(objective: Objective, rng: np.random.Generator) -> Finding:
     """The one direction in which the theorem has equality."""
     tally = Tally("shift", "adding a constant to φ changes no cell, and so no energy")
-    cells, sites = objective.reference, objective.sites
-    shifted = objective.cells_at(cells.phi + np.pi * sites.radius * sites.walls.radius)
+    cells, sites = objective.layout.reference, objective.sites
+    shifted = objective.layout.cells_at(cells.phi + np.pi * sites.radius * sites.walls.radius)
     segment = Segment(cells, shifted, rng)
     changes = -np.abs(np.log(segment.areas / cells.volumes))
     tally.not_negative(segment, "−|change of log MA|", changes, segment.area_rounding.max(axis=0))
@@ -226,7 +226,7 @@ def _dcp(objective: Objective) -> Finding:
     from cvxjko.programs.pairs import first_pairs
     from cvxjko.programs.scaled import conic_problem, scaled_unknowns
 
-    base = objective.candidate(objective.reference, objective.sites.local)
+    base = objective.candidate(objective.layout.reference, objective.sites.local)
     unknowns = scaled_unknowns(objective, base)
     try:
         objective.require_memory("conic")

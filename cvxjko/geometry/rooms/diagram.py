@@ -31,19 +31,7 @@ from cvxjko.geometry.sites import HalfSpaces, Sites
 
 
 class RoomSites(Sites):
-    """The first `particles` are the user's. A local φ is the change from the Voronoi cells' own."""
-
-    def __init__(self, points: Floats, plan: Plan, anchor: int, particles: int) -> None:
-        super().__init__(points, plan.box, anchor)
-        self._plan, self._particles = plan, particles
-
-    @cached_property
-    def at_rest(self) -> RoomDiagram:
-        """The Voronoi cells, about which a step's areas are linearized."""
-        return RoomDiagram(self._plan, self.points[: self._particles], self.anchor, ghosts=True)
-
-    def forget_cells(self) -> None:
-        vars(self).pop("at_rest", None)
+    """A local φ is the change from the Voronoi cells' own."""
 
     def voronoi_phi(self) -> Floats:
         return np.zeros(self.count)
@@ -97,7 +85,7 @@ class RoomDiagram(PlanarDiagram):
             places = doors.middles + doors.normal / (2 * doors.rate[:, None])
             points = np.r_[points, places + plan.origin]
             self.is_open_to_exit = np.isin(np.arange(len(points)), np.r_[doors.owner, doors.other])
-        self.sites = RoomSites(points, plan, anchor, len(local))
+        self.sites = RoomSites(points, plan.box, anchor)
         self._set_edges(_Edges(*map(np.concatenate, zip(*parts, strict=True))))
         owner = pieces.cell[pieces.polygons.owner]
         self.moments = Moments(owner, pieces.polygons.start, pieces.sides(), self.sites.local)
@@ -105,7 +93,7 @@ class RoomDiagram(PlanarDiagram):
         self.volumes[len(local) :] = plan.floor.area
         self.phi = self.sites.voronoi_phi()
         if ghosts:
-            self.sites.basis_ranges, self.sites.at_rest = self._basis_ranges(), self
+            self.sites.basis_ranges = self._basis_ranges()
 
     def _set_edges(self, edges: _Edges) -> None:
         order = np.lexsort([np.arctan2(edges.normal[:, 1], edges.normal[:, 0]), edges.owner])

@@ -67,7 +67,6 @@ class _GivenTerm(ExplicitTerm):
     ) -> None:
         super().__init__(weight)
         self.value, self.gradient = value, gradient
-        self._parameters = ("value", "weight") if isinstance(value, str) else ("weight",)
         if isinstance(value, str):
             Formula(value, self._variables)
             if gradient is not None:
@@ -78,6 +77,10 @@ class _GivenTerm(ExplicitTerm):
             )
         elif not (gradient is None or callable(gradient)):
             raise InputError(f"gradient must be a function of (K, d) points, not {gradient!r}")
+
+    @property
+    def _parameters(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("value", "weight") if isinstance(self.value, str) else ("weight",)
 
     def _functions(self, walls: Walls) -> tuple[Callable[[Floats], Floats], ...]:
         """The user's code, checked; with central differences for a gradient that is not given."""

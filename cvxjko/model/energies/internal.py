@@ -219,7 +219,16 @@ class MaxDensity(_InAnyDimension):
 
     def __init__(self, bound: float = 1) -> None:
         super().__init__()
-        self.bound = self.max_density = check.positive(bound, "bound")
+        self.bound = check.positive(bound, "bound")
+
+    @property
+    def max_density(self) -> float:
+        """Another name for `bound`."""
+        return self.bound
+
+    @max_density.setter
+    def max_density(self, bound: float) -> None:
+        self.bound = bound
 
     def value(self, density: Floats) -> Floats:
         return np.zeros_like(density)

@@ -28,10 +28,12 @@ from cvxjko.model.energies.particle_cost import (
     scaled_by,
 )
 
-_Function = Callable[[Any], Any]  # from a (K, d) cvxpy expression to a convex (K,)
+_Function = Callable[..., Any]  # from one or two (K, d) cvxpy expressions to a convex (K,)
 
 
 class _ExpressionEnergy(ParticleEnergy):
+    _arity = 1  # of f
+
     def __init__(self, f: _Function, weight: float = 1) -> None:
         super().__init__(weight)
         if isinstance(f, str):
@@ -41,33 +43,36 @@ class _ExpressionEnergy(ParticleEnergy):
         faults = []
         for dimension in (2, 3, 1):  # the domain is not known yet, so any will do
             try:
-                self._checked_f(cp.Variable((3 if dimension < 3 else 4, dimension)))
+                shape = 3 if dimension < 3 else 4, dimension
+                self._checked_f(*(cp.Variable(shape) for _ in range(self._arity)))
                 return
             except InputError as fault:
                 faults.append(fault)
         raise faults[0]
 
-    def _checked_f(self, arguments: Any) -> Any:
-        """f, checked to be one convex value for each row of its argument and of nothing else."""
-        name, count = f"the f of {type(self).__name__}", arguments.shape[0]
+    def _checked_f(self, *arguments: Any) -> Any:
+        """f, checked to be one convex value for each row of its arguments and of nothing else."""
+        name, (count, dimension) = f"the f of {type(self).__name__}", arguments[0].shape
         try:
-            values = self.f(arguments)
+            values = self.f(*arguments)
         except Exception as error:
-            raise InputError(
-                f"{name} failed on a {arguments.shape} cvxpy expression: {error}"
-            ) from error
+            given = ("a {} cvxpy expression", "two {} cvxpy expressions")[self._arity - 1]
+            message = f"{name} failed on {given.format((count, dimension))}: {error}"
+            if isinstance(self, Interaction) and isinstance(error, TypeError):
+                message += '. It takes z, or with of="pairs", x and y'
+            raise InputError(message) from error
         if not isinstance(values, cp.Expression) or values.shape != (count,):
             found = values.shape if isinstance(values, cp.Expression) else type(values).__name__
             raise InputError(
-                f"{name} must map shape (K, {arguments.shape[1]}) to a cvxpy (K,); "
-                f"K = {count} gave {found}"
+                f"{name} must map shape (K, {dimension}) to a cvxpy (K,); K = {count} gave {found}"
             )
         if not values.is_convex():
             raise InputError(
                 f"{name} is not convex by cvxpy's rules: its curvature is {values.curvature}. "
                 "Use SmoothPotential, or in a flow NonconvexPotential or NonconvexInteraction"
             )
-        if set(map(id, values.variables())) - set(map(id, arguments.variables())):
+        given_variables = {id(variable) for each in arguments for variable in each.variables()}
+        if set(map(id, values.variables())) - given_variables:
             raise InputError(f"{name} must not bring cvxpy variables of its own")
         if any(parameter.value is None for parameter in values.parameters()):
             raise InputError(f"{name} has a cvxpy Parameter with no value")
@@ -103,15 +108,19 @@ class Potential(_ExpressionEnergy):
 class Interaction(_ExpressionEnergy):
     """A convex interaction W that is given as a cvxpy expression.
 
-    It adds Σ_p Σ_q μ_p μ_q W(G_p − G_q), with no factor ½. Every pair is written out, so a step may
-    have at most 1,000 points. `method="newton"` does not take it.
+    It adds Σ_p Σ_q μ_p μ_q W(G_p − G_q), or the paper's more general Σ_p Σ_q μ_p μ_q W(G_p, G_q).
+    There is no factor ½, and p = q counts too. Every pair is written out, so a step may have at
+    most 1,000 points. `method="newton"` does not take it.
 
     Parameters
     ----------
     f : callable
         It maps a cvxpy expression of K differences, of shape (K, d), to a convex one of shape (K,).
+        With `of="pairs"` it takes two such expressions, x and y, and is convex in both at once.
     weight : float, default 1
         A positive factor.
+    of : {"differences", "pairs"}, default "differences"
+        Whether W is a function of x − y, or of x and y. It need not be symmetric.
 
     Examples
     --------
@@ -121,9 +130,28 @@ class Interaction(_ExpressionEnergy):
     >>> cohesion = jko.Interaction(lambda z: cp.norm(z, 1, axis=1))
     >>> jko.solve(jko.Step(pair, cohesion, line, 0.25)).gradient.ravel().round(2)
     array([-0.75,  0.75])
+    >>> rightmost = jko.Interaction(lambda x, y: cp.maximum(x[:, 0], y[:, 0]), of="pairs")
+    >>> jko.solve(jko.Step(pair, rightmost, line, 0.2)).gradient.ravel().round(2)
+    array([-1.1,  0.7])
     """
 
+    of = "differences"
+
+    def __init__(self, f: _Function, weight: float = 1, *, of: str = "differences") -> None:
+        self.of = check.choice(of, "of", ("differences", "pairs"))
+        super().__init__(f, weight)
+
+    @property
+    def _arity(self) -> int:  # type: ignore[override]
+        return 2 if self.of == "pairs" else 1
+
+    @property
+    def _parameters(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("weight", "of") if self.of == "pairs" else ("weight",)
+
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
+        if self.of == "pairs":
+            return _PairCost(self, origin, spread or 1)
         return _InteractionCost(self, self._checked_f, spread or 1, is_distance=False)
 
 
@@ -151,7 +179,12 @@ class DistancePotential(Potential):
 
     def __init__(self, center: ArrayLike = (0, 0), power: float = 1, weight: float = 1) -> None:
         self.center, self.power = check.position(center, "center"), _convex_power(power)
-        super().__init__(partial(_norm_power, self.power, 1.0), weight)
+        ParticleEnergy.__init__(self, weight)
+
+    @property
+    def f(self) -> _Function:  # type: ignore[override]
+        """The power of the length of x − center, as a function of a cvxpy expression."""
+        return partial(_norm_power, self.power, 1.0)
 
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
         center = local_center(self, origin)
@@ -181,7 +214,12 @@ class DistanceInteraction(Interaction):
 
     def __init__(self, power: float = 1, weight: float = 1) -> None:
         self.power = _convex_power(power)
-        super().__init__(partial(_norm_power, self.power, 1.0), weight)
+        ParticleEnergy.__init__(self, weight)
+
+    @property
+    def f(self) -> _Function:  # type: ignore[override]
+        """W, as a function of a cvxpy expression."""
+        return partial(_norm_power, self.power, 1.0)
 
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
         f = partial(_norm_power, self.power, spread or 1)
@@ -219,14 +257,15 @@ class _ExpressionCost(ParticleCost):
         return value if inside and math.isfinite(value) else math.inf
 
     def check(self, samples: Floats, count: int) -> None:
-        self._f(cp.Variable((4, samples.shape[1])))
+        self._f(*(cp.Variable((4, samples.shape[1])) for _ in range(self.term._arity)))
+        if self.pairwise:
+            require_at_most(count, MAX_INTERACTING_POINTS, "points in an all-pairs Interaction")
 
-    def _slopes(self, arguments: Floats) -> Floats:
-        """Those of f, by central differences, since not every atom knows its own derivative."""
+    def _slopes(self, f: _Function, arguments: Floats) -> Floats:
+        """By central differences, since not every atom knows its own derivative."""
         with np.errstate(all="ignore"):
             differences = [
-                self._f(cp.Constant(arguments + move)).value
-                - self._f(cp.Constant(arguments - move)).value
+                f(cp.Constant(arguments + move)).value - f(cp.Constant(arguments - move)).value
                 for move in self._step * np.eye(arguments.shape[1])
             ]
             slopes = np.stack(differences, axis=1) / (2 * self._step)
@@ -244,7 +283,7 @@ class _PotentialCost(_ExpressionCost):
         return named(masses, "mu") @ self._f(positions)
 
     def gradient(self, positions: Floats, masses: Floats) -> Floats:
-        return masses[:, None] * self._slopes(positions + self._origin)
+        return masses[:, None] * self._slopes(self._f, positions + self._origin)
 
 
 class _InteractionCost(_ExpressionCost):
@@ -280,11 +319,37 @@ class _InteractionCost(_ExpressionCost):
         if len(masses) == 1:
             return np.zeros_like(positions)
         matrix, weights = self._pairs(masses)
-        return matrix.T @ (weights[:, None] * self._slopes(matrix @ positions))
+        return matrix.T @ (weights[:, None] * self._slopes(self._f, matrix @ positions))
 
-    def check(self, samples: Floats, count: int) -> None:
-        super().check(samples, count)
-        require_at_most(count, MAX_INTERACTING_POINTS, "points in an all-pairs Interaction")
+
+class _PairCost(_ExpressionCost):
+    """W(x, y), on all ordered pairs. It sees the user's own coordinates."""
+
+    pairwise = True
+
+    def __init__(self, term: Interaction, origin: Floats, length: float) -> None:
+        super().__init__(term, term._checked_f, step=1e-7 * length + 1e-12 * np.abs(origin).max())
+        self._origin = origin
+
+    def expression(self, positions: Any, masses: Floats) -> Any:
+        if self._origin.any():
+            positions = positions + np.tile(self._origin, (len(masses), 1))
+        first, second = _ends_of_pairs(len(masses))
+        ends = cp.Constant(first, "firsts") @ positions, cp.Constant(second, "seconds") @ positions
+        return named(np.outer(masses, masses).ravel(), "mu_mu") @ self._f(*ends)
+
+    def gradient(self, positions: Floats, masses: Floats) -> Floats:
+        (first, second), d = _ends_of_pairs(len(masses)), positions.shape[1]
+        both = np.c_[first @ positions + self._origin, second @ positions + self._origin]
+        slopes = self._slopes(lambda ends: self._f(ends[:, :d], ends[:, d:]), both)
+        slopes *= np.outer(masses, masses).reshape(-1, 1)
+        return first.T @ slopes[:, :d] + second.T @ slopes[:, d:]
+
+
+def _ends_of_pairs(count: int) -> list[sparse.csr_array]:
+    """The two matrices whose rows pick G_p and G_q, for every p and q."""
+    identity = sparse.eye_array(count, format="csr")
+    return [identity[index] for index in np.divmod(np.arange(count**2), count)]
 
 
 class _DistanceCost(ProximalCost):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +20,36 @@ from cvxjko.geometry.walls import PolygonWalls, Walls
 from cvxjko.model.energies.explicit import ExplicitTerm, Force, WalkingForce
 
 _DOORPOST = 0.01  # of an exit: whoever aimed at its very end could graze it, to and fro, for ever
+
+
+@dataclass(frozen=True, eq=False)
+class _Routes:
+    """The ways to some `targets` in a `room`. With no targets, they lead to its exits."""
+
+    room: Room
+    targets: tuple[Any, ...] | None
+
+    def goals(self) -> list[Any]:
+        plan = plan_of(self.room)
+        if self.targets is None:
+            return plan.exit_shapes
+        return [part for each in self.targets for part in plan.reachable(each, "the target")]
+
+    @cached_property
+    def paths(self) -> Paths:
+        return Paths(plan_of(self.room), self.goals())
+
+
+def _checked_routes(room: Room | Domain, targets: Any) -> _Routes:
+    routes = _Routes(
+        Room(room) if isinstance(room, Domain) else check.instance(room, "room", Room),
+        None if targets is None else tuple(listed_shapes(targets, "targets")),
+    )
+    if not routes.goals():
+        raise InputError(
+            "there is nowhere to walk to: give the room exits, or give WalkingDistance targets"
+        )
+    return routes
 
 
 class WalkingDistance(ExplicitTerm):
@@ -51,27 +82,31 @@ class WalkingDistance(ExplicitTerm):
 
     def __init__(self, room: Room | Domain, targets: Any = None, weight: float = 1) -> None:
         super().__init__(weight)
-        self.room = Room(room) if isinstance(room, Domain) else check.instance(room, "room", Room)
-        self.targets = None if targets is None else tuple(listed_shapes(targets, "targets"))
-        if not self._goals():
-            raise InputError(
-                "there is nowhere to walk to: give the room exits, or give WalkingDistance targets"
-            )
+        self._routes = _checked_routes(room, targets)
 
-    def _goals(self) -> list[Any]:
-        plan = plan_of(self.room)
-        if self.targets is None:
-            return plan.exit_shapes
-        return [part for each in self.targets for part in plan.reachable(each, "the target")]
+    @property
+    def room(self) -> Room:
+        """The room whose walls the paths go round."""
+        return self._routes.room
 
-    @cached_property
-    def _paths(self) -> Paths:
-        return Paths(plan_of(self.room), self._goals())
+    @room.setter
+    def room(self, room: Room | Domain) -> None:
+        self._routes = _checked_routes(room, self.targets)
+
+    @property
+    def targets(self) -> tuple[Any, ...] | None:
+        """The shapes to which the paths lead, or None for the room's exits."""
+        return self._routes.targets
+
+    @targets.setter
+    def targets(self, targets: Any) -> None:
+        self._routes = _checked_routes(self.room, targets)
 
     def _walk(self, points: ArrayLike, margin: float = 0) -> tuple[Floats, Floats]:
         points = check.array(points, "points", (None, 2))
         require_inside(self.room, points)
-        lengths, directions = self._paths.from_points(points - plan_of(self.room).origin, margin)
+        local = points - plan_of(self.room).origin
+        lengths, directions = self._routes.paths.from_points(local, margin)
         if not np.isfinite(lengths).all():
             raise InputError(
                 f"no way is wide enough to walk from {place(points[lengths.argmax()])}"
