@@ -17,6 +17,7 @@ from stress_steps import SPACES, random_step
 
 import cvxjko as jko
 from cvxjko.errors import RefutedBoundError
+from cvxjko.solvers.solution import BORROWED
 
 METHODS = ("newton", "conic", "scp")
 OUTCOMES = ("steps", "certified", "clear error", "false bound", "NaN", "crash")
@@ -53,7 +54,7 @@ def examine(seed: int, space: str = "polygon") -> tuple[dict[str, list[str]], st
         if any(bound > other.value for other in solutions.values()):
             outcomes[method].append("false bound")
         models = {past.model for past in solution.history}
-        if "bound from Newton" in models:
+        if BORROWED in models:
             outcomes[method].append("fallback bound")
         if "conic, quadratic F" in models or (method == "scp" and "conic" in models):
             outcomes[method].append("other model")

@@ -54,13 +54,13 @@ from cvxjko.model.measure import Measure as Measure
 from cvxjko.model.sampling import sample_density as sample_density
 from cvxjko.model.shapes import sample_shape as sample_shape
 from cvxjko.model.step import Step as Step
+from cvxjko.modelling.answer import Answer as Answer
+from cvxjko.modelling.variables import CellVariables as CellVariables
+from cvxjko.modelling.variables import formulate as formulate
 from cvxjko.problems.problem_file import read_problem as read_problem
-from cvxjko.programs.modelling import Answer as Answer
 from cvxjko.programs.program import Program as Program
 from cvxjko.programs.program import conic_program as conic_program
 from cvxjko.programs.program import linearized_program as linearized_program
-from cvxjko.programs.variables import CellVariables as CellVariables
-from cvxjko.programs.variables import formulate as formulate
 from cvxjko.proofs.proof import Proof as Proof
 from cvxjko.proofs.proof import check_proof as check_proof
 from cvxjko.proofs.proof import prove as prove

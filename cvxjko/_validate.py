@@ -116,7 +116,7 @@ def point_array(value: Any, name: str = "points", dimension: int | None = None) 
 
 def places(value: Any, name: str, dimension: int | None) -> Floats:
     """A (K, d) array. Where the `dimension` is known to be 1, a flat list will do."""
-    found = _shape(value)
+    found = shape_of(value)
     if dimension == 1 and len(found) == 1:
         return array(value, name, (None,))[:, None]
     if dimension is None and found and not (len(found) == 2 and 1 <= found[1] <= 3):
@@ -128,7 +128,7 @@ def places(value: Any, name: str, dimension: int | None) -> Floats:
 def position(value: Any, name: str, dimension: int | None = None) -> Floats:
     """One point. On a line a number will do, and zeros are the origin in any `dimension`."""
     given = [value] if isinstance(value, numbers.Real) else value
-    found = _shape(given)
+    found = shape_of(given)
     point = array(given, name, found if found in ((1,), (2,), (3,)) else (dimension or 2,))
     if dimension in (None, len(point)):
         return point
@@ -140,7 +140,7 @@ def position(value: Any, name: str, dimension: int | None = None) -> Floats:
     return frozen(np.zeros(dimension or 2))
 
 
-def _shape(value: Any) -> tuple[int, ...]:
+def shape_of(value: Any) -> tuple[int, ...]:
     """Nothing, for what is no array. `array` then says what is wrong with it."""
     try:
         return () if type(value).__module__.startswith("cvxjko.") else np.shape(value)

@@ -12,7 +12,8 @@ PACKAGE = Path(jko.__file__).parent
 # Each may import from those before it.
 ORDER = [
     "legacy",
-    *("geometry", "model", "programs", "bounds", "solvers", "proofs", "flows", "checks"),
+    *("geometry", "model", "programs", "bounds", "solvers", "modelling"),
+    *("proofs", "flows", "checks"),
     *("tables", "readers", "problems", "storage", "exports", "sweeps", "plotting", "cli"),
 ]
 MODULES = {

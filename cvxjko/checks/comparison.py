@@ -12,7 +12,7 @@ from cvxjko import _validate as check
 from cvxjko.errors import SolveError, prefixed
 from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.model.step import Step
-from cvxjko.solvers.solution import Solution, answer_of
+from cvxjko.solvers.solution import BORROWED, Solution, answer_of
 from cvxjko.solvers.solve import methods_for, solve
 
 _FAR_APART = 1e-2  # of the scale: neighbouring stationary points differ by far less
@@ -81,7 +81,8 @@ def compare_methods(step: Step, tol: float = 1e-6) -> Comparison:
     Returns
     -------
     Comparison
-        `passed` is the verdict, and `faults` and `notes` are sentences about it. `solutions` is a
+        `passed` is the verdict, and `faults` and `notes` are sentences about it. A note says so
+        if one method has borrowed another's bound. `solutions` is a
         dict by method. `table` has a row for each method, and `differences` has the largest
         differences in φ, G and areas for each pair.
 
@@ -111,6 +112,14 @@ def compare_methods(step: Step, tol: float = 1e-6) -> Comparison:
         if (excess := one.lower_bound - other.value) > slack:
             faults.append(
                 f"the bound of {one.method} is {excess:.2g} above the value of {other.method}"
+            )
+    for method, found in solutions.items():
+        models = {past.model.partition(",")[0] for past in found.history}
+        if BORROWED in models:
+            notes.append(f"{method} borrowed its bound from newton, so only its answer is its own")
+        if method == "scp" and "conic" in models:
+            notes.append(
+                "scp went on with the exact cones of conic, so the two are not independent"
             )
     if stationary := [found for found in solutions.values() if found.status == "stationary"]:
         spread = np.ptp([found.value for found in stationary]) / stationary[0].scale

@@ -27,7 +27,8 @@ from cvxjko.model.step import Step
 from cvxjko.model.vacuum import EDITION, light_ring
 from cvxjko.solvers.solution import Solution, answer_of
 from cvxjko.solvers.solve import solve_step
-from cvxjko.solvers.state import LINEARIZED, Settings
+from cvxjko.solvers.state import Settings
+from cvxjko.solvers.step_state import LINEARIZED
 
 State = Measure | GridDensity
 _EXPLICIT = (

@@ -24,9 +24,9 @@ from cvxjko.geometry.polygons.edges import PlanarDiagram
 from cvxjko.geometry.transport import nonempty_cells, transported
 
 
-def distinct_points(points: ArrayLike, domain: Domain | None) -> Floats:
-    """Points that can each have a cell, in the domain if there is one."""
-    dimension = None if domain is None else check.instance(domain, "domain", Domain).dimension
+def distinct_points(points: ArrayLike, domain: Domain) -> Floats:
+    """Points that can each have a cell in the domain."""
+    dimension = check.instance(domain, "domain", Domain).dimension
     checked = check.point_array(points, dimension=dimension)
     first = check.first_occurrences(checked)
     if len(repeats := np.flatnonzero(first != np.arange(len(checked)))):
@@ -34,8 +34,7 @@ def distinct_points(points: ArrayLike, domain: Domain | None) -> Floats:
             f"points has duplicates: rows {first[repeats[0]]} and {repeats[0]} are equal. "
             "Measure(points, masses, merge=True) merges them"
         )
-    if domain is not None:
-        require_cells(domain, checked)
+    require_cells(domain, checked)
     return checked
 
 
@@ -73,7 +72,7 @@ def laguerre_cells(points: ArrayLike, phi: ArrayLike | None, domain: Domain) -> 
     >>> jko.laguerre_cells([(0, 0), (1, 0)], [0, 0.25], jko.Domain.box(0, 0, 1, 1)).areas
     array([0.25, 0.75])
     """
-    sites = sites_in(domain, distinct_points(points, check.instance(domain, "domain", Domain)))
+    sites = sites_in(domain, distinct_points(points, domain))
     if phi is None:
         return Cells(exact_diagram(sites))
     phi = check.array(phi, "phi", (sites.count,))

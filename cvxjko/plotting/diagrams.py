@@ -23,7 +23,7 @@ from cvxjko.plotting.views import Plane, View, shadow_of
 from cvxjko.solvers.solution import Solution
 
 if TYPE_CHECKING:
-    from cvxjko.programs.modelling import Answer
+    from cvxjko.modelling.answer import Answer
 
 _WALL_DISTANCE = 0.3  # from a wall to its node, as a share of the domain's radius
 

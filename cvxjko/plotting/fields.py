@@ -30,7 +30,7 @@ from cvxjko.solvers.solution import Solution, density_of
 _LOG_RANGE = 1e-4  # an emptied pixel keeps dust, which must not stretch the scale
 _TINY = 0.5  # of the neighbours' median area
 if TYPE_CHECKING:
-    from cvxjko.programs.modelling import Answer
+    from cvxjko.modelling.answer import Answer
 
 
 @dataclass(frozen=True)

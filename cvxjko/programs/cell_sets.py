@@ -13,34 +13,35 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.cells import Cells, diagram_of, laguerre_cells
+from cvxjko.geometry.cells import diagram_of, laguerre_cells
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.numerics.matrices import diagonal_matrix
+from cvxjko.geometry.domain import Domain, walls_of
+from cvxjko.geometry.numerics.arrays import dot, root
+from cvxjko.geometry.numerics.matrices import diagonal_matrix, hat_basis, scale_rows
 from cvxjko.geometry.spaces import space_of
-from cvxjko.geometry.transport import fitted_phi, nonempty_cells
+from cvxjko.geometry.transport import fitted_phi, nonempty_cells, spread_out
 from cvxjko.model.rules import FreeRule, Rule, StencilRule
 from cvxjko.programs import driver
+from cvxjko.programs.cones import Range
 from cvxjko.programs.constraints import Affine, CellConstraints, Unknowns
-from cvxjko.programs.linearized import TangentCuts
-from cvxjko.programs.pairs import NextRound, Separation, first_pairs
+from cvxjko.programs.linearized import TangentCuts, Tangents
 from cvxjko.programs.rescaling import Probed, size_from_data, typical_size
+from cvxjko.programs.separation import Separation, separate
 from cvxjko.programs.slopes import Pairs, SlopeConstraints
+from cvxjko.programs.working_set import WorkingSet, first_pairs
 
-_OVERSIZED = 30  # a size that is so many times the answer's own would hide its errors
-_RUNAWAY = 1e3  # an answer that is so many times its size may be on its way to infinity
 _SHRINKAGE = 1e-3  # of a size in one round, at most: a smaller answer is noise
-_REACH = 0.25  # of a cell: a narrower facet may well vanish, so what follows it is held
-_THINNEST = 1e-4  # of its first volume: cones scaled at a smaller cell could not let it grow
+_OF_LEVEL = 1e-3  # a size is at least this share of the value, which the bound must reach beyond
+_NOISE = 1e-6  # of a ray's greatest entry, in scaled units
+_THINNEST = 1e-2  # of an even root: variables scaled at a smaller cell could not let it grow
+_ALONG_LINE = 0.1  # of the slopes' size: the unit of their changes on a line
 _FOREIGN = 1e3  # Voronoi cells that are so many times smaller than even ones suggest two units
-_KEPT = 0.2  # of its volume: what a step of the sequential program leaves to each cell
-_NEAR_THE_END = 1e-2  # of a volume: once tangents err by less, the curvature alone will do
 _SHIFT = 1e30  # of φ: large, so that the problem's own constants do not round its effect away
-_NEIGHBOURS = 8  # that each point starts with, where there are no cells
-_FEW_POINTS = 40  # which start with all their pairs
-_MOST_PAIRS = 10**6  # that are held in order to rule out a ray
+_MOST_GUESSES = 50  # variables of the user's own whose sizes are sought in the data
+_LOOSE = 1e3  # a domain that is so many times the slopes' size tells nothing of their range
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +81,15 @@ class Size:
     def __init__(self, value: Floats | float, least_share: float) -> None:
         self.value, self._least = value, least_share * value
 
-    def follow(self, measured: Floats | float) -> bool:
-        """Returns whether it suited the answer that was measured."""
-        before = self.value
-        self.value = np.maximum(measured, np.maximum(_SHRINKAGE * before, self._least))
-        return bool(np.all((before <= _OVERSIZED * self.value) & (self.value <= _RUNAWAY * before)))
+    def follow(self, measured: Floats | float) -> float:
+        """Returns how many times too large it was for the answer that was measured."""
+        before, measured = self.value, np.maximum(measured, self._least)
+        self.value = np.maximum(measured, _SHRINKAGE * before)
+        return float(np.max(before / measured))
+
+
+def _cleaned(ray: Floats, size: Floats | float) -> Floats:
+    return ray * (np.abs(ray) > _NOISE * size)
 
 
 def _changes(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
@@ -93,81 +98,116 @@ def _changes(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
 
 
 class OwnVariable:
-    """A variable of the user's own, as a multiple of a new one with the same `attributes`."""
+    """A variable of the user's own. If its attributes allow, it is a multiple of a new one."""
 
-    def __init__(self, variable: cp.Variable, attributes: dict[str, bool], size: float) -> None:
-        self._variable, self._size = variable, Size(size, 1e-4)
-        self._scaled = cp.Variable(variable.shape, **attributes)
+    def __init__(self, variable: cp.Variable, size: float) -> None:
+        self.variable, self.size = variable, Size(size, 1e-4)
+        self._attributes = driver.conic_attributes(variable)
 
     def substitutes(self, rng: np.random.Generator) -> dict[int, Probed]:
-        size, shape = float(self._size.value), self._variable.shape
+        size, shape = float(self.size.value), self.variable.shape
+        self._scaled = None if self._attributes is None else cp.Variable(shape, **self._attributes)
+        stand_in = self.variable if self._scaled is None else size * self._scaled
         probes = size * np.ones(shape), size * (1 + _changes(shape, rng) / 2)
-        return {id(self._variable): Probed(size * self._scaled, *probes)}
+        return {id(self.variable): Probed(stand_in, *probes)}
 
-    def take_answer(self) -> bool:
-        """Give the variable its value. Returns whether it was scaled well enough to trust that."""
-        value = self._size.value * self._scaled.value
-        driver.set_unchecked(self._variable, value)
-        return self._size.follow(np.abs(value).max(initial=0))
+    def _answer(self) -> Any:
+        return self.variable.value if self._scaled is None else self.size.value * self._scaled.value
+
+    def ray(self) -> dict[int, Floats]:
+        size = 1 if self._scaled is None else self.size.value
+        return {id(self.variable): _cleaned(driver.dense(self._answer()), size)}
+
+    def take_answer(self) -> float:
+        """Give the variable its value. Returns how many times too large its size was."""
+        driver.set_unchecked(self.variable, self._answer())
+        return self.size.follow(np.abs(driver.value_of(self.variable)).max(initial=0))
 
 
 class SetInModel(ABC):
-    """`held` is always the set's own constraints, of the round in question."""
+    """`held` is the set's constraints in the present round, and `pairs` its working set.
 
-    step_length = 1.0  # of the last round's step, where the method takes only part of it
-    overstated = 0.0  # what the last answer's value gained from volumes that its cells lack
+    The last entry of the variable of φ is its constant. If the problem cannot tell that constant,
+    it is held still: the solver's equations would be singular, and it would lose digits.
+    """
+
+    held: Any
+    pairs: WorkingSet
 
     def __init__(self, cells: CellSet, problem: cp.Problem) -> None:
         self.cells, self._count = cells, len(cells.points)
-        self.has_roots = driver.uses(problem, cells.roots)
         self._is_gauged = _ignores_constant(problem, cells.phi)
 
     @abstractmethod
-    def first(self) -> Any:
-        """The constraints of the first round."""
+    def write(self, cones: bool, curved: bool) -> list[cp.Constraint]:
+        """Make `held`, with exact `cones` if it has any, or else with `curved` tangents or not."""
 
     @abstractmethod
-    def substitutes(self, held: Any, rng: np.random.Generator) -> dict[int, Probed]:
+    def substitutes(self, rng: np.random.Generator) -> dict[int, Probed]:
         """The user's variables in the unknowns, by their `id`."""
 
     @abstractmethod
-    def constraints(self, held: Any) -> list[cp.Constraint]:
-        """All that the set adds to a problem."""
+    def ranges(self) -> list[Range]:
+        """Limits that the unknowns keep, whatever the cells are."""
 
     @abstractmethod
-    def take_answer(self, held: Any, found: Separation) -> bool:
-        """Give the user's variables their values. Returns whether they were scaled well enough."""
+    def take_answer(self) -> tuple[Separation, float]:
+        """Give the user's variables their values, and test those against all pairs.
+
+        Also returns how many times too large their sizes were.
+        """
 
     @abstractmethod
-    def next_round(self, held: Any, found: Separation | None, is_rough: bool) -> NextRound:
-        """After an answer, which may be a rough one, or after a solve that gave none."""
+    def ray(self) -> tuple[dict[int, Floats], Ints]:
+        """For a ray in the unknowns: its part in the user's variables, and the pairs it breaks."""
 
-    @abstractmethod
-    def exact_cells(self, found: Separation) -> Cells | None:
-        """Those of the user's φ."""
-
-    def may_hide_a_bound(self, held: Any) -> bool:
-        """Whether more pairs could bound a problem that is unbounded under `bounded_facets`."""
-        return False
+    def _with_constant(self, changes: sparse.csr_array, size: float, offset: Floats) -> Affine:
+        matrix = sparse.hstack([changes, np.full((len(offset), 1), size)], format="csr")
+        return Affine(cp.Variable(len(offset)), sparse.csr_array(matrix), offset)
 
     def _gauge(self, phi: Affine) -> list[cp.Constraint]:
-        return [phi.variable[0] == 0] if self._is_gauged else []
+        return [phi.variable[-1] == 0] if self._is_gauged else []
+
+    def _phi_range(self, phi: Affine, reach: Floats) -> Range:
+        reach = np.r_[reach, 0 if self._is_gauged else np.inf]
+        return phi.variable, -reach, reach
 
     def _set_phi(self, phi: Floats) -> None:
         self.cells.phi.value = phi - phi[0] if self._is_gauged else phi
+
+    def _constant_ray(self, phi: Affine) -> tuple[dict[int, Floats], Ints]:
+        rise = phi.matrix[0, -1] * _cleaned(phi.variable.value[-1], 1)
+        return {id(self.cells.phi): np.full(self._count, rise)}, self.pairs.keys[:0]
+
+
+def _box_of_slopes(points: Floats, domain: Domain) -> tuple[Floats, Floats]:
+    """What each G stays within: the domain's box, or half a period from its point."""
+    walls, (low, high) = walls_of(domain), np.reshape(domain.bounds, (2, -1))
+    return (
+        np.where(walls.periodic, points - walls.periods / 2, low),
+        np.where(walls.periodic, points + walls.periods / 2, high),
+    )
+
+
+def _moved(unknown: Affine, rng: np.random.Generator) -> Floats:
+    """Its value where each entry of its variable is about ±1."""
+    change = unknown.matrix @ _changes(unknown.variable.shape, rng)
+    return unknown.offset + change.reshape(unknown.offset.shape)
 
 
 class SlopeSet(SetInModel):
     """A set under the free rule whose areas the problem does not ask for."""
 
+    held: SlopeConstraints
+
     def __init__(self, cells: CellSet, problem: cp.Problem) -> None:
         super().__init__(cells, problem)
-        self._pairs, domain = Pairs(cells.points, cells.domain), cells.domain
-        self._offsets, extents = cells.points - cells.points.mean(axis=0), self._pairs.extents
+        self._geometry, domain = Pairs(cells.points, cells.domain), cells.domain
+        self._offsets, extents = cells.points - cells.points.mean(axis=0), self._geometry.extents
         self._has_phi, self._has_slopes = (
             driver.uses(problem, v) for v in (cells.phi, cells.gradient)
         )
-        self._neighbours = self._count if self._count <= _FEW_POINTS else _NEIGHBOURS
+        self.pairs = WorkingSet(self._geometry.first())
 
         # The data tell the sizes better than a domain does, which may be as good as unbounded.
         of_phi, of_slopes = (size_from_data(problem, v) for v in (cells.phi, cells.gradient))
@@ -183,44 +223,54 @@ class SlopeSet(SetInModel):
         self._slope_sizes = Size(sizes, 1e-9)
         self._phi_size = Size(of_phi or float(sizes @ extents), 1e-9)
 
-    def first(self) -> SlopeConstraints:
-        return self._written(self._pairs.nearest(self._neighbours))
-
-    def _written(self, pairs: Ints) -> SlopeConstraints:
+    def write(self, cones: bool, curved: bool) -> list[cp.Constraint]:
         count, size = self._count, self.cells.gradient.size
         slope_sizes, phi_size = np.asarray(self._slope_sizes.value), float(self._phi_size.value)
         plane = self._level + self._offsets @ self._slope
-        phi = Affine(cp.Variable(count), diagonal_matrix(count, phi_size), plane)
+        phi = self._with_constant(diagonal_matrix(count, phi_size)[:, 1:], phi_size, plane)
         slopes = np.tile(self._slope, (count, 1))
         positions = Affine(cp.Variable(size), diagonal_matrix(size, slope_sizes), slopes)
-        return SlopeConstraints(
-            self._pairs, phi, positions, pairs, slope_sizes=slope_sizes, phi_size=phi_size
+        self.held = SlopeConstraints(
+            self._geometry,
+            phi,
+            positions,
+            self.pairs.keys,
+            slope_sizes=slope_sizes,
+            phi_size=phi_size,
         )
+        return [*self.held.listed, *self._gauge(phi)]
 
-    def substitutes(self, held: SlopeConstraints, rng: np.random.Generator) -> dict[int, Probed]:
-        return {
-            id(variable): Probed(each.expression, each.offset, _moved(each, rng))
-            for variable, each in (
-                (self.cells.phi, held.phi),
-                (self.cells.gradient, held.positions),
-            )
-        }
+    def substitutes(self, rng: np.random.Generator) -> dict[int, Probed]:
+        pairs = (self.cells.phi, self.held.phi), (self.cells.gradient, self.held.positions)
+        return {id(v): Probed(each.expression, each.offset, _moved(each, rng)) for v, each in pairs}
 
-    def constraints(self, held: SlopeConstraints) -> list[cp.Constraint]:
-        return [*held.listed, *self._gauge(held.phi)]
+    def ranges(self) -> list[Range]:
+        points, domain, held = self.cells.points, self.cells.domain, self.held
+        if domain is None or np.any(self._widest > _LOOSE * held.slope_sizes):
+            return [self._phi_range(held.phi, np.full(self._count - 1, np.inf))]
+        box = np.array(_box_of_slopes(points, domain)) - held.positions.offset
+        rises = dot(np.abs(points[1:] - points[0]), np.maximum(*np.abs(box)).max(axis=0))
+        low, high = (box / held.slope_sizes).reshape(2, -1)
+        return [
+            self._phi_range(held.phi, rises / held.phi_size),
+            (held.positions.variable, low, high),
+        ]
 
-    def take_answer(self, held: SlopeConstraints, found: Separation) -> bool:
-        phi, slopes, extents = held.phi.value, held.positions.value, self._pairs.extents
+    def take_answer(self) -> tuple[Separation, float]:
+        phi, slopes, extents = (
+            self.held.phi.value,
+            self.held.positions.value,
+            self._geometry.extents,
+        )
         self._set_phi(phi)
         self.cells.gradient.value = slopes
         # A G that the problem leaves free, as on the hull of the points, may be anything.
         self._level = float(phi.mean())
         self._slope = np.linalg.lstsq(self._offsets / extents, phi - self._level, 1e-9)[0] / extents
         bend = phi - self._level - self._offsets @ self._slope
-        of_phi = bend.std() + 1e-3 * (phi.std() + abs(self._level) * (not self._is_gauged))
-        of_slopes = np.quantile(np.abs(slopes - self._slope), 0.75, axis=0) + 1e-3 * abs(
-            self._slope
-        )
+        of_phi = bend.std() + _OF_LEVEL * (phi.std() + abs(self._level) * (not self._is_gauged))
+        of_slopes = np.quantile(np.abs(slopes - self._slope), 0.75, axis=0)
+        of_slopes += _OF_LEVEL * np.abs(self._slope)
         if not self._has_slopes:
             of_slopes = of_phi / extents
         of_slopes = np.minimum(
@@ -228,97 +278,126 @@ class SlopeSet(SetInModel):
         )
         if not self._has_phi:
             of_phi = of_slopes @ extents
-        return self._slope_sizes.follow(of_slopes) & self._phi_size.follow(of_phi)
+        excess = max(self._slope_sizes.follow(of_slopes), self._phi_size.follow(of_phi))
+        return Separation(None, *self.held.broken_pairs(phi, slopes)), excess
 
-    def next_round(self, held: Any, found: Separation | None, is_rough: bool) -> NextRound:
-        if found is not None or not self.may_hide_a_bound(held):
-            return NextRound(self._written)
-        self._neighbours *= 3
-        return NextRound(
-            lambda pairs: self._written(np.r_[pairs, self._pairs.nearest(self._neighbours)])
-        )
-
-    def may_hide_a_bound(self, held: Any) -> bool:
-        is_affordable = self._neighbours * self._count < _MOST_PAIRS
-        return self.cells.domain is None and not held.has_all_pairs and is_affordable
-
-    def exact_cells(self, found: Separation) -> Cells | None:
-        cells = self.cells
-        if cells.domain is None:
-            return None
-        return laguerre_cells(cells.points, cells.phi.value, cells.domain)
+    def ray(self) -> tuple[dict[int, Floats], Ints]:
+        held = self.held
+        if self.cells.domain is not None:
+            return self._constant_ray(held.phi)
+        phi, slopes = (each.value - each.offset for each in (held.phi, held.positions))
+        ray = {
+            id(self.cells.phi): _cleaned(phi, held.phi_size),
+            id(self.cells.gradient): _cleaned(slopes, held.slope_sizes),
+        }
+        return ray, held.broken_pairs(phi, slopes)[0]
 
 
-def _moved(unknown: Affine, rng: np.random.Generator) -> Floats:
-    """Its value where each entry of its variable is about ±1."""
-    change = unknown.matrix @ _changes(unknown.variable.shape, rng)
-    return unknown.offset + change.reshape(unknown.offset.shape)
+class VolumeSet(SetInModel):
+    """A set whose constraints are written about `base` cells, which follow the answers.
 
+    `pressures` are the last round's multipliers, and `cuts` the tangents that are kept from before.
+    """
 
-class ConeSet(SetInModel):
-    """A set whose cells' volumes are held by exact cones, scaled at the last answer's cells."""
+    held: CellConstraints
 
     def __init__(self, cells: CellSet, problem: cp.Problem) -> None:
         super().__init__(cells, problem)
-        self._reference, sites = cells.first_cells, cells.first_cells.sites
+        self.base, sites = cells.first_cells, cells.first_cells.sites
         # Where the points have another unit than the slopes, their Voronoi cells are no guide.
-        fitted = self._reference.at(fitted_phi(sites))
-        gains = fitted.volumes / self._reference.volumes
+        fitted = self.base.at(fitted_phi(sites))
+        gains = fitted.volumes / self.base.volumes
         is_movable = cells.rule_name == "free" and not len(cells.light_points)
         if is_movable and fitted.has_no_empty_cell() and np.median(gains) > _FOREIGN:
-            self._reference = fitted
-        self._first = self._reference
+            self.base = fitted
+        self._first, self.pairs = self.base, first_pairs(self.base)
         self._extent = typical_size(sites.points - sites.points.mean(axis=0))
-        self._size, self._middle = Size(sites.walls.radius, 1e-7), np.zeros(sites.dimension)
-        # The user's φ at the reference has this mean, which only a problem that sees it changes.
-        self._level = float(sites.to_user(self._reference.phi)[: self._count].mean())
+        self._size, self._places = Size(sites.walls.radius, 1e-7), sites.local
+        # The user's φ at the base has this mean, which only a problem that sees it changes.
+        self._level = float(sites.to_user(self.base.phi)[: self._count].mean())
+        # With no objective the multipliers are rounding errors, and their penalty would become one.
+        self.pressures, self._is_priced = np.zeros(sites.count), bool(problem.objective.variables())
+        self.cuts: Tangents | None = None
 
-    def first(self) -> CellConstraints:
-        return self._written(first_pairs(self._reference))
+    @property
+    def _even_root(self) -> float:
+        sites = self.base.sites
+        width = min(float(self._size.value), root(sites.domain.area, sites.dimension))
+        return width / root(sites.count, sites.dimension)
 
-    def _unknowns(self) -> Unknowns:
-        reference, sites, size = self._reference, self._reference.sites, float(self._size.value)
-        level = self._level - sites.to_user(reference.phi)[: self._count].mean()
-        count, middles = sites.count, np.tile(self._middle, (sites.count, 1))
-        return Unknowns(
+    @property
+    def floor(self) -> float:
+        """The least root at which variables are scaled. On a line, no cone needs it to be small."""
+        return self._even_root * (1 if self.base.sites.dimension == 1 else _THINNEST)
+
+    @cached_property
+    def roomy(self) -> Diagram:
+        """Cells of which none is crowded."""
+        volumes = self._first.volumes
+        return spread_out(self._first, np.full(len(volumes), volumes.mean()))[0]
+
+    def _scales(self, size: float) -> tuple[sparse.csr_array, Floats, Floats]:
+        """A basis in which φ is of size 1, the range of each coordinate, and the sizes of G."""
+        base, sites = self.base, self.base.sites
+        if sites.dimension == 1:
+            # One cell there may push all the others along, which in values of φ is a soft mode.
+            basis, move = hat_basis(sites.centered[:, 0]), _ALONG_LINE * size
+            reach = np.full(sites.count - 1, 4 * sites.walls.radius / move)
+            return move * basis, reach, np.full(sites.count, move)
+        # A unit of each coordinate moves the facets that it touches by their cells' widths.
+        widths = np.clip(base.spreads(base.facets), self.floor, size)
+        motion = scale_rows(base.facets.basis_matrix, 1 / widths)
+        rises = 1 / np.sqrt((motion * motion).sum(axis=0))
+        moves = np.clip(base.roots / 3, self.floor, size).repeat(sites.dimension)
+        return sites.basis @ sparse.diags_array(rises), sites.basis_ranges / rises, moves
+
+    def write(self, cones: bool, curved: bool) -> list[cp.Constraint]:
+        base, sites, size = self.base, self.base.sites, float(self._size.value)
+        level = self._level - sites.to_user(base.phi)[: self._count].mean()
+        lift = size * self._extent + _OF_LEVEL * abs(self._level) * (not self._is_gauged)
+        changes, self._reach, self._moves = self._scales(size)
+        places = self.cells.rule.place(base, self._places)
+        unknowns = Unknowns(
             rule=self.cells.rule,
-            phi=Affine(
-                cp.Variable(count),
-                diagonal_matrix(count, size * self._extent),
-                reference.phi + level,
-            ),
+            phi=self._with_constant(changes, lift, base.phi + level),
             positions=Affine(
-                cp.Variable(middles.size), diagonal_matrix(middles.size, size), middles
+                cp.Variable(places.size), diagonal_matrix(places.size, self._moves), places
             ),
-            roots=cp.Variable(count),
-            root_units=reference.roots,
+            roots=cp.Variable(sites.count),
+            root_units=np.maximum(base.roots, self.floor),
         )
+        keys = self.pairs.keys
+        if cones and self.cells.has_exact_cones:
+            # Cones with all pairs are those of `CellVariables.constraints`, which get their duals.
+            is_all = len(keys) == sites.count * (sites.labels - 1)
+            self.held = CellConstraints(
+                unknowns, base, keys, cones=True, widest=size, for_print=is_all
+            )
+        else:
+            self.held = TangentCuts(
+                unknowns,
+                base,
+                keys,
+                widest=size,
+                pressures=curved * self.pressures,
+                earlier=self.cuts,
+            )
+        return [*self.held.listed, unknowns.nonnegative, *self._gauge(unknowns.phi)]
 
-    def _written(self, pairs: Ints) -> CellConstraints:
-        # Cones with all pairs are those of `CellVariables.constraints`, which then get their duals.
-        sites = self._reference.sites
-        is_all = len(np.unique(pairs)) == sites.count * (sites.labels - 1)
-        return CellConstraints(
-            self._unknowns(),
-            self._reference,
-            pairs,
-            cones=True,
-            widest=float(self._size.value),
-            for_print=is_all,
-        )
-
-    def substitutes(self, held: CellConstraints, rng: np.random.Generator) -> dict[int, Probed]:
-        unknowns, sites, count = held.unknowns, held.reference.sites, self._count
+    def substitutes(self, rng: np.random.Generator) -> dict[int, Probed]:
+        unknowns, sites, count = self.held.unknowns, self.base.sites, self._count
         phi, positions, units = unknowns.phi, unknowns.positions, unknowns.root_units[:count]
+        rises = self.held.widest * self._extent * _changes(phi.offset.shape, rng)
+        moves = self.held.widest * _changes(positions.offset.shape, rng)
         tilt, origin = sites.to_user(np.zeros(sites.count))[:count], sites.walls.origin[None]
         return {
             id(self.cells.phi): Probed(
-                *(each[:count] + tilt for each in (phi.expression, phi.offset, _moved(phi, rng)))
+                *(each[:count] + tilt for each in (phi.expression, phi.offset, phi.offset + rises))
             ),
             id(self.cells.gradient): Probed(
                 *(
                     each[:count] + origin
-                    for each in (positions.expression, positions.offset, _moved(positions, rng))
+                    for each in (positions.expression, positions.offset, positions.offset + moves)
                 )
             ),
             id(self.cells.roots): Probed(
@@ -328,117 +407,80 @@ class ConeSet(SetInModel):
             ),
         }
 
-    def constraints(self, held: CellConstraints) -> list[cp.Constraint]:
-        return [*held.listed, held.unknowns.nonnegative, *self._gauge(held.unknowns.phi)]
+    def ranges(self) -> list[Range]:
+        unknowns, sites = self.held.unknowns, self.base.sites
+        box = np.array(_box_of_slopes(sites.points, sites.domain)) - sites.walls.origin
+        low, high = (box - unknowns.positions.offset).reshape(2, -1) / self._moves
+        whole = root(sites.domain.area, sites.dimension)
+        found = [
+            self._phi_range(unknowns.phi, self._reach),
+            (unknowns.roots, 0, whole / unknowns.root_units),
+        ]
+        if self.held.in_cells is not None:
+            found.append((self.held.in_cells.variable, low, high))
+        return found + self.held.ranges()
 
-    def take_answer(self, held: CellConstraints, found: Separation) -> bool:
-        unknowns, sites, count = held.unknowns, held.reference.sites, self._count
-        phi, positions = sites.to_user(unknowns.phi.value)[:count], unknowns.positions.value[:count]
+    def take_answer(self) -> tuple[Separation, float]:
+        """The user's problem gets the rule's G, and no more t than the exact cells have."""
+        unknowns, sites, count = self.held.unknowns, self.base.sites, self._count
+        found, rule = separate(self.held, _THINNEST * self._even_root), unknowns.rule
+        assert found.cells is not None
+        phi, positions = sites.to_user(unknowns.phi.value)[:count], unknowns.positions.value
+        self._places = positions if rule.leaves_choice else rule.place(found.cells, positions)
+        positions = self._places[:count]
+        roots = np.clip(unknowns.root_units * unknowns.roots.value, 0, found.cells.roots)[:count]
         self._set_phi(phi)
-        self.cells.gradient.value = positions + sites.walls.origin
-        self.cells.roots.value = np.maximum(unknowns.root_units * unknowns.roots.value, 0)[:count]
+        self.cells.gradient.value, self.cells.roots.value = positions + sites.walls.origin, roots
         self._level = 0.0 if self._is_gauged else float(phi.mean())
-        self._middle = np.median(positions, axis=0)
-        spread = np.quantile(np.abs(positions - self._middle), 0.9) + np.median(
-            self.cells.roots.value
+        # Outer cells may be as large as a loose domain, so cells count by the work that they do.
+        if self.held.has_multipliers:
+            self.pressures = self.held.pressures() * self._is_priced
+        works = (self.pressures * found.cells.volumes)[:count]
+        width = np.quantile(roots, 0.5, weights=works + 1e-300, method="inverted_cdf")
+        spread = np.quantile(np.abs(positions - np.median(positions, axis=0)), 0.9) + width
+        return found, self._size.follow(min(spread, sites.walls.radius))
+
+    def ray(self) -> tuple[dict[int, Floats], Ints]:
+        return self._constant_ray(self.held.unknowns.phi)
+
+
+def stand_ins(
+    problem: cp.Problem, cells: list[CellSet]
+) -> tuple[list[SetInModel], list[OwnVariable]]:
+    """For all of a problem's variables. The user's own get the sizes that they have beside typical
+    cells.
+    """
+    for variable in problem.variables():
+        driver.set_unchecked(variable, np.zeros(variable.shape))
+    # A G in each cell keeps it from being empty. Under the stencil rule, G need not be there.
+    sets: list[SetInModel] = [
+        (VolumeSet if each.rule_name != "free" or driver.uses(problem, each.roots) else SlopeSet)(
+            each, problem
         )
-        has_stayed = abs(np.median(unknowns.phi.variable.value[:count])) <= _RUNAWAY
-        return self._size.follow(min(spread, sites.walls.radius)) and has_stayed
-
-    def next_round(self, held: Any, found: Separation | None, is_rough: bool) -> NextRound:
-        if found is None or found.cells is None:
-            return NextRound(self._written)
-        self._reference = self._thickened(found.cells) or self._reference
-        prune = is_rough and self._reference is found.cells
-        return NextRound(self._written, self._reference, _REACH, prune)
-
-    def _thickened(self, found: Diagram) -> Diagram | None:
-        """The cells found, blended with as little of the last ones as leaves none too thin."""
-        first = self._first
-        least = _THINNEST * np.minimum(
-            first.volumes, self._size.value**first.sites.dimension / first.sites.count
-        )
-        for share in (0, 0.02, 0.1, 0.3, 0.6):
-            blend = (
-                first.at(found.phi + share * (self._reference.phi - found.phi)) if share else found
-            )
-            if (blend.volumes > least).all() and blend.has_no_empty_cell():
-                return blend
-        return None
-
-    def exact_cells(self, found: Separation) -> Cells:
-        assert found.cells is not None
-        return Cells(found.cells, self._count, self.cells.phi.value)
-
-
-class CutSet(ConeSet):
-    """A set whose cells' volumes are linearized: the sequential convex program."""
-
-    def __init__(self, cells: CellSet, problem: cp.Problem) -> None:
-        super().__init__(cells, problem)
-        self._pressures = np.zeros(self._reference.sites.count)
-        self._earlier: list[tuple[Diagram, Ints]] = []
-        self._is_far = True
-        # With no objective the multipliers are rounding errors, and their penalty would become one.
-        self._is_priced = bool(problem.objective.variables())
-
-    def _written(self, pairs: Ints) -> TangentCuts:
-        return TangentCuts(
-            self._unknowns(),
-            self._reference,
-            pairs,
-            widest=float(self._size.value),
-            pressures=self._pressures,
-            earlier=self._earlier,
-        )
-
-    def take_answer(self, held: CellConstraints, found: Separation) -> bool:
-        """A tangent overstates t, which matters only where t is wanted. So t is cut back to the
-        exact cells before the user's constraints are tested, and pressures price the rest.
-        """
-        assert found.cells is not None
-        is_well_scaled, roots, volumes = (
-            super().take_answer(held, found),
-            held.unknowns.roots,
-            held.reference.volumes,
-        )
-        excess = np.maximum(
-            volumes * roots.value**found.cells.sites.dimension - found.cells.volumes, 0
-        )
-        self._is_far = bool((excess > _NEAR_THE_END * volumes).any())
-        if held.has_multipliers and self._is_priced:
-            self._pressures = held.pressures()
-        self.overstated = float(self._pressures @ excess)
-        roots.value = np.minimum(roots.value, found.cells.roots / held.reference.roots)
-        return is_well_scaled
-
-    def next_round(self, held: Any, found: Separation | None, is_rough: bool) -> NextRound:
-        """Step towards the answer, as far as leaves each cell a share of its volume."""
-        if found is None or found.cells is None:
-            return NextRound(self._written)
-        base, trial, length = self._reference, found.cells, 1.0
-        while not ((trial.volumes > _KEPT * base.volumes).all() and trial.has_no_empty_cell()):
-            length = 0.7 * length if length > 1e-6 else 0
-            trial = base.at(base.phi + length * (found.cells.phi - base.phi)) if length else base
-        if held.has_multipliers:
-            self._earlier = held.active_cuts() if self._is_far else []
-        self._reference, self.step_length = trial, length
-        return NextRound(self._written, trial, _REACH)
+        for each in cells
+    ]
+    ours = {id(v): v for each in cells for v in (each.phi, each.gradient, each.roots)}
+    theirs = [variable for variable in problem.variables() if id(variable) not in ours]
+    for each in sets if theirs else ():
+        each.write(cones=False, curved=False)
+        for key, probed in each.substitutes(np.random.default_rng(0)).items():
+            ours[key].value = probed.second
+    own = []
+    for variable in theirs:
+        size = size_from_data(problem, variable) if len(theirs) <= _MOST_GUESSES else None
+        driver.set_unchecked(variable, np.full(variable.shape, size or 0.0))
+        own.append(OwnVariable(variable, size or 1))
+    return sets, own
 
 
 def _ignores_constant(problem: cp.Problem, phi: cp.Variable) -> bool:
-    """Whether the problem cannot tell φ from φ plus a constant.
-
-    The solver's equations are then singular, and it loses digits. Fixing the constant changes
-    nothing else.
-    """
+    """Whether the problem cannot tell φ from φ plus a constant."""
     parts, readings = driver.affine_parts(problem, phi), []
     for values in (0, _SHIFT, _SHIFT * np.random.default_rng(0).normal(size=phi.size)):
         phi.value = values * np.ones(phi.size)
-        readings.append([part.value for part in parts])
+        readings.append([driver.value_of(part) for part in parts])
     phi.value = np.zeros(phi.size)
     return all(
-        abs(shifted - rest).max() <= 1e-11 * abs(scattered - rest).max()
+        np.all(abs(shifted - rest) <= 1e-11 * abs(scattered - rest).max(initial=0))
         for rest, shifted, scattered in zip(*readings, strict=True)
-        if np.size(rest)
     )

@@ -16,6 +16,7 @@ from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import distinct
 from cvxjko.geometry.numerics.matrices import block_diagonal, scale_rows
 from cvxjko.model.rules import Rule
+from cvxjko.programs.cones import Range
 from cvxjko.programs.driver import duals_of, set_dual
 
 ROOT_LABELS = {1: "t <= length", 2: "t <= sqrt(area)", 3: "t <= volume^(1/3)"}
@@ -63,7 +64,7 @@ class CellConstraints:
     They hold the facets of the `reference` and further `pairs`, so they relax the constraints of
     all N² pairs. Each row is scaled by its cell in the reference, which must have no empty cell.
     No cell counts as wider than `widest` in that. `for_print` writes the cones in a form that
-    prints well.
+    prints well. `in_cells` are the points that the constraints hold in their cells, if any.
     """
 
     def __init__(
@@ -84,6 +85,7 @@ class CellConstraints:
         self.row_scales = 1 / np.minimum(np.sqrt((moves * moves).sum(axis=1)), widest)
         self.coupled = self._coupling_constraint()
         self.listed = [self.coupled]
+        self.in_cells = unknowns.positions if unknowns.rule.leaves_choice else None
         self._cones: list[tuple[Ints, Any, cp.Constraint]] = []  # cells, their tops, their cone
         if cones:
             self.listed += self._cone_constraints(for_print)
@@ -92,10 +94,6 @@ class CellConstraints:
     def has_all_pairs(self) -> bool:
         sites = self.reference.sites
         return len(self.pairs) == sites.count * (sites.labels - 1)
-
-    def points_in_cells(self) -> Floats | None:
-        """The local points that the answer claims to lie in their cells, if it names any."""
-        return self.unknowns.positions.value if self.unknowns.rule.leaves_choice else None
 
     def _in_phi(self, matrix: sparse.csr_array, offset: Floats, scales: Floats, name: str) -> Any:
         """scales × (matrix @ the variable of φ + offset), which prints as `NAME @ phi + name`."""
@@ -122,6 +120,10 @@ class CellConstraints:
         slopes = half_spaces.phi_matrix @ unknowns.phi.matrix
         supports = self._in_phi(slopes, shift + slack / scales, scales, "s")
         self.sigma = cp.Variable(top.matrix.shape[1], name="sigma")
+        # It is the cell's support function less the reference's, and both cells lie in one box.
+        self._sigma_reach = np.zeros(self.sigma.size)
+        widths = np.abs(half_spaces.normal) @ np.ptp(reference.sites.walls.corners, axis=0)
+        np.maximum.at(self._sigma_reach, side, scales * widths)
         sides = cp.Constant(sparse.eye_array(self.sigma.size, format="csr")[side], "E")
         listed = [(sides @ self.sigma <= supports).set_label("sides of the cells")]
 
@@ -130,21 +132,24 @@ class CellConstraints:
         firsts = np.cumsum(sizes) - sizes
         for size in np.unique(sizes).tolist():
             cells = np.flatnonzero(sizes == size)
-            parts = [cp.Constant(stretches[cells], "T") @ unknowns.roots]
+            roots = cp.Constant(stretches[cells], "T") @ unknowns.roots
+            tops = cp.Constant(top.matrix[cells], "L") @ self.sigma
+            tops += cp.Constant(top.offset[cells], "l")
+            cone = roots <= tops  # as for an interval or a triangle, whose root is linear
             if size:
                 chosen = (firsts[cells] + np.arange(size)[:, None]).ravel()
                 spread, rest = (
                     cp.Constant(body.matrix[chosen], "R") @ self.sigma,
                     body.offset[chosen],
                 )
-                parts.append(spread + cp.Constant(rest, "r") if rest.any() else spread)
-            columns = cp.reshape(cp.hstack(parts), (len(cells), size + 1), order="F")
-            tops = cp.Constant(top.matrix[cells], "L") @ self.sigma
-            tops += cp.Constant(top.offset[cells], "l")
-            # cvxpy prints no label on a cone, but a norm costs the solver a variable more.
-            cone = (
-                cp.norm(columns, 2, axis=1) <= tops if for_print else cp.SOC(tops, columns, axis=1)
-            )
+                parts = [roots, spread + cp.Constant(rest, "r") if rest.any() else spread]
+                columns = cp.reshape(cp.hstack(parts), (len(cells), size + 1), order="F")
+                # cvxpy prints no label on a cone, but a norm costs the solver a variable more.
+                cone = (
+                    cp.norm(columns, 2, axis=1) <= tops
+                    if for_print
+                    else cp.SOC(tops, columns, axis=1)
+                )
             # Moving or scaling a cell takes no row of its body.
             count = size + reference.sites.dimension + 1
             listed.append(
@@ -153,15 +158,9 @@ class CellConstraints:
             self._cones.append((cells, tops, cone))
         return listed
 
-    def bounded_facets(self) -> list[cp.Constraint]:
-        """No facet is twice as far out as any can be. That never binds at an answer, but with
-        it, only what is unbounded for all pairs is unbounded for these.
-        """
-        facets, phi = self.reference.facets, self.unknowns.phi
-        scales = np.full(len(facets), 0.5 / self.reference.sites.largest_support)
-        slopes = facets.phi_matrix @ phi.matrix
-        supports = self._in_phi(slopes, facets.supports(phi.offset), scales, "s")
-        return [supports <= 1, supports >= -1]
+    def ranges(self) -> list[Range]:
+        """Those of the variables that these constraints bring along."""
+        return [(self.sigma, -self._sigma_reach, self._sigma_reach)] if self.has_cones else []
 
     @property
     def has_multipliers(self) -> bool:
@@ -171,6 +170,11 @@ class CellConstraints:
     def multipliers(self) -> Floats:
         """Those of the coupling's own rows, in the units of the objective that was solved."""
         return self.row_scales * self.coupled.dual_value
+
+    def pair_multipliers(self, count: int) -> sparse.csr_array:
+        """Under the free rule, those of φ_q ≥ φ_p + ⟨q − p, G_p⟩ among the first `count` points."""
+        planes = self.coupling.half_spaces
+        return pair_matrix(self.multipliers() * planes.rate, planes.owner, planes.other, count)
 
     def pressures(self) -> Floats:
         """What the solved problem's value would gain from a unit of volume more in each cell."""
@@ -200,3 +204,9 @@ class CellConstraints:
                 rows = np.searchsorted(self.pairs, solved.pairs)
                 multipliers = np.bincount(rows, multipliers, len(self.pairs))
             set_dual(self.coupled, multipliers / self.row_scales)
+
+
+def pair_matrix(multipliers: Floats, owner: Ints, other: Ints, count: int) -> sparse.csr_array:
+    """A wall, or a point's own image, has the owner as its `other`, and is left out."""
+    kept = (owner != other) & (np.maximum(owner, other) < count) & (multipliers > 0)
+    return sparse.csr_array((multipliers[kept], (owner[kept], other[kept])), (count, count))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +13,7 @@ from scipy import sparse
 from cvxjko._validate import Floats, Ints
 from cvxjko.geometry.diagram import Diagram, Hinges
 from cvxjko.geometry.numerics.arrays import distinct
-from cvxjko.geometry.numerics.matrices import scale_rows
+from cvxjko.geometry.numerics.matrices import scale_rows, stack_rows
 from cvxjko.model.energies.particle_cost import root_of
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import FreeRule
@@ -22,17 +22,7 @@ from cvxjko.programs.driver import quadratic
 from cvxjko.programs.scaled import scaled_positions, scaled_unknowns, transport_expression
 
 MODELS = ("barrier", "quadratic", "plain")
-_REACH = 0.25  # of a cell: a narrower facet may well vanish, so what follows it is held
-
 _CORE = 0.4  # of a cell's width
-_ACTIVE = 0.02  # of a cell's pressure
-
-
-def candidate_neighbours(objective: Objective, diagram: Diagram) -> Ints:
-    """The pairs to hold beside the facets. Only a rule that holds G in its cell has any."""
-    if not objective.rule.leaves_choice:
-        return np.empty(0, dtype=np.intp)
-    return diagram.candidate_pairs(_REACH)
 
 
 def default_model(objective: Objective) -> str:
@@ -41,35 +31,50 @@ def default_model(objective: Objective) -> str:
     return "plain" if objective.space.is_linearized else "barrier"
 
 
-class Linearization:
-    """The volumes of a `diagram` to first order in `phi`, and the curvature that this leaves out.
+def _curvature(
+    diagram: Diagram, scaling: sparse.csr_array, pressures: Floats, second_derivatives: Floats
+) -> sparse.csr_array:
+    """What tangents leave out. `scaling` maps a variable to the change of φ along `Sites.basis`."""
+    return scaling.T @ diagram.root_curvature(pressures, second_derivatives).assembled @ scaling
 
-    `growth` is each volume's change, as a share of itself. `scaling` maps the variable of φ to its
-    change along `Sites.basis`.
+
+class Tangents(NamedTuple):
+    """The cuts t[cells] ≤ heights + slopes @ (φ's coordinates).
+
+    The root of a volume is concave in φ, so a tangent is a valid cut wherever it was taken. `rates`
+    are the derivatives of the volumes in their roots there.
     """
 
-    def __init__(self, diagram: Diagram, phi: Affine) -> None:
-        coordinates, self._diagram = diagram.sites.coordinates, diagram
-        self.scaling = coordinates @ phi.matrix
-        self.jacobian = diagram.basis_jacobian @ self.scaling
-        self.growth = scale_rows(self.jacobian, 1 / diagram.volumes) @ phi.variable
-        if phi.offset is not diagram.phi:
-            shift = diagram.basis_jacobian @ (coordinates @ (phi.offset - diagram.phi))
-            self.growth = self.growth + shift / diagram.volumes
+    cells: Ints
+    heights: Floats
+    slopes: sparse.csr_array
+    rates: Floats
 
-    def curvature(self, pressures: Floats, second_derivatives: Floats) -> sparse.csr_array:
-        """`Diagram.root_curvature`, in the variable of φ."""
-        curvature = self._diagram.root_curvature(pressures, second_derivatives).assembled
-        return self.scaling.T @ curvature @ self.scaling
+    @classmethod
+    def at(cls, diagram: Diagram, cells: Ints) -> Tangents:
+        rates = diagram.root_rates[cells]
+        slopes = scale_rows(diagram.basis_jacobian[cells], 1 / rates)
+        heights = diagram.roots[cells] - slopes @ (diagram.sites.coordinates @ diagram.phi)
+        return cls(cells, heights, slopes, rates)
+
+    def plus(self, other: Tangents) -> Tangents:
+        return Tangents(
+            np.r_[self.cells, other.cells],
+            np.r_[self.heights, other.heights],
+            stack_rows([self.slopes, other.slopes]),
+            np.r_[self.rates, other.rates],
+        )
+
+    def take(self, rows: Ints) -> Tangents:
+        return Tangents(*(field[rows] for field in self))
 
 
 class TangentCuts(CellConstraints):
-    """A round of the sequential program for any model: t is below the tangent of the volume's root.
+    """A round of the sequential program for any model: t is below some `tangents`.
 
-    That root is concave in φ, so a tangent is a valid cut wherever it was taken. Those of the
-    `reference` are held, and some `earlier` ones, each given by its diagram and its cells. The
-    `penalty` is the curvature that tangents lack, weighted by the last round's `pressures`. The
-    unknowns must be centred at the reference.
+    They are those at the `reference`, and any `earlier` ones. The `penalty` is the curvature that
+    tangents lack, weighted by `pressures`; or None where that is zero, as on a line. The unknowns
+    must be centred at the reference.
     """
 
     def __init__(
@@ -80,47 +85,38 @@ class TangentCuts(CellConstraints):
         *,
         widest: float,
         pressures: Floats,
-        earlier: Sequence[tuple[Diagram, Ints]],
+        earlier: Tangents | None,
     ) -> None:
         super().__init__(unknowns, reference, pairs, cones=False, widest=widest)
-        count, d = reference.sites.count, reference.sites.dimension
-        self._inner = None
-        if not unknowns.rule.leaves_choice:  # a point in each cell keeps it from being empty
-            inner = scaled_positions(reference.centroids, reference.frames())
-            free = replace(unknowns, rule=FreeRule(reference), positions=inner)
-            self._inner = CellConstraints(free, reference, self.pairs, cones=False, widest=widest)
-            self.listed += self._inner.listed
-        self._cuts = []
-        for diagram, cells in (*earlier, (reference, np.arange(count))):
-            linear = Linearization(diagram, unknowns.phi)
-            stretch = cp.multiply(unknowns.root_units / diagram.roots, unknowns.roots)
-            self._cuts.append((diagram, cells, stretch[cells] <= 1 + linear.growth[cells] / d))
-        self.listed += [cut for _, _, cut in self._cuts]
-        self.curvature = linear.curvature(pressures, np.zeros(count))
-        change = unknowns.phi.variable
-        self.penalty = quadratic(change, np.zeros(count), self.curvature)
+        sites, phi = reference.sites, unknowns.phi
+        if self.in_cells is None:  # a point in each cell keeps it from being empty
+            self.in_cells = replace(unknowns.positions, variable=cp.Variable(sites.points.size))
+            free = replace(unknowns, rule=FreeRule(reference), positions=self.in_cells)
+            inner = CellConstraints(free, reference, self.pairs, cones=False, widest=widest)
+            self.listed += inner.listed
+        own, scaling = (
+            Tangents.at(reference, np.arange(sites.count)),
+            sites.coordinates @ phi.matrix,
+        )
+        self.tangents = cells, heights, slopes, _ = own if earlier is None else own.plus(earlier)
+        scales = 1 / unknowns.root_units[cells]
+        heights = scales * (heights + slopes @ (sites.coordinates @ reference.phi))
+        rises = scale_rows(slopes @ scaling, scales) @ phi.variable
+        self._cut = unknowns.roots[cells] <= heights + rises
+        self.listed.append(self._cut)
+        self.penalty, self.is_inexact = None, sites.dimension > 1  # a length is linear in φ
+        if self.is_inexact and pressures.any():
+            zeros = np.zeros(sites.count)
+            self.penalty = quadratic(
+                phi.variable, zeros, _curvature(reference, scaling, pressures, zeros)
+            )
 
-    def points_in_cells(self) -> Floats | None:
-        return super().points_in_cells() if self._inner is None else self._inner.points_in_cells()
+    def pressures_by_cut(self) -> Floats:
+        cells, _, _, rates = self.tangents
+        return np.maximum(self._cut.dual_value, 0) / (self.unknowns.root_units[cells] * rates)
 
     def pressures(self) -> Floats:
-        return np.sum(self._pressures_by_cut(), axis=0)
-
-    def _pressures_by_cut(self) -> list[Floats]:
-        return [
-            np.bincount(cells, np.maximum(cut.dual_value, 0), self.reference.sites.count)
-            / (diagram.sites.dimension * diagram.volumes)
-            for diagram, cells, cut in self._cuts
-        ]
-
-    def active_cuts(self) -> list[tuple[Diagram, Ints]]:
-        """Those that hold a fair share of their cell's pressure. Keeping them prevents cycling."""
-        by_cut = self._pressures_by_cut()
-        least = _ACTIVE * np.sum(by_cut, axis=0)
-        chosen = [np.flatnonzero(pressures > least) for pressures in by_cut]
-        return [
-            (cut[0], cells) for cut, cells in zip(self._cuts, chosen, strict=True) if len(cells)
-        ]
+        return np.bincount(self.tangents.cells, self.pressures_by_cut())
 
 
 class LinearizedProgram:
@@ -135,7 +131,7 @@ class LinearizedProgram:
         self,
         objective: Objective,
         base: Candidate,
-        pairs: Ints,
+        pairs: Ints | None,
         model: str,
         *,
         cap_pressures: Floats | float = 0.0,
@@ -145,10 +141,12 @@ class LinearizedProgram:
     ) -> None:
         diagram, cost, volumes = base.diagram, objective.volume_cost, base.diagram.volumes
         self.unknowns = scaled_unknowns(objective, base)
+        pairs = diagram.facets.keys if pairs is None else pairs
         self.held = CellConstraints(self.unknowns, diagram, pairs, cones=False)
         change = self.unknowns.phi.variable
-        linear = Linearization(diagram, self.unknowns.phi)
-        self._scaling, growth = linear.scaling, linear.growth
+        self._scaling = diagram.sites.coordinates @ self.unknowns.phi.matrix
+        jacobian = diagram.basis_jacobian @ self._scaling
+        growth = scale_rows(jacobian, 1 / volumes) @ change  # of each volume, as a share of itself
 
         if model == "plain":
             internal = cost.expression(volumes, root_of(1 + growth, cost.dimension))
@@ -159,13 +157,9 @@ class LinearizedProgram:
                 slope, second = np.zeros(change.size), np.zeros_like(volumes)
             else:
                 internal = cost.values(volumes).sum()
-                slope, second = (
-                    -pressures @ linear.jacobian,
-                    cost.root_derivatives(diagram.roots)[1],
-                )
-            internal += quadratic(
-                change, slope, linear.curvature(pressures + cap_pressures, second)
-            )
+                slope, second = -pressures @ jacobian, cost.root_derivatives(diagram.roots)[1]
+            curvature = _curvature(diagram, self._scaling, pressures + cap_pressures, second)
+            internal += quadratic(change, slope, curvature)
 
         total = transport_expression(objective, self.unknowns) + internal
         if not objective.rule.convex:
@@ -188,10 +182,6 @@ class LinearizedProgram:
             hinges.margins / sizes + scale_rows(slopes, 1 / sizes) @ self.unknowns.phi.variable
         )
         return (hinges.weights * sizes) @ cp.neg(margins)
-
-    def phi_change(self) -> Floats:
-        """The answer's change of φ, along `Sites.basis`."""
-        return self._scaling @ self.unknowns.phi.variable.value
 
     def cap_pressures(self) -> Floats:
         return np.maximum(self._shrinkage.dual_value, 0) / self.held.reference.volumes

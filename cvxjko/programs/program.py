@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,12 +12,12 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.feasible import cheap_start, uncrowded
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step
 from cvxjko.programs.constraints import CellConstraints
 from cvxjko.programs.driver import (
-    Goal,
     Outcome,
     Solver,
     checked_solver,
@@ -28,11 +27,11 @@ from cvxjko.programs.driver import (
 from cvxjko.programs.linearized import (
     MODELS,
     LinearizedProgram,
-    candidate_neighbours,
     default_model,
 )
-from cvxjko.programs.pairs import NextRound, Separation, first_pairs, generate_pairs, separate
 from cvxjko.programs.scaled import conic_problem, scaled_unknowns
+from cvxjko.programs.separation import separate
+from cvxjko.programs.working_set import WorkingSet, first_pairs, near_pairs
 
 _MOST_ROUNDS = 30
 _TOL = 1e-6  # of a cell, and of the objective's terms
@@ -110,19 +109,22 @@ class Program:
         if not (isinstance(given, cp.Problem) and given.is_dcp()):
             raise InputError("program.problem must be a cvxpy Problem that is convex (DCP)")
         self._constant.value = 0.0
-        if self._is_relaxation:
-            others = self._other_constraints()
-            judge = _ExactAnswer(chosen, given.objective, others + extra, self._unit)
-            (self._held,) = generate_pairs([self._held], judge)
-            if self._held.listed is not self._written[-1]:
+        if not self._is_relaxation:
+            outcome, lacks_pairs = (
+                self._solved(chosen, given.objective, given.constraints + extra),
+                False,
+            )
+        else:
+            others, pairs = self._other_constraints(), WorkingSet(self._held.pairs)
+            for _ in range(_MOST_ROUNDS):
+                held = self._held
+                outcome = self._solved(chosen, given.objective, held.listed + others + extra)
+                if not (lacks_pairs := outcome.value is not None and self._separate(pairs)[1]):
+                    break
+                self._held = CellConstraints(held.unknowns, held.reference, pairs.keys, cones=True)
                 self._written.append(self._held.listed)
             if not _holds(given, self._held.listed):
                 self.problem = cp.Problem(given.objective, self._held.listed + others)
-            outcome, lacks_pairs = judge.outcome, judge.lacks_pairs
-        else:
-            whole = cp.Problem(given.objective, given.constraints + extra)
-            outcome = _solve_accurately(chosen, whole, self._unit, self._objective.sites.count)
-            lacks_pairs = False
 
         if outcome.value is not None and not lacks_pairs:
             unpack_solution(given)
@@ -133,6 +135,26 @@ class Program:
         if outcome.value is None:
             raise chosen.shortfall(outcome)
         raise SolveError(f"the conic program still lacked neighbours after {_MOST_ROUNDS} rounds")
+
+    def _solved(self, solver: Solver, goal: Any, constraints: list[cp.Constraint]) -> Outcome:
+        """The outcome has a value only if that is accurate."""
+        accuracy, problem = (
+            1e-3 * _TOL if solver.is_measured else _TOL,
+            cp.Problem(goal, constraints),
+        )
+        attempts = solver.attempts(accuracy, gap=accuracy * self._objective.sites.count)
+        return solver.solve_until(problem, self._unit, attempts, lambda at: at.is_within(_TOL))
+
+    def _separate(self, pairs: WorkingSet) -> tuple[Diagram, bool]:
+        """The exact cells of the answer, and whether it lacks pairs that matter, which it adds."""
+        held, (cells, missing, violation) = self._held, separate(self._held)
+        assert cells is not None
+        if not self._is_relaxation:
+            return cells, False
+        claimed = (held.unknowns.root_units * held.unknowns.roots.value) ** cells.sites.dimension
+        excess = (claimed - cells.volumes) / np.maximum(held.reference.volumes, cells.volumes)
+        pairs.add(np.r_[missing, cells.candidate_pairs(0.1)])
+        return cells, len(missing) > 0 and max(violation, excess.max()) >= _TOL
 
     def _other_constraints(self) -> list[cp.Constraint]:
         """Those of `problem` that are not the cells', which the latest pairs will replace."""
@@ -154,57 +176,18 @@ class Program:
         unsolved = held.has_cones and held.unknowns.roots.value is None
         if unsolved or held.unknowns.phi.variable.value is None:
             raise InputError("the program has no solution yet, or its constraints are infeasible")
-        found = separate(held)
-        if self._is_relaxation and _lacks_pairs(found):
+        cells, lacks_pairs = self._separate(WorkingSet(held.pairs))
+        if lacks_pairs:
             raise SolveError(
                 "this answer has neighbours that the program lacks, so it solves only a "
                 "relaxation. Pass your constraints to the program's solve(), which adds them"
             )
-        assert found.cells is not None
-        return Cells(found.cells, self._objective.shown, self.phi.value)
+        return Cells(cells, self._objective.shown, self.phi.value)
 
     def __repr__(self) -> str:
         kind = "ConicProgram" if self._held.has_cones else "LinearizedProgram"
         variables = sum(variable.size for variable in self.problem.variables())
         return f"{kind}({self._objective.sites.count} points, {variables} variables)"
-
-
-class _ExactAnswer:
-    """The judge that stops at an answer which lacks no pair, or when the solver falls short."""
-
-    def __init__(
-        self, solver: Solver, goal: Goal, constraints: list[cp.Constraint], unit: float
-    ) -> None:
-        self._solver, self._goal, self._constraints, self._unit = solver, goal, constraints, unit
-        self.outcome, self.lacks_pairs, self._rounds = Outcome(cp.SOLVER_ERROR), False, 0
-
-    def solve(self, sets: list[CellConstraints]) -> Outcome:
-        (held,) = sets
-        problem = cp.Problem(self._goal, held.listed + self._constraints)
-        return _solve_accurately(self._solver, problem, self._unit, held.reference.sites.count)
-
-    def assess(
-        self, sets: list[CellConstraints], outcome: Outcome, found: list[Separation] | None
-    ) -> list[NextRound] | None:
-        (held,) = sets
-        self.outcome, self._rounds = outcome, self._rounds + 1
-        self.lacks_pairs = found is not None and _lacks_pairs(found[0])
-        if found is None or not self.lacks_pairs or self._rounds == _MOST_ROUNDS:
-            return None
-        write = partial(CellConstraints, held.unknowns, held.reference, cones=held.has_cones)
-        return [NextRound(write, near=found[0].cells, reach=0.1)]
-
-
-def _solve_accurately(solver: Solver, problem: cp.Problem, unit: float, count: int) -> Outcome:
-    """The outcome has a value only if that is accurate."""
-    accuracy = 1e-3 * _TOL if solver.is_measured else _TOL
-    attempts = solver.attempts(accuracy, gap=accuracy * count)
-    outcome = solver.solve_until(problem, unit, attempts, lambda found: found.is_within(_TOL))
-    return outcome if outcome.is_within(_TOL) else outcome._replace(value=None)
-
-
-def _lacks_pairs(found: Separation) -> bool:
-    return found.violation >= _TOL and len(found.missing) > 0
 
 
 def _holds(problem: cp.Problem, constraints: list[cp.Constraint]) -> bool:
@@ -255,7 +238,8 @@ def linearized_program(step: Step, phi: ArrayLike | None, model: str | None = No
         raise InputError(f"phi is not a point to linearize at: {fault}")
     base = objective.candidate(diagram, objective.sites.local)
     model = default_model(objective) if model is None else check.choice(model, "model", MODELS)
-    linearized = LinearizedProgram(objective, base, candidate_neighbours(objective, diagram), model)
+    pairs = near_pairs(diagram, base.positions).keys if objective.rule.leaves_choice else None
+    linearized = LinearizedProgram(objective, base, pairs, model)
     return Program(objective, linearized.problem, linearized.held, objective.scale(base))
 
 
@@ -295,7 +279,7 @@ def conic_program(step: Step) -> Program:
     objective.require_memory("conic")
     base = cheap_start(objective)
     unknowns = scaled_unknowns(objective, base)
-    held = CellConstraints(unknowns, base.diagram, first_pairs(base.diagram), cones=True)
+    held = CellConstraints(unknowns, base.diagram, first_pairs(base.diagram).keys, cones=True)
     program = Program(objective, conic_problem(objective, held), held, objective.scale(base))
     if not held.has_all_pairs:
         program.solve()

@@ -4,57 +4,67 @@ A solver's tolerances are absolute, and cvxpy writes a square or a logarithm as 
 constant 1 in it. So prices in dollars, or lengths in millimetres, would be solved wrongly. Each
 part is evaluated at two *probes*, which are typical values of the variables, and divided by its
 size there.
+
+The copy is only an aid. An atom is rewritten if its very class has an identity here, and if that
+is seen to hold at the probes and at the answer. Answers are judged on the problem as it was typed.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from cvxjko._validate import Floats
 from cvxjko.programs import driver
 
-_SAMPLE, _MATRIX = cp.Variable(2), cp.Variable((2, 2))
-_POWER, _LOG, _ENTROPY = type(cp.square(_SAMPLE)), type(cp.log(_SAMPLE)), type(cp.entr(_SAMPLE))
-_HUBER, _RATIO = type(cp.huber(_SAMPLE)), type(cp.quad_over_lin(_SAMPLE, 1))
-_FORM = type(cp.quad_form(_SAMPLE, np.eye(2)))
-# The atoms for which f(k x) = k f(x), in all their arguments at once.
-_HOMOGENEOUS = tuple(
-    map(
-        type,
-        [
-            *(atom(_SAMPLE) for atom in (cp.abs, cp.norm1, cp.norm_inf, cp.pnorm, cp.geo_mean)),
-            *(atom(_SAMPLE) for atom in (cp.max, cp.min, cp.cummax)),
-            *(atom(_SAMPLE, _SAMPLE) for atom in (cp.maximum, cp.minimum, cp.rel_entr, cp.kl_div)),
-            *(atom(_MATRIX) for atom in (cp.lambda_max, cp.sigma_max, cp.normNuc)),
-            cp.sum_largest(_SAMPLE, 1),
-        ],
-    )
+_X, _M = cp.Variable(2), cp.Variable((2, 2), symmetric=True)
+_POWERS = {type(cp.power(_X, 3, approx=each)) for each in (True, False)}
+_LOG, _ENTROPY, _HUBER, _LOG_DET = map(
+    type, (cp.log(_X), cp.entr(_X), cp.huber(_X), cp.log_det(_M))
 )
+_EXACT_MEAN = type(cp.geo_mean(_X, approx=False))
+# The atoms for which f(k x) = k f(x), in all their arguments at once.
+_HOMOGENEOUS = {
+    *(type(atom(_X)) for atom in (cp.abs, cp.norm1, cp.norm_inf, cp.max, cp.min, cp.cummax)),
+    *(type(f(_X, approx=each)) for f in (cp.pnorm, cp.geo_mean) for each in (True, False)),
+    *(type(atom(_X, _X)) for atom in (cp.maximum, cp.minimum, cp.rel_entr, cp.kl_div)),
+    *(type(atom(_M)) for atom in (cp.lambda_max, cp.sigma_max, cp.normNuc)),
+    *map(type, (cp.sum_largest(_X, 1), cp.lambda_sum_largest(_M, 1))),
+}
+# Those that are homogeneous in each argument alone, and of which degree. None leaves one as it is.
+_DEGREES: dict[type, tuple[int | None, ...]] = {
+    type(cp.quad_form(_X, np.eye(2))): (2, None),
+    type(cp.quad_over_lin(_X, 1)): (2, -1),
+    type(cp.matrix_frac(_X, _M)): (2, -1),
+    type(cp.tr_inv(_M)): (-1,),
+    type(cp.dotsort(_X, np.ones(2))): (1, None),
+}
 _COMPARISONS = cp.constraints.Inequality, cp.constraints.Equality
-_CONES = cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D, cp.NonNeg, cp.Zero
+_CONES = cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND, cp.NonNeg, cp.Zero
+_SAME = 1e-9  # of its size: an atom and its rewriting may differ by rounding
+_SMALL = 1e-2  # of the typical: the least size of a constraint's entry, or of an objective
+_CONSTANT = 100  # a term that is so many times its changes is mostly a constant
 
 
 class Probed(NamedTuple):
-    """An `expression`, and its values at the two probes. They are None where they are unknown."""
+    """An `expression`, and its values at the two probes. They are NaN where they are unknown."""
 
     expression: Any
-    first: Any = None
-    second: Any = None
+    first: Any
+    second: Any
 
     @property
     def sizes(self) -> Floats:
         """The greater magnitude of each entry. Any that is not finite counts as 0."""
-        if self.first is None or self.second is None:
-            return np.zeros(self.expression.shape)
-        both = [each.toarray() if sparse.issparse(each) else each for each in self[1:]]
-        sizes = np.maximum(*(np.nan_to_num(np.abs(each), posinf=0) for each in both))
-        return np.asarray(sizes, dtype=float).reshape(self.expression.shape)
+        return np.maximum(_magnitudes(self.first), _magnitudes(self.second))
+
+
+def _magnitudes(values: Any) -> Floats:
+    return np.nan_to_num(np.abs(values), posinf=0).astype(float)
 
 
 def typical_size(*values: Floats) -> float:
@@ -65,150 +75,191 @@ def typical_size(*values: Floats) -> float:
 class Rescaled:
     """The `cost` that a problem minimizes, and its `constraints`, in other variables.
 
-    `substitutes` has, by the `id` of a variable, what takes its place. The cost keeps its units,
-    and `span` is how much its terms differ between the probes.
+    `substitutes` has, by the `id` of a variable, what takes its place. The atoms whose `id` is in
+    `distrusted` are left as they are. The cost keeps its units, and `span` is how much its terms
+    differ between the probes. Should all its terms vanish, it is measured against `least_size`.
     """
 
-    def __init__(self, problem: cp.Problem, substitutes: Mapping[int, Probed]) -> None:
-        self._known, self._substitutes = dict(substitutes), substitutes
+    def __init__(
+        self, problem: cp.Problem, substitutes: Mapping[int, Probed], distrusted: set[int]
+    ) -> None:
+        self._substitutes, self._distrusted = substitutes, distrusted
+        # With each copy is its original, so that the id of that is not used again.
+        self._known = {key: (copy, None) for key, copy in substitutes.items()}
         self._links: dict[int, cp.Constraint] = {}
+        self._rewritings: list[tuple[Any, list[Probed], Probed]] = []
+        self._domains: list[cp.Constraint] = []
         self._goal = driver.cost_of_goal(problem.objective)
-        self.cost = self._rewritten(self._goal).expression
+        self.cost = self._copy(self._goal).expression
+        self._domain_of_cost = list(self._domains)
         self._terms = list(driver.terms_of(self._goal))
-        self._spans = [abs(factor) * _span(self._rewritten(term)) for factor, term in self._terms]
-        self.span = sum(self._spans) or 1.0
+        self._spans = [_span(weights, self._copy(term)) for weights, term in self._terms]
+        firsts = [
+            _magnitudes(weights * self._copy(term).first).sum() for weights, term in self._terms
+        ]
+        self.span = (
+            float(np.minimum(self._spans, np.add(firsts, _SMALL * np.array(self._spans))).sum())
+            or 1.0
+        )
+        # A share of the greatest span would let a huge penalty, zero at the answer, hide errors.
+        self.least_size = _SMALL * min(filter(None, self._spans), default=1 / _SMALL)
         self._originals = list(problem.constraints)
-        self._copies = [self._constraint(each) for each in self._originals]
+        self._sizes = [self._size(each) for each in self._originals]
+        self._copies = list(map(self._divided, self._originals, self._sizes))
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        return [*(copy for copy, _ in self._copies), *self._links.values()]
+        return [*self._copies, *self._links.values()]
 
-    def size_of_terms(self, least_share: float) -> float:
-        """The sum of the magnitudes of the cost's terms, at the values of the user's variables.
+    def is_faithful(self) -> bool:
+        """Whether each rewriting holds at the answer. The atoms of any others become distrusted."""
+        before = len(self._distrusted)
+        for atom, parts, copy in self._rewritings:
+            original = driver.evaluated(atom, [driver.value_of(each.expression) for each in parts])
+            if not _agree(original, driver.value_of(copy.expression), copy):
+                self._distrusted.add(id(atom))
+        return len(self._distrusted) == before
 
-        Should all vanish, a share of the least span of any term is left. That of the greatest would
-        let a huge penalty which is zero at the answer hide the errors of the other terms.
-        """
-        with np.errstate(all="ignore"):
-            sizes = [abs(factor) * np.abs(term.value).sum() for factor, term in self._terms]
-        return float(np.nansum(sizes)) + least_share * min(
-            filter(None, self._spans), default=math.inf
-        )
-
-    def give_duals(self) -> None:
-        """Leave those of the last solve on the problem's own constraints."""
-        for original, (copy, size) in zip(self._originals, self._copies, strict=True):
+    def duals(self) -> list[float]:
+        """Leave those of this copy on the problem's own constraints. Returns the weight of each."""
+        for copy, original, size in zip(self._copies, self._originals, self._sizes, strict=True):
             driver.copy_duals(copy, original, 1 / size)
+        return [sum(np.abs(dual).sum() for dual in driver.duals_of(each)) for each in self._copies]
+
+    # The rest is about the problem as it was typed, at the values of the user's own variables.
+
+    def value(self) -> float:
+        return float(np.sum(driver.value_of(self._goal)))
+
+    def size_of_terms(self) -> float:
+        """The sum of the magnitudes of the cost's terms. A logarithm is 0 only by its unit."""
+        sizes = [
+            _magnitudes(weights * np.maximum(abs(driver.value_of(term)), type(term) is _LOG)).sum()
+            for weights, term in self._terms
+        ]
+        total = np.minimum(sizes, _CONSTANT * np.array([span or np.inf for span in self._spans]))
+        return float(total.sum())
+
+    def breaches(self) -> Floats:
+        """How far each entry of a constraint, or of an atom's domain, is broken, over its size."""
+        limits = [*self._originals, *self._domains]
+        sizes = [*self._sizes, *map(self._size, limits[len(self._sizes) :])]
+        found = map(np.ravel, map(driver.violation_of, limits, sizes))
+        return np.nan_to_num(np.concatenate([[0], *found]), nan=np.inf)
 
     def violation(self) -> float:
-        """The most that a constraint is broken by, as a share of how much its sides may differ."""
-        with np.errstate(all="ignore"):
-            found = [np.nan_to_num(each.violation()).max() for each in self.constraints]
-        return float(max(found, default=0))
+        return float(self.breaches().max())
 
-    def loosened(self, slack: cp.Variable) -> list[tuple[int | None, cp.Constraint]]:
-        """The comparisons, and the domain of the cost, each allowed to fail by `slack` of its size.
-
-        With each comes the place of its original in the problem, if it has one.
+    def loosened(self, breach: cp.Variable) -> list[cp.Constraint]:
+        """The constraints, and then the domain of the cost, each allowed to fail by so much of its
+        size. Other cones than comparisons stay as they are.
         """
-        domain = [self._constraint(each)[0] for each in self._goal.domain if each.size]
-        places = [*range(len(self._copies)), *[None] * (len(self._links) + len(domain))]
         loose = []
-        for place, each in zip(places, [*self.constraints, *domain], strict=True):
+        for each in [*self._originals, *(d for d in self._domain_of_cost if d.is_dcp())]:
             if isinstance(each, _COMPARISONS):
-                left, right = driver.sides_of(each)
-                is_equation = isinstance(each, cp.constraints.Equality)
-                each = cp.abs(left - right) <= slack if is_equation else left <= right + slack
-            loose.append((place, each))
+                excess = cp.multiply(1 / self._size(each), driver.difference_of(each))
+                each = (cp.abs(excess) if isinstance(each, _COMPARISONS[1]) else excess) <= breach
+            loose.append(each)
         return loose
 
-    def _constraint(self, constraint: cp.Constraint) -> tuple[cp.Constraint, Floats | float]:
-        """Its copy, and what that was divided by."""
-        sides = [self._rewritten(side) for side in driver.sides_of(constraint)]
-        size: Floats | float = 1.0
+    # Making the copy.
+
+    def _size(self, constraint: cp.Constraint) -> Floats | float:
         if isinstance(constraint, _COMPARISONS):
             # By how much the sides differ, which a shift of the origin does not change.
-            sizes = self._rewritten(driver.difference_of(constraint)).sizes
-            size = np.maximum(sizes, 1e-2 * typical_size(np.median(sizes) or sizes))
-            left, right = (cp.multiply(1 / size, side.expression) for side in sides)
-            return type(constraint)(left, right), size
-        if isinstance(constraint, _CONES):
-            size = typical_size(*(side.sizes for side in sides))
-            return driver.with_arguments(
-                constraint, [side.expression / size for side in sides]
-            ), size
-        return driver.with_arguments(constraint, [side.expression for side in sides]), size
+            sizes = self._copy(driver.difference_of(constraint)).sizes
+            return np.maximum(sizes, _SMALL * typical_size(np.median(sizes) or sizes))
+        if type(constraint) in _CONES:
+            return typical_size(*(self._copy(side).sizes for side in driver.sides_of(constraint)))
+        return 1.0
 
-    def _rewritten(self, expression: Any) -> Probed:
+    def _divided(self, constraint: cp.Constraint, size: Floats | float) -> cp.Constraint:
+        sides = [self._copy(side).expression for side in driver.sides_of(constraint)]
+        if isinstance(constraint, _COMPARISONS):
+            return type(constraint)(*(cp.multiply(1 / size, side) for side in sides))
+        return driver.with_arguments(constraint, sides if size == 1 else [s / size for s in sides])
+
+    def _copy(self, expression: Any) -> Probed:
         if id(expression) not in self._known:
-            self._known[id(expression)] = self._rewritten_once(expression)
-            self._known[-id(expression)] = Probed(expression)  # so that its id is not used again
-        return self._known[id(expression)]
+            self._known[id(expression)] = self._copied_once(expression), expression
+        return self._known[id(expression)][0]
 
-    def _rewritten_once(self, expression: Any) -> Probed:
+    def _copied_once(self, expression: Any) -> Probed:
         if not expression.variables():
-            return Probed(expression, expression.value, expression.value)
+            return Probed(expression, *[driver.value_of(expression)] * 2)
         if (arguments := driver.arguments_of(expression)) is None:
             # It keeps its own variables, which are then tied to their substitutes.
             for variable in expression.variables():
-                if id(variable) in self._substitutes and id(variable) not in self._links:
-                    self._links[id(variable)] = (
-                        variable == self._substitutes[id(variable)].expression
-                    )
-            return Probed(expression)
-        parts = [self._rewritten(each) for each in arguments]
-        probes = (_value(expression, [part[index] for part in parts]) for index in (1, 2))
-        return Probed(_normalized(expression, parts), *probes)
+                substitute = self._substitutes.get(id(variable))
+                if substitute is not None and substitute.expression is not variable:
+                    self._links.setdefault(id(variable), variable == substitute.expression)
+            return Probed(expression, *[np.full(expression.shape, np.nan)] * 2)
+        parts = [self._copy(each) for each in arguments]
+        self._domains += driver.domain_of(expression)
+        probes = [[part.first for part in parts], [part.second for part in parts]]
+        values = [driver.evaluated(expression, each) for each in probes]
+        arguments = [part.expression for part in parts]
+        plain = Probed(driver.with_arguments(expression, arguments), *values)
+        if id(expression) in self._distrusted or (rewrite := _identity(expression, parts)) is None:
+            return plain
+        for probe, value in zip(probes, values, strict=True):
+            constants = [cp.Constant(np.nan_to_num(each, posinf=0, neginf=0)) for each in probe]
+            if not _agree(value, driver.value_of(rewrite(constants)), plain):
+                return plain
+        self._rewritings.append((expression, parts, Probed(rewrite(arguments), *values)))
+        return self._rewritings[-1][2]
 
 
-def _span(scalar: Probed) -> float:
-    """How much it differs between the probes; or else its magnitude, or else 0."""
-    ends = [math.nan if each is None else float(np.sum(each)) for each in scalar[1:]]
-    return next((each for each in (abs(ends[1] - ends[0]), abs(ends[0])) if 0 < each < math.inf), 0)
+def _agree(original: Floats, rewritten: Floats, probed: Probed) -> bool:
+    """Wherever the original is finite."""
+    allowed = _SAME * (np.abs(original) + typical_size(probed.sizes))
+    with np.errstate(invalid="ignore"):
+        return bool(np.all((np.abs(original - rewritten) <= allowed) | ~np.isfinite(original)))
 
 
-def _value(atom: Any, arguments: list[Any]) -> Any:
-    if any(each is None for each in arguments):
-        return None
-    try:
-        with np.errstate(all="ignore"):
-            return driver.evaluated(atom, arguments)
-    except (ValueError, np.linalg.LinAlgError):  # a probe is outside the atom's domain
-        return None
+def _span(weights: Floats | float, term: Probed) -> float:
+    """How much its entries differ between the probes; or else their magnitude, or else 0."""
+    with np.errstate(invalid="ignore"):
+        changes = _magnitudes(weights * (term.second - term.first)).sum()
+    return float(changes or _magnitudes(weights * term.first).sum())
 
 
-def _normalized(atom: Any, parts: list[Probed]) -> Any:
-    """The same function of the parts, with arguments of size 1 where an identity allows it."""
-    arguments = [part.expression for part in parts]
-    if isinstance(atom, _HOMOGENEOUS):
+def _identity(atom: Any, parts: list[Probed]) -> Callable[[list[Any]], Any] | None:
+    """The same function of the parts, with arguments of size 1; if an identity is known for it."""
+    kind, sizes = type(atom), [typical_size(part.sizes) for part in parts]
+
+    def divided(arguments: list[Any], divisors: list[Any]) -> Any:
+        pairs = zip(arguments, divisors, strict=True)
+        return driver.with_arguments(atom, [x if by is None else x / by for x, by in pairs])
+
+    if kind is _EXACT_MEAN and atom.is_scalar() and np.size(atom.p) == np.size(parts[0].first):
+        # Clarabel stalls on its cone. Simple weights have a form in second-order cones.
+        return lambda x: sizes[0] * cp.geo_mean(cp.vec(x[0], order="F") / sizes[0], atom.p)
+    if kind in _HOMOGENEOUS:
         size = typical_size(*(part.sizes for part in parts))
-        return size * driver.with_arguments(atom, [each / size for each in arguments])
-    if not isinstance(atom, (_POWER, _LOG, _ENTROPY, _HUBER, _RATIO, _FORM)):
-        return driver.with_arguments(atom, arguments)
-
-    size, argument = typical_size(parts[0].sizes), arguments[0]
-    if isinstance(atom, _HUBER):
-        return size**2 * cp.huber(argument / size, atom.M.value / size)
-    if isinstance(atom, _FORM):
-        return size**2 * driver.with_arguments(atom, [argument / size, arguments[1]])
-    if isinstance(atom, _RATIO):
-        divisor = typical_size(parts[1].sizes)
-        scaled = driver.with_arguments(atom, [argument / size, arguments[1] / divisor])
-        return size**2 / divisor * scaled
+        return lambda arguments: size * divided(arguments, [size] * len(parts))
+    if kind in _DEGREES:
+        divisors = [degree and size for degree, size in zip(_DEGREES[kind], sizes, strict=True)]
+        factor = math.prod(
+            by**k for by, k in zip(divisors, _DEGREES[kind], strict=True) if by and k
+        )
+        return lambda arguments: factor * divided(arguments, divisors)
+    size, first = sizes[0], parts[0].first
+    if kind is _HUBER:
+        return lambda x: size**2 * cp.huber(x[0] / size, atom.M.value / size)
+    if kind is _LOG_DET:
+        return lambda x: divided(x, [size]) + len(first) * math.log(size)
+    if kind not in (*_POWERS, _LOG, _ENTROPY):
+        return None
 
     # The rest act on each entry alone. Where it must be positive, each has its own size.
-    exponent, first = driver.exponent_of(atom) if isinstance(atom, _POWER) else 0, parts[0].first
-    is_positive = exponent < 1 and first is not None and np.all(first > 0)
-    sizes = np.reshape(first, argument.shape) if is_positive else np.full(argument.shape, size)
-    if not isinstance(atom, _POWER):
-        sizes = math.e * sizes  # a logarithm of 0 would have no size to judge its error by
-    scaled = driver.with_arguments(atom, [cp.multiply(1 / sizes, argument)])
-    if isinstance(atom, _POWER):
-        return cp.multiply(sizes**exponent, scaled)
-    if isinstance(atom, _LOG):
-        return scaled + np.log(sizes)
-    return cp.multiply(sizes, scaled) - cp.multiply(np.log(sizes), argument)
+    exponent = driver.exponent_of(atom) if kind in _POWERS else 0
+    each = first if exponent < 1 and np.all(first > 0) else np.full(first.shape, size)
+    if kind in _POWERS:
+        return lambda x: cp.multiply(each**exponent, divided(x, [each]))
+    if kind is _LOG:
+        return lambda x: divided(x, [each]) + np.log(each)
+    return lambda x: cp.multiply(each, divided(x, [each])) - cp.multiply(np.log(each), x[0])
 
 
 def size_from_data(problem: cp.Problem, variable: cp.Variable) -> float | None:
@@ -224,12 +275,11 @@ def size_from_data(problem: cp.Problem, variable: cp.Variable) -> float | None:
     readings = []
     for values in (0, np.random.default_rng(0).uniform(0.5, 1.5, variable.shape)):
         driver.set_unchecked(variable, values * np.ones(variable.shape))
-        with np.errstate(all="ignore"):
-            readings.append([part.value for part in parts])
-    ratios = [
-        np.linalg.norm(rest) / change
-        for rest, moved in zip(*readings, strict=True)
-        if not sparse.issparse(rest) and (change := np.linalg.norm(moved - rest)) > 0
-    ]
+        readings.append([driver.value_of(part) for part in parts])
+    with np.errstate(all="ignore"):
+        ratios = [
+            np.linalg.norm(rest) / np.linalg.norm(moved - rest)
+            for rest, moved in zip(*readings, strict=True)
+        ]
     ratios = [ratio for ratio in ratios if 0 < ratio < math.inf]
     return float(np.exp(np.median(np.log(ratios)))) if ratios else None

@@ -141,7 +141,7 @@ def best_positions(cost: PositionCost, diagram: Diagram, base: Floats, scale: fl
     moves = scale_rows(facets.normal_matrix @ positions.matrix, 1 / spreads)
     inside = moves @ positions.variable <= facets.slacks(diagram.phi, base) / spreads
     problem = cp.Problem(cp.Minimize(position_expression(cost, positions)), [inside])
-    Solver().solve_roughly(problem, unit=scale / len(base), accuracy=1e-11)
+    _solve(Solver(), problem, unit=scale / len(base))
     return positions.value
 
 
@@ -152,9 +152,14 @@ def conic_minimizer(cost: PositionCost, walls: Walls, solver: str) -> Floats:
     positions = scaled_positions(cost.targets, frames)
     goal = cp.Minimize(position_expression(cost, positions))
     unit = 1e-3 * cost.masses.mean() * walls.radius**2 / cost.tau
-    Solver(solver).solve_roughly(cp.Problem(goal), unit, accuracy=1e-11)
+    _solve(Solver(solver), cp.Problem(goal), unit)
     if walls.beyond(positions.value).max() > 0:  # few flows need the walls, which may be many
         excess = positions.expression @ walls.normals.T - np.tile(walls.supports, (count, 1))
         problem = cp.Problem(goal, [excess / walls.radius <= 0])
-        Solver(solver).solve_roughly(problem, unit, accuracy=1e-11)
+        _solve(Solver(solver), problem, unit)
     return positions.value
+
+
+def _solve(solver: Solver, problem: cp.Problem, unit: float) -> None:
+    if (outcome := solver.solve_roughly(problem, unit, accuracy=1e-11)).value is None:
+        raise solver.shortfall(outcome)

@@ -11,18 +11,20 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
-from cvxjko._validate import Bools, Floats, Ints
+from cvxjko._validate import Bools, Floats, Ints, first_occurrences
 from cvxjko.geometry.domain import Domain, walls_of
 from cvxjko.geometry.exact_cells import exact_diagram
 from cvxjko.geometry.numerics.arrays import distinct, dot, norm, rows
 from cvxjko.geometry.numerics.matrices import by_rows, scale_rows
 from cvxjko.geometry.periodic import PeriodicSites
-from cvxjko.programs.constraints import Affine
+from cvxjko.programs.constraints import Affine, pair_matrix
 from cvxjko.programs.driver import set_dual
 
-_FEW_WALLS = 8  # are all held from the start
+_FEW_POINTS, _FEW_WALLS = 40, 8  # are all held from the start
+_NEIGHBOURS = 4  # for each dimension: what a point starts with
 _WORST = 4  # of the pairs that a point breaks, so many are added in a round
 _BATCH = 2**21
 
@@ -31,7 +33,7 @@ _BATCH = 2**21
 class Pairs:
     """The half-spaces of some `points`: towards each other point, and then the walls of a `domain`.
 
-    They are numbered as in `Sites`.
+    They are numbered as in `Sites`. With no domain points may repeat, and then have the same φ.
     """
 
     points: Floats
@@ -114,20 +116,28 @@ class Pairs:
         extents = self.points.std(axis=0)
         return np.where(extents > 1e-12 * extents.max(), extents, extents.max() or 1)
 
-    def nearest(self, most: int) -> Ints:
+    @cached_property
+    def originals(self) -> Ints:
+        """The first row that has each point. A repeat needs pairs only towards those."""
+        return first_occurrences(self.points)
+
+    def first(self, most: int | None = None) -> Ints:
         """The keys of each point's `most` nearest, of a chain through all, and of a few walls.
 
         In a periodic box they are those of the Voronoi cells, and of the points' own images.
         """
-        count, own = len(self.points), np.arange(len(self.points))
+        (count, d), own = self.points.shape, np.arange(len(self.points))
         if (sites := self._periodic) is not None:
             return np.r_[exact_diagram(sites).facets.keys, sites.enclosing_keys()]
-        tree = KDTree(self.points / self.extents)
-        near = tree.query(tree.data, k=range(1, min(most + 1, count) + 1))[1]
-        p, q = (
-            np.r_[own.repeat(near.shape[1]), tree.indices[1:]],
-            np.r_[near.ravel(), tree.indices[:-1]],
+        most = most or (count if count <= _FEW_POINTS else _NEIGHBOURS * d)
+        places = np.unique(self.originals)
+        tree = KDTree(self.points[places] / self.extents)
+        ranks = range(1, min(most + 1, len(places)) + 1)
+        near, chain = (
+            places[tree.query(self.points / self.extents, k=ranks)[1]],
+            places[tree.indices],
         )
+        p, q = np.r_[own.repeat(len(ranks)), chain[1:]], np.r_[near.ravel(), chain[:-1]]
         walls = np.arange(count, self.labels if self.labels - count <= _FEW_WALLS else count + 1)
         between = np.r_[p * self.labels + q, q * self.labels + p][np.tile(p != q, 2)]
         return np.r_[between, (own[:, None] * self.labels + walls).ravel()]
@@ -151,14 +161,16 @@ class SlopeConstraints:
         phi_size: float,
     ) -> None:
         self._geometry, self.phi, self.positions = geometry, phi, positions
-        self._slope_sizes, self._phi_size, self.pairs = slope_sizes, phi_size, distinct(pairs)
+        self.slope_sizes, self.phi_size, self.pairs = slope_sizes, phi_size, distinct(pairs)
         points, (owner, label) = geometry.points, np.divmod(self.pairs, geometry.labels)
         count, dimension = points.shape
         other, normals, supports, is_wall = geometry.half_spaces(owner, label)
         slacks = supports + phi.offset[other] - phi.offset[owner]
         slacks -= dot(normals, positions.offset[owner])
         scales = 1 / np.maximum(self._sizes(normals, is_wall), np.abs(slacks) * is_wall)
-        self.row_scales = scales * norm(normals)  # of rows with unit normals
+        self._ends, self._scales = (owner, other), scales
+        lengths = norm(normals)
+        self.row_scales = scales * np.where(lengths > 0, lengths, 1)  # of rows with unit normals
 
         slopes = by_rows(normals, dimension * owner[:, None] + np.arange(dimension), points.size)
         rises = by_rows(np.tile([1.0, -1.0], (len(owner), 1)), np.c_[other, owner], count)
@@ -169,19 +181,20 @@ class SlopeConstraints:
 
     def _sizes(self, normals: Floats, is_wall: Floats | bool) -> Floats:
         """What a violation of a half-space is measured against: the sizes of both G and φ."""
-        by_slope = np.sqrt((normals**2) @ self._slope_sizes**2)
-        by_both = np.clip(by_slope, 1e-6 * self._phi_size, self._phi_size)
-        return np.where(is_wall, by_slope, by_both)
+        by_slope = np.sqrt((normals**2) @ self.slope_sizes**2)
+        by_both = np.clip(by_slope, 1e-6 * self.phi_size, self.phi_size)
+        return np.where(is_wall, by_slope, np.where(by_slope > 0, by_both, self.phi_size))
 
     @property
     def has_all_pairs(self) -> bool:
         return len(self.pairs) == len(self._geometry.points) * (self._geometry.labels - 1)
 
-    def broken_pairs(self) -> tuple[Ints, float]:
+    def broken_pairs(self, phi: Floats, slopes: Floats) -> tuple[Ints, float]:
         """Of all the pairs, the missing ones that each G breaks most; and the worst violation."""
-        geometry, phi, slopes = self._geometry, self.phi.value, self.positions.value
+        geometry = self._geometry
         points, (normals, supports) = geometry.points, geometry.walls
         columns = len(points) + len(supports)
+        repeats = np.flatnonzero(geometry.originals != np.arange(len(points)))
         keys, worst, most = [], 0.0, min(_WORST, columns - 1)
         for batch in np.array_split(np.arange(len(points)), 1 + len(points) * columns // _BATCH):
             offsets, constants, images = geometry.towards_points(batch, slopes[batch])
@@ -191,19 +204,12 @@ class SlopeConstraints:
                 between / self._sizes(offsets, False), beyond / self._sizes(normals, True)
             ]
             worst = max(worst, excess.max(initial=0))
+            excess[:, repeats] = 0
             labels = np.argpartition(-excess, most, axis=1)[:, :most]
             is_broken = np.take_along_axis(excess, labels, axis=1) > 0
             labels = np.take_along_axis(images, labels, axis=1)
             keys.append((batch[:, None] * geometry.labels + labels)[is_broken])
         return np.setdiff1d(np.concatenate(keys), self.pairs), float(worst)
-
-    def bounded_facets(self) -> list[cp.Constraint]:
-        """G is in a box round the domain. With that, fewer pairs leave no more rays than all do."""
-        if self._geometry.domain is None or any(self._geometry.domain.periodic):
-            return []
-        low, high = np.reshape(self._geometry.domain.bounds, (2, 1, -1))
-        shares = cp.multiply(self.positions.expression - low, 1 / (high - low))
-        return [shares >= -1, shares <= 2]
 
     @property
     def has_multipliers(self) -> bool:
@@ -212,6 +218,10 @@ class SlopeConstraints:
     def multipliers(self) -> Floats:
         """Those of the pairs, on unit normals."""
         return self.row_scales * self.coupled.dual_value
+
+    def pair_multipliers(self, count: int) -> sparse.csr_array:
+        """Those of φ_q ≥ φ_p + ⟨q − p, G_p⟩."""
+        return pair_matrix(self._scales * self.coupled.dual_value, *self._ends, count)
 
     def take_duals(self, solved: SlopeConstraints) -> None:
         """After fewer pairs were solved in place of these."""

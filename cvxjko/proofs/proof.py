@@ -145,7 +145,8 @@ def prove_answer(reference: Solution, answer: GivenAnswer) -> Proof:
 
 def _bound_again(objective: Objective, solution: Solution) -> Bound:
     """Multipliers outweigh an answer, so no solution keeps them. Newton finds them again."""
-    bounds, gap = [], max(solution.residual, _FINEST)
+    bounds: list[Bound] = []
+    gap = max(solution.residual, _FINEST)
     warm = Guess(answer_of(solution).phi, gap=gap * solution.scale)
     for settings, guess in (
         (checked_settings("newton", min(5 * gap, solution.tol)), warm),

@@ -15,18 +15,17 @@ from cvxjko.geometry.numerics.linear import boundary_step, factorize, less_low_r
 from cvxjko.geometry.numerics.matrices import Gram, scale_rows
 from cvxjko.solvers.line_search import line_search
 from cvxjko.solvers.newton_system import tied_hessian
-from cvxjko.solvers.state import SolverState
+from cvxjko.solvers.step_state import StepState
 
-_PATIENCE = 10  # iterations in which no step is possible
 _ENOUGH = 0.9  # of the most that could be gained
 
 
-def minimize_damped(state: SolverState) -> None:
-    objective, base, stalls = state.objective, state.incumbent, 0
+def minimize_damped(state: StepState) -> None:
+    objective, base = state.objective, state.incumbent
     volume_cost, position_cost = objective.volume_cost, objective.position_cost
     cap_pressures: Floats = np.zeros(objective.sites.count)
     probes: list[Diagram] = []
-    while not state.finished and stalls < _PATIENCE:
+    while not state.finished:
         diagram, volumes = base.diagram, base.diagram.volumes
         coupling = objective.rule.coupling(diagram)
         pressures, forces = volume_cost.pressures(volumes), position_cost.gradient(base.positions)
@@ -45,14 +44,11 @@ def minimize_damped(state: SolverState) -> None:
         state.cap_pressures = cap_pressures = multipliers[: len(volumes)] / volumes
         search = line_search(objective, base, change, base.positions, decrease)
         base, probes = search.reached, search.probes(probes)
-        stalls = 0 if search.length else stalls + 1
         state.offer(base)
-        state.record(
-            residual=most, step_length=search.length, coupling=coupling, model="damped Newton"
-        )
+        state.record(state.entry(most, search.length, coupling, "damped Newton"), most)
 
 
-def _floor_hinges(state: SolverState, diagram: Diagram) -> Hinges:
+def _floor_hinges(state: StepState, diagram: Diagram) -> Hinges:
     """Kinks too steep ever to be crossed, which keep the linearized volumes above their floors."""
     objective, volumes = state.objective, diagram.volumes
     steep = 1e3 * (state.scale + objective.masses.sum() * volumes.sum() / objective.tau)

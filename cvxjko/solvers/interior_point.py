@@ -7,44 +7,39 @@ iterates need not be feasible; only the cells must never empty.
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from cvxjko._validate import Floats, Ints
+from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import dot, norm, rows, sum_by
 from cvxjko.model.feasible import improved, under_cap
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Coupling
+from cvxjko.programs.working_set import WorkingSet, near_pairs
+from cvxjko.solvers.line_search import backtrack, is_trusted
 from cvxjko.solvers.newton_system import Direction, Iterate, NewtonSystem
-from cvxjko.solvers.state import Settings, SolverState
+from cvxjko.solvers.step_state import StepState
 
 # Shares of the gap that the tolerance allows:
 _SPARE = 0.1  # what keeping cells above their rounding may cost
 _LOWEST_BARRIER = 0.01  # lower gains nothing
 
 _BLOCKED_STEP = 0.1  # after a shorter step, the next one only re-centres
-_NO_STEP = 1e-4
-_FULL_STEP = 0.99
-_STALLED_GAP = 0.9  # an iteration near the end has stalled if it leaves this much of the gap
-_SETTLING = 0.2  # of a stall: short steps there are usually nearly empty cells that settle
-_MOST_STALLS = 10
-_FALLBACK = "bound from Newton"
 _COLD_BARRIER = 0.1  # of the energy at stake in each cell
 _PAIR_FACTOR = 4  # a higher barrier keeps pairs from jamming the first steps
 _BOUND_LAG = 0.1  # of the last step's decrease: about the gap that a bound then leaves
-_FAR = 3  # spreads of its cell: a former neighbour whose slack is larger is dropped
 
 
-def minimize_interior(state: SolverState) -> None:
+def minimize_interior(state: StepState, expected_gap: float | None = None) -> None:
+    """From the incumbent. `expected_gap` is about its gap, if it is thought to be good."""
     objective, settings = state.objective, state.settings
-    iterate = _first_iterate(objective, state.incumbent, state.expected_gap)
-    scale, stalls, is_blocked = state.scale, 0.0, False
-    while not state.finished and stalls < _MOST_STALLS:
-        error_before, allowed_gap = state.error, settings.tol * scale
+    iterate = _first_iterate(objective, state.incumbent, expected_gap)
+    scale, is_blocked = state.scale, False
+    while not state.finished:
+        allowed_gap = settings.tol * scale
 
         # Take a step.
         system = NewtonSystem(objective, iterate, spare_gap=_SPARE * allowed_gap)
@@ -67,42 +62,20 @@ def minimize_interior(state: SolverState) -> None:
         lag = _BOUND_LAG * direction.decrement if objective.shown < objective.sites.count else 0
 
         # A bound costs about an iteration, so it waits until it may suffice, or for the end.
-        is_last = len(state.history) + 1 == settings.max_rounds or stalls >= _MOST_STALLS - 1
-        is_lagging = lag > settings.tol * scale and not state.history
-        if (is_close and not is_lagging) or is_last or settings.trace:
-            _certify(state, iterate, candidate, forces, estimate, mend=is_close)
-        state.record(
-            residual=estimate, step_length=length, coupling=iterate.coupling, model="interior point"
+        is_last = (
+            len(state.history) + 1 == settings.max_rounds or state.stalls + 1 == settings.patience
         )
-
-        if length < _NO_STEP:
-            stalls += 1
-        elif is_close and state.error > _STALLED_GAP * error_before:
-            stalls += _SETTLING if length < _FULL_STEP else 1
-        else:
-            stalls = 0
+        is_stuck = is_blocked and not length  # the next iteration would be this one again
+        is_lagging = lag > settings.tol * scale and not state.history
+        if (is_close and not is_lagging) or is_last or is_stuck or settings.trace:
+            _certify(state, iterate, candidate, forces, estimate, mend=is_close)
+        state.record(state.entry(estimate, length, iterate.coupling, "interior point"), estimate)
+        if is_stuck:
+            return
         is_blocked = length < _BLOCKED_STEP
 
 
-def add_fallback_bound(state: SolverState) -> None:
-    """Give a stalled cvxpy method this method's dual bound, once. Its answer stays its own.
-
-    A conic solver's multipliers can be too rough to prove an answer that is in fact good.
-    """
-    objective = state.objective
-    is_able = objective.rule.convex and not objective.position_cost.needs_solver
-    if not is_able or state.finished or any(past.model == _FALLBACK for past in state.history):
-        return
-    own = SolverState(objective, Settings("newton", tol=state.settings.tol / 4, max_rounds=300))
-    with contextlib.suppress(np.linalg.LinAlgError):
-        minimize_interior(own)
-    if own.dual is not None:
-        state.accept(own.dual)
-    coupling = objective.rule.coupling(state.incumbent.diagram)
-    state.record(residual=state.residual, step_length=0, coupling=coupling, model=_FALLBACK)
-
-
-def _scale(state: SolverState, iterate: Iterate) -> float:
+def _scale(state: StepState, iterate: Iterate) -> float:
     """The state learns a cap's pressures only from a bound, but the iterate has them already."""
     if not state.objective.volume_cost.capped:
         return state.scale
@@ -111,7 +84,7 @@ def _scale(state: SolverState, iterate: Iterate) -> float:
 
 
 def _certify(
-    state: SolverState,
+    state: StepState,
     iterate: Iterate,
     candidate: Candidate,
     forces: Floats,
@@ -133,10 +106,8 @@ def _first_iterate(objective: Objective, start: Candidate, expected_gap: float |
     """An iterate near the central path, with a barrier that suits how good the start is."""
     diagram, cost = start.diagram, objective.position_cost
     roots, forces = diagram.roots, cost.subgradient(start.positions)
-    candidates = (
-        _candidate_neighbours(diagram, start.positions) if objective.rule.leaves_choice else None
-    )
-    coupling = objective.rule.coupling(diagram, candidates)
+    keys = near_pairs(diagram, start.positions).keys if objective.rule.leaves_choice else None
+    coupling = objective.rule.coupling(diagram, keys)
     sizes = norm(forces)
     at_stake = objective.scale(start) + sizes @ np.minimum(roots, sizes * cost.tau / cost.masses)
     barrier = _COLD_BARRIER * float(at_stake) / len(roots)
@@ -153,12 +124,6 @@ def _first_iterate(objective: Objective, start: Candidate, expected_gap: float |
         slacks = np.r_[slacks, pairs]
     kink_duals = [np.zeros_like(start.positions) for _ in cost.proximal_terms]
     return Iterate(diagram, start.positions, coupling, slacks, barrier / slacks, kink_duals)
-
-
-def _candidate_neighbours(diagram: Diagram, positions: Floats) -> Ints:
-    """Half-spaces that are not facets yet, but pass close to their particle."""
-    candidates = diagram.sites.from_keys(diagram.candidate_pairs(0.5))
-    return candidates.keys[candidates.slacks(diagram.phi, positions) < diagram.spreads(candidates)]
 
 
 def _natural_slacks(
@@ -194,10 +159,9 @@ def _with_new_neighbours(objective: Objective, iterate: Iterate) -> Iterate:
     if iterate.coupling.is_equality:
         return iterate
     diagram, count, old = iterate.diagram, objective.sites.count, iterate.coupling.half_spaces
-    near = iterate.slacks[count:] < _FAR * diagram.spreads(old)
-    coupling = objective.rule.coupling(
-        diagram, np.r_[old.keys[near], _candidate_neighbours(diagram, iterate.positions)]
-    )
+    pairs = WorkingSet(old.keys)
+    pairs.move_to(diagram, iterate.positions, prune=True)
+    coupling = objective.rule.coupling(diagram, pairs.keys)
     place = np.minimum(np.searchsorted(old.keys, coupling.half_spaces.keys), len(old) - 1)
     known = old.keys[place] == coupling.half_spaces.keys
     barrier = iterate.complementarity / len(iterate.slacks)
@@ -221,7 +185,6 @@ def _line_search(
     # Going ever closer to the boundary is what makes the last steps superlinear.
     caution = 1 - np.clip(iterate.complementarity / scale, 1e-4, 0.02)
     longest, dual_length = (min(1, caution * reach) for reach in system.reaches(direction))
-    length = longest
     multipliers = np.maximum(
         iterate.multipliers, np.abs(iterate.multipliers + direction.multipliers)
     )
@@ -231,14 +194,17 @@ def _line_search(
     allowed = (
         merit + (0 if strict else 0.5) * iterate.complementarity + 1e-13 * (abs(merit) + scale)
     )
-    for _ in range(30):
-        moved = _moved(objective, iterate, direction, length)
-        if moved is not None and _merit(system, moved, direction.barrier, penalties) <= allowed:
-            break
-        length *= 0.6
-    else:
+
+    def trial(share: float) -> Iterate | None:
+        moved = _moved(objective, iterate, direction, share * longest)
+        if moved is None or not is_trusted(moved.diagram, iterate.diagram):
+            return None
+        return moved if _merit(system, moved, direction.barrier, penalties) <= allowed else None
+
+    moved, share = backtrack(trial, iterate)
+    if not (length := share * longest):
         return iterate, 0.0
-    multipliers = iterate.multipliers + dual_length * length / longest * direction.multipliers
+    multipliers = iterate.multipliers + dual_length * share * direction.multipliers
     kink_duals = system.cost.duals_after(length * direction.positions)
     return _with_new_neighbours(
         objective, replace(moved, multipliers=multipliers, kink_duals=kink_duals)

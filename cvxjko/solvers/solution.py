@@ -27,6 +27,7 @@ from cvxjko.model.measure import Measure
 from cvxjko.model.step import Step, layout_of
 from cvxjko.model.vacuum import EDITION, light_ring
 
+BORROWED = "bound from Newton"  # the model of a round that takes only that method's bound
 _HAIR = 1e-5  # of a cell
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,11 +12,14 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko.errors import InputError, RefutedBoundError, SolveError
-from cvxjko.model.feasible import Guess
+from cvxjko.model.feasible import Guess, starting_point
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step
+from cvxjko.solvers.damped_newton import minimize_damped
+from cvxjko.solvers.interior_point import minimize_interior
 from cvxjko.solvers.solution import Solution
-from cvxjko.solvers.state import Settings, SolverState
+from cvxjko.solvers.state import Settings
+from cvxjko.solvers.step_state import StepState
 
 _MAX_ROUNDS = {"scp": 100, "conic": 60, "newton": 300}
 METHODS = tuple(_MAX_ROUNDS)
@@ -158,18 +162,19 @@ def _obstacle(objective: Objective, method: str) -> str | None:
 
 def attempt(
     objective: Objective, settings: Settings, guess: Guess | None
-) -> tuple[SolverState, Exception | None]:
+) -> tuple[StepState, Exception | None]:
     """How far a method gets, and what stopped it, if anything did."""
     require_solvable(objective, settings.method)
-    failure = None
+    failure, began = None, time.perf_counter()
     # Trial points may overflow. They are then rejected; what is returned is checked below.
     with np.errstate(all="ignore"):
         try:
-            state = SolverState(objective, settings, guess)
+            state = StepState(objective, settings, starting_point(objective, guess))
         except np.linalg.LinAlgError as error:
             raise SolveError(f"no feasible starting point was found: {error}") from None
+        state.began = began
         try:
-            _run(state)
+            _run(state, None if guess is None else guess.gap)
         except (np.linalg.LinAlgError, SolveError) as error:
             failure = error
     return state, failure
@@ -187,7 +192,7 @@ def solve_step(objective: Objective, settings: Settings, guess: Guess | None) ->
     return state.solution()
 
 
-def _shortfall(state: SolverState, failure: Exception | None) -> SolveError:
+def _shortfall(state: StepState, failure: Exception | None) -> SolveError:
     settings, objective = state.settings, state.objective
     cause, remedies = "it stopped making progress" if failure is None else str(failure), []
     if len(state.history) >= settings.max_rounds:
@@ -219,14 +224,12 @@ def _newton_succeeds(objective: Objective, settings: Settings) -> bool:
     return True
 
 
-def _run(state: SolverState) -> None:
-    # Imported here, so that Newton runs without cvxpy.
-    if state.settings.method == "scp":
-        from cvxjko.solvers.sequential import minimize_sequential as minimize
-    elif state.settings.method == "conic":
-        from cvxjko.solvers.conic import minimize_conic as minimize
-    elif state.objective.rule.convex:
-        from cvxjko.solvers.interior_point import minimize_interior as minimize
+def _run(state: StepState, expected_gap: float | None) -> None:
+    if state.settings.method != "newton":
+        from cvxjko.solvers.step_rounds import minimize_by_rounds  # Newton runs without cvxpy
+
+        minimize_by_rounds(state)
+    elif state.is_convex:
+        minimize_interior(state, expected_gap)
     else:
-        from cvxjko.solvers.damped_newton import minimize_damped as minimize
-    minimize(state)
+        minimize_damped(state)

@@ -1,28 +1,22 @@
-"""The state that every method shares: the incumbent, the best bound, and the history."""
+"""The state of every solve, of a step or of a model: the incumbent, the best bound, and progress.
+
+Methods only offer feasible points and bounds. What counts as solved is decided here.
+"""
 
 from __future__ import annotations
 
 import math
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
-import numpy as np
-
-from cvxjko._validate import Floats
-from cvxjko.bounds.lower_bound import Bound, lower_bound
 from cvxjko.errors import RefutedBoundError
-from cvxjko.model.feasible import Guess, starting_point
-from cvxjko.model.objective import Candidate, Objective
-from cvxjko.model.rules import Coupling
-from cvxjko.solvers.solution import LocalAnswer, Round, Solution
 
-LINEARIZED = (
-    "in a room the areas are linearized: the certificate is for that convex program, which is "
-    "outside the paper's theorem"
-)
 _AIM = 0.2  # of the tolerance: a method stops here, though a solve succeeds at 1
+_CLOSER = 0.7  # a round makes progress if it leaves less than this of the gap or of the residual,
+_GAIN = 0.01  # or if the value gains this share of the gap
 
 
 @dataclass(frozen=True)
@@ -36,125 +30,113 @@ class Settings:
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     trace: bool = False
 
+    @property
+    def patience(self) -> int:
+        """The rounds in a row that may make no progress. Newton's are short, and cost little."""
+        return 30 if self.method == "newton" else 8
 
-class SolverState:
-    """The `incumbent`, which is the best feasible point so far, and the best lower `bound`.
 
-    Methods only offer candidates and multipliers. What counts as solved is decided here.
+class _Valued(Protocol):
+    @property
+    def value(self) -> float: ...
+
+
+Point = TypeVar("Point", bound=_Valued)
+Dual = TypeVar("Dual", bound=_Valued)
+
+
+class SolverState(ABC, Generic[Point, Dual]):
+    """The `incumbent` is the best feasible point so far, and the `dual` gave the best lower bound.
+
+    The `residual` is a method's own estimate of the gap. It steers the method, and judges nothing
+    that has a bound. `stalls` counts the latest rounds that made no progress.
     """
 
-    def __init__(
-        self, objective: Objective, settings: Settings, guess: Guess | None = None
-    ) -> None:
-        self.objective, self.settings, self._began = objective, settings, time.perf_counter()
-        self.start = self.incumbent = starting_point(objective, guess)
-        self.expected_gap = None if guess is None else guess.gap  # of the start
-        self.bound = -math.inf
-        self.dual: Bound | None = None  # of the best bound
-        self.cap_pressures: Floats | float = 0.0  # as a method without a bound reports them
-        self.residual = math.inf
-        self.solver_seconds = 0.0
-        self.history: list[Round] = []
+    is_convex = True
+
+    def __init__(self, settings: Settings, start: Point) -> None:
+        self.settings, self.incumbent, self.began = settings, start, time.perf_counter()
+        self.dual: Dual | None = None
+        self.scale, self.residual, self.solver_seconds = self._scale(), math.inf, 0.0
+        self.history: list[Any] = []
+        self.stalls, self._before = 0, (start.value, math.inf, math.inf)
+
+    @abstractmethod
+    def _scale(self) -> float:
+        """What the tolerance is relative to, at the incumbent."""
+
+    def _leeway(self, point: Point) -> float:
+        """How far below a true bound a point may be, if it is feasible only to the tolerance."""
+        return 0.0
 
     @property
-    def scale(self) -> float:
-        dual = self.dual if self.objective.volume_cost.capped else None
-        return self.objective.scale(self.incumbent, None if dual is None else dual.pressures)
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    @property
+    def bound(self) -> float:
+        return -math.inf if self.dual is None else self.dual.value
 
     @property
     def error(self) -> float:
         """The gap, or the residual of a step that is not convex, as a share of the scale."""
-        left = self.incumbent.value - self.bound if self.objective.rule.convex else self.residual
-        return left / self.scale
+        left = abs(self.incumbent.value - self.bound) if self.is_convex else self.residual
+        return left / self.scale if left < math.inf else math.inf
 
     @property
-    def finished(self) -> bool:
-        aim = _AIM if self.objective.rule.convex else 1
-        return (
-            self.error <= aim * self.settings.tol or len(self.history) >= self.settings.max_rounds
-        )
+    def status(self) -> str:
+        if self.bound == math.inf:
+            return "infeasible"
+        if self.incumbent.value == -math.inf:
+            return "unbounded"
+        if self.error <= self.settings.tol:
+            return "optimal" if self.is_convex else "stationary"
+        return "unconverged"
 
     @property
     def converged(self) -> bool:
-        return self.error <= self.settings.tol
+        return self.status != "unconverged"
 
-    def least_volume(self, error: float) -> float:
-        """A floor for the cells that costs well under `error`, lest they collapse too early."""
-        return (0.1 * min(error, self.error, 1)) ** self.objective.space.dimension * float(
-            np.median(self.incumbent.diagram.volumes)
-        )
+    @property
+    def finished(self) -> bool:
+        settings = self.settings
+        if self.converged:  # digits to spare are worth more rounds only while those make progress
+            has_spare = not _AIM * settings.tol < self.error < math.inf
+            if has_spare or self.stalls or not self.is_convex:
+                return True
+        return self.stalls >= settings.patience or len(self.history) >= settings.max_rounds
 
-    def offer(self, candidate: Candidate) -> None:
-        """Keep the candidate if it is the best. One that refutes the bound ends the solve."""
-        if candidate.value <= self.incumbent.value and candidate.diagram.has_no_empty_cell():
-            self.incumbent = candidate
-        if self.bound > self.incumbent.value:
-            self.bound = -math.inf
+    def offer(self, point: Point) -> None:
+        """Keep a feasible point if it is the best: the lowest, or the nearest to the bound."""
+        self._test_bound(point)
+        new, old = (max(at.value, 2 * self.bound - at.value) for at in (point, self.incumbent))
+        if new <= old:
+            self.incumbent = point
+            self.scale = self._scale()
+
+    def accept(self, dual: Dual) -> None:
+        """Keep a lower bound if it is the best."""
+        if dual.value > self.bound:
+            self.dual = dual
+            self.scale = self._scale()
+            self._test_bound(self.incumbent)
+
+    def _test_bound(self, point: Point) -> None:
+        if self.bound > point.value + self._leeway(point):
+            self.dual = None
             raise RefutedBoundError(RefutedBoundError.cause)
 
-    def certify(
-        self, base: Candidate, coupling: Coupling, multipliers: Floats, expected_gap: float = 0
-    ) -> None:
-        accuracy = max(0.02 * self.settings.tol * self.scale, 1e-3 * expected_gap)
-        objective = self.objective
-        self.accept(lower_bound(objective, base, coupling, multipliers, accuracy))
-        # With no pressure a pair seldom binds, and zero is a multiplier that no barrier reaches.
-        if not objective.volume_cost.terms and not coupling.is_equality:
-            self.accept(lower_bound(objective, base, coupling, 0 * multipliers, accuracy))
-
-    def accept(self, bound: Bound) -> None:
-        if bound.value > self.bound:
-            self.bound, self.dual = bound.value, bound
-        self.offer(self.incumbent)
-
-    def record(
-        self, *, residual: float, step_length: float, coupling: Coupling, model: str
-    ) -> None:
-        self.residual = max(float(residual), 0)
-        self.history.append(
-            Round(
-                value=_if_finite(self.incumbent.value),
-                lower_bound=_if_finite(self.bound),
-                residual=self.residual,
-                step_length=float(step_length),
-                constraints=coupling.position_matrix.shape[0],
-                model=model,
-                seconds=time.perf_counter() - self._began,
-                solver_seconds=self.solver_seconds,
-            )
+    def record(self, entry: Any, residual: float, is_learning: bool = False) -> None:
+        """End a round. One that `is_learning` pairs makes progress, whatever it has gained."""
+        value, error, least_residual = self._before
+        gained = (value - self.incumbent.value) / self.scale
+        has_progressed = (
+            is_learning
+            or self.error < _CLOSER * error
+            or gained > _GAIN * min(self.error, _GAIN)
+            or _AIM * self.settings.tol * self.scale < least_residual > residual / _CLOSER
         )
-
-    def _pressures(self) -> Floats:
-        """−F′(a), and where a cell is at its cap, the greater multiplier of its volume."""
-        cost, dual = self.objective.volume_cost, self.dual
-        own = cost.pressures(self.incumbent.diagram.volumes)
-        if dual is None or not cost.capped:
-            return own + self.cap_pressures
-        return np.maximum(own, dual.pressures + dual.level)
-
-    def solution(self) -> Solution:
-        step = self.objective.step
-        best, (energy, transport_cost) = self.incumbent, self.objective.parts(self.incumbent)
-        pressures = self._pressures()[: self.objective.shown].copy
-        success = "optimal" if self.objective.rule.convex else "stationary"
-        return Solution(
-            step=step,
-            method=self.settings.method,
-            status=success if self.converged else "unconverged",
-            value=best.value,
-            lower_bound=_if_finite(self.bound),
-            rigorous=math.isfinite(self.bound) and not self.objective.position_cost.needs_solver,
-            residual=self.error,
-            scale=self.scale,
-            tol=self.settings.tol,
-            seconds=time.perf_counter() - self._began,
-            history=tuple(self.history),
-            energy=energy,
-            transport_cost=transport_cost,
-            _answer=LocalAnswer(step, best.diagram.phi, best.positions, pressures, best.diagram),
-            caveat=LINEARIZED if self.objective.space.is_linearized else None,
-        )
-
-
-def _if_finite(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
+        self.stalls, self.residual = 0 if has_progressed else self.stalls + 1, residual
+        if has_progressed:
+            self._before = self.incumbent.value, self.error, min(least_residual, residual)
+        self.history.append(entry)

@@ -28,7 +28,7 @@ TOPICS = {
     "Energies": ("model.energies",),
     "Steps": ("model.step", "solvers"),
     "Measures": ("model",),
-    "Models and programs": ("programs",),
+    "Models and programs": ("modelling", "programs"),
     "Flows and sweeps": ("flows", "sweeps"),
     "Files": ("readers", "problems", "storage", "exports"),
     "Checks and proofs": ("checks", "proofs"),

@@ -10,24 +10,23 @@ from cvxjko.bounds.lower_bound import lower_bound
 from cvxjko.errors import RefutedBoundError
 from cvxjko.geometry.polygons.edges import steiner_matrix
 from cvxjko.geometry.polygons.steiner import steiner_kinks
+from cvxjko.model.feasible import starting_point
 from cvxjko.model.objective import Objective
-from cvxjko.programs.driver import Solver
-from cvxjko.programs.linearized import LinearizedProgram
-from cvxjko.solvers import state
+from cvxjko.solvers import step_state
+from cvxjko.solvers.interior_point import minimize_interior
+from cvxjko.solvers.state import Settings
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_no_multipliers_give_a_false_bound(name):
     optimum, rng = CASES[name]["optimum"], np.random.default_rng(0)
     objective = Objective(reference_step(name))
-    best = objective.layout.cells_at(objective.layout.local_phi(optimum["phi"]))
-    near = objective.candidate(best, np.array(optimum["gradient"]) - objective.sites.walls.origin)
-    program, count = (
-        LinearizedProgram(objective, near, best.facets.keys, "quadratic"),
-        len(best.phi),
+    state = step_state.StepState(
+        objective, Settings("newton", 1e-8, 100), starting_point(objective, None)
     )
-    Solver().solve_roughly(program.problem, objective.scale(near) / count, 1e-9, gap=1e-9 * count)
-    coupling, found = program.held.coupling, program.held.multipliers()
+    minimize_interior(state, None)
+    near, coupling, found = state.dual.base, state.dual.coupling, state.dual.multipliers
+    best = near.diagram
     bounds = []
     for noise in (0, 1e-6, 1e-3, 1, 1e3):
         for share in (0, 1e-3, 0.5):
@@ -36,9 +35,7 @@ def test_no_multipliers_give_a_false_bound(name):
             base = objective.candidate(diagram, near.positions)
             bounds.append(lower_bound(objective, base, coupling, multipliers, 1e-10).value)
     assert max(bounds) <= optimum["upper"] + 1e-12
-    # The test means something only if some of these bounds come close. The widest reference
-    # bracket has an answer too rough to linearize at.
-    assert bounds[0] > optimum["lower"] - 1e-5 or name == "uneven-masses"
+    assert bounds[0] > optimum["lower"] - 1e-6  # or the test would mean nothing
 
 
 @pytest.mark.parametrize("method", ["scp", "conic", "newton"])
@@ -47,7 +44,7 @@ def test_a_bound_above_a_feasible_value_is_an_error(method, monkeypatch):
         bound = lower_bound(*arguments)
         return replace(bound, value=bound.value + 1e-3)
 
-    monkeypatch.setattr(state, "lower_bound", too_high)
+    monkeypatch.setattr(step_state, "lower_bound", too_high)
     with pytest.raises(RefutedBoundError, match="below its lower bound") as failure:
         jko.solve(reference_step("two-points"), method)
     assert failure.value.solution.lower_bound is None
@@ -55,7 +52,7 @@ def test_a_bound_above_a_feasible_value_is_an_error(method, monkeypatch):
 
 def test_a_sloppy_solver_cannot_claim_optimal():
     with pytest.raises(jko.SolveError) as failure:
-        jko.solve(reference_step("heat"), max_rounds=4, solver_options={"max_iter": 2})
+        jko.solve(reference_step("heat"), max_rounds=2, solver_options={"max_iter": 4})
     solution = failure.value.solution
     assert solution.status == "unconverged"
     assert solution.lower_bound <= CASES["heat"]["optimum"]["upper"] < solution.value

@@ -10,6 +10,8 @@ import cvxjko as jko
 from cvxjko.checks import comparison
 from cvxjko.checks.convexity import segments, theorem
 from cvxjko.model.objective import Objective
+from cvxjko.programs.constraints import CellConstraints
+from cvxjko.solvers import step_rounds
 
 SQUARE, FAR = jko.Domain.box(-1, -1, 1, 1), 5e6
 CLOUD = np.random.default_rng(0).uniform(-1, 1, (30, 2))
@@ -181,6 +183,16 @@ def test_methods_agree():
 def test_steiner_is_compared_without_a_bound():
     found = jko.compare_methods(step_of(jko.Entropy(), CLOUD[:8], gradient="steiner"))
     assert found.passed and "stationary" in found.notes[0]
+
+
+def test_a_borrowed_bound_is_told(monkeypatch):
+    step = step_of(jko.Entropy(), CLOUD[:8])
+    assert not jko.compare_methods(step).notes
+    # With no multipliers of its own, a method can only borrow.
+    monkeypatch.setattr(CellConstraints, "multipliers", lambda held: 0 * held.row_scales)
+    monkeypatch.setattr(step_rounds, "_POLISHING", 0)
+    found = jko.compare_methods(step)
+    assert found.passed and any("conic borrowed its bound" in note for note in found.notes)
 
 
 def test_a_false_bound_and_a_failed_solve_are_reported(monkeypatch):

@@ -213,17 +213,19 @@ def test_distance_terms_do_not_mind_units(power):
     assert np.ptp([answer(length) for length in (1, 1e-4, 1e4)], axis=0).max() < 1e-4
 
 
-@pytest.mark.parametrize("length", [30, 1000])
-def test_a_badly_scaled_cvxpy_term_gives_no_false_bound(length):
-    weight = length**-0.5
-    optimum = jko.solve(in_units(length, jko.DistancePotential((0, 0), 2.5, weight)))
-    raw = jko.Potential(lambda x: cp.power(cp.norm(x, axis=1), 2.5, approx=False), weight)
-    try:
-        solution = jko.solve(in_units(length, raw), max_rounds=8)
-    except jko.SolveError as error:
-        solution = error.solution
-    assert solution.lower_bound is None or solution.lower_bound <= optimum.value
-    assert solution.status != "optimal" or solution.value <= optimum.value + 1e-6 * optimum.scale
+def test_a_badly_scaled_cvxpy_term_gives_a_true_bound_and_advice_that_works():
+    def typed(unit):
+        return jko.Potential(
+            lambda x: cp.power(cp.norm(x / unit, axis=1), 2.5, approx=False), weight * unit**2.5
+        )
+
+    weight = 1000**-0.5
+    optimum = jko.solve(in_units(1000, jko.DistancePotential((0, 0), 2.5, weight)))
+    with pytest.raises(jko.SolveError, match="terms are of size 1") as failure:
+        jko.solve(in_units(1000, typed(1)), max_rounds=3)
+    assert failure.value.solution.lower_bound <= optimum.value < failure.value.solution.value
+    solved = jko.solve(in_units(1000, typed(1000)), max_rounds=8)
+    assert solved.value == pytest.approx(optimum.value, abs=1e-6 * optimum.scale)
 
 
 def test_a_constant_in_a_potential_changes_nothing():

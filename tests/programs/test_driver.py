@@ -123,5 +123,33 @@ def test_ids_can_be_reserved():
 def test_the_terms_of_a_cost_come_with_their_factors():
     x = cp.Variable(2, value=[3.0, 4.0])
     terms = driver.terms_of(-(2 * (cp.sum(x) - cp.norm(x) / 4) + 7))
-    assert [(factor, term.value) for factor, term in terms] == [(-2, 7), (0.5, 5)]
+    assert [np.sum(factor * term.value) for factor, term in terms] == [-14, 2.5]
     assert driver.difference_of(x <= 1).value == pytest.approx([2, 3])
+
+
+@pytest.mark.parametrize("name", ["CLARABEL", "SCS", "OSQP", "HIGHS"])
+def test_the_cone_program_is_the_problem_that_the_solver_saw(name):
+    x, y = cp.Variable(), cp.Variable(2)
+    cost = 3 * cp.square(x - 2) + 5 + cp.sum(y)
+    problem = cp.Problem(cp.Minimize(cost), [x <= 1, y == [1, 4]])
+    solver = driver.Solver(name)
+    program = driver.cone_program(solver.solve(problem, 2, solver.attempts(1e-9)[0]))
+    at, slacks = program.x, program.matrix @ program.x + program.constants
+    value = program.offset + at @ (program.costs + program.form @ at / 2)
+    assert program.unit * value == pytest.approx(13, rel=1e-6)
+    assert at[program.columns(y)] == pytest.approx([1, 4], rel=1e-6)
+    assert np.r_[slacks, program.residual(at, program.z)] == pytest.approx(0, abs=1e-5)
+
+
+def test_a_ray_is_unpacked_into_the_variables():
+    x = cp.Variable(2)
+    outcome = SOLVER.solve(cp.Problem(cp.Minimize(x[0]), [x[1] == 1 - 2 * x[0]]), 1, SETTINGS)
+    assert driver.unpack_ray(outcome) and x.value == pytest.approx([-0.5, 1], abs=1e-6)
+    assert not driver.unpack_ray(SOLVER.solve(bounded()[2], 1, SETTINGS))
+
+
+def test_a_value_is_taken_at_the_edge_of_the_domain_and_the_breach_is_told():
+    x = cp.Variable(2, value=[-1e-3, 4.0])
+    assert driver.value_of(cp.sum(cp.sqrt(x))) == 2
+    (limit,) = driver.domain_of(cp.sqrt(x))
+    assert driver.violation_of(limit, 0.1).max() == pytest.approx(0.01)

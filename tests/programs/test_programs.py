@@ -42,12 +42,13 @@ def test_the_optimum_is_a_fixed_point_of_a_round(name, model):
 
 def test_linearized_program_is_the_round_that_scp_solves():
     step = reference_step("heat")
+    accurately = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-8)
     with pytest.raises(jko.SolveError, match="max_rounds = 1") as failure:
-        jko.solve(step, start=voronoi(step), max_rounds=1)
+        jko.solve(step, start=voronoi(step), max_rounds=1, solver_options=accurately)
     first, program = failure.value.solution, jko.linearized_program(step, voronoi(step))
     program.solve()
     assert (first.status, first.history[0].step_length) == ("unconverged", 1)
-    assert np.ptp(program.phi.value - first.phi) < 2e-3
+    assert np.ptp(program.phi.value - first.phi) < 1e-4
     assert first.lower_bound <= CASES["heat"]["optimum"]["upper"] < first.value
 
 

@@ -223,14 +223,14 @@ def _dcp(objective: Objective) -> Finding:
     if (obstacle := objective.conic_obstacle()) is not None:
         return Finding("dcp", claim, None, note=f"there is no conic program with {obstacle}")
     from cvxjko.programs.constraints import CellConstraints
-    from cvxjko.programs.pairs import first_pairs
     from cvxjko.programs.scaled import conic_problem, scaled_unknowns
+    from cvxjko.programs.working_set import first_pairs
 
     base = objective.candidate(objective.layout.reference, objective.sites.local)
     unknowns = scaled_unknowns(objective, base)
     try:
         objective.require_memory("conic")
-        held = CellConstraints(unknowns, base.diagram, first_pairs(base.diagram), cones=True)
+        held = CellConstraints(unknowns, base.diagram, first_pairs(base.diagram).keys, cones=True)
         problem = conic_problem(objective, held)
     except InputError as error:
         return Finding("dcp", claim, False, note=str(error))

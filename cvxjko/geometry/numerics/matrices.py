@@ -90,3 +90,22 @@ class Gram:
     @cached_property
     def _transposed(self) -> sparse.csc_array:
         return self.factor.T
+
+
+def hat_basis(places: Floats) -> sparse.csr_array:
+    """N − 1 columns of values at distinct places on a line, which span all but the constants.
+
+    The first has the slope 1. The others are hats on ever finer halves of the places, each with a
+    kink of 1 at its top, so their slopes are Haar's wavelets.
+    """
+    order, count = np.argsort(places), len(places)
+    x, index = places[order], np.arange(count)
+    columns, ends = [sparse.csr_array((x - x[0])[:, None])], np.array([0, count - 1])
+    while len(wide := np.flatnonzero(np.diff(ends) > 1)):
+        first, last = ends[wide], ends[wide + 1]
+        top, hat = (first + last) // 2, np.maximum(np.searchsorted(first, index, "right") - 1, 0)
+        left, middle, right = x[first][hat], x[top][hat], x[last][hat]
+        heights = np.minimum((x - left) * (right - middle), (right - x) * (middle - left))
+        columns.append(sparse.csr_array((np.maximum(heights, 0) / (right - left), (index, hat))))
+        ends = np.union1d(ends, top)
+    return sparse.hstack(columns, format="csr")[np.argsort(order)][:, : count - 1]

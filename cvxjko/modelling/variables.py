@@ -26,14 +26,16 @@ from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES
 from cvxjko.model.step import Step
 from cvxjko.model.vacuum import light_ring, reaches_into_vacuum
-from cvxjko.programs import diagnosis
+from cvxjko.modelling import diagnosis
+from cvxjko.modelling.answer import Answer, solve_model
 from cvxjko.programs.cell_sets import CellSet
 from cvxjko.programs.constraints import ROOT_LABELS, Affine, CellConstraints, Unknowns
 from cvxjko.programs.driver import checked_solver, each_once, last_id, reserve_ids, uses
-from cvxjko.programs.modelling import Answer, solve_model
-from cvxjko.programs.pairs import all_pairs
 from cvxjko.programs.slopes import Pairs, SlopeConstraints
+from cvxjko.programs.working_set import all_pairs
+from cvxjko.solvers.state import Settings
 
+_MOST_ROUNDS = 100
 _OWNER = "_cvxjko_cells"  # an attribute of each variable, so that a copy of a problem has its cells
 
 
@@ -46,10 +48,11 @@ class CellVariables:
     Parameters
     ----------
     points : array_like, shape (N, d)
-        They must be distinct. On a line they are a column, such as `x[:, None]`.
+        On a line they are a column, such as `x[:, None]`. With a domain they must be distinct.
     domain : Domain or None
         Where the gradient lies, which the cells tile. With None any slope is allowed, as in convex
-        regression, and the cells have no areas.
+        regression, and the cells have no areas. The points may then have any dimension, and may
+        repeat.
     gradient : {"free", "stencil"}, default "free"
         Whether G is any point of its cell, or a linear formula in φ for the cell's middle.
     vacuum : bool, default False
@@ -88,8 +91,7 @@ class CellVariables:
         if isinstance(gradient, str) and gradient in RULES and not RULES[gradient].convex:
             raise InputError(f'gradient="{gradient}" is not convex: use "free" or "stencil"')
         self.rule = check.choice(gradient, "gradient", ("free", "stencil"))
-        check.point_array(points)  # no flat list: `gradient - x` would silently be N × N
-        self.points: Floats = distinct_points(points, domain)
+        self.points: Floats = _checked_points(points, domain)
         self.domain = None if domain is None else check.instance(domain, "domain", Domain)
         self.vacuum = check.flag(vacuum, "vacuum")
         if domain is None and (vacuum or gradient == "stencil"):
@@ -152,7 +154,7 @@ class CellVariables:
                 pairs,
                 Affine(phi, diagonal_matrix(phi.size), zeros[:, 0]),
                 Affine(positions, diagonal_matrix(zeros.size), zeros),
-                pairs.nearest(len(self.points)),
+                pairs.first(len(self.points)),
                 slope_sizes=1 / pairs.extents,
                 phi_size=1,
             )
@@ -183,7 +185,9 @@ class CellVariables:
             label = "G is in its cell" if self.rule == "free" else "G is the stencil of phi"
             self._handed_out = [
                 (self.gradient <= unwritten).set_label(label),
-                (self.root_areas <= unwritten).set_label(ROOT_LABELS[self.points.shape[1]]),
+                (self.root_areas <= unwritten).set_label(
+                    ROOT_LABELS.get(self.points.shape[1], "no areas")
+                ),
             ]
         return list(self._handed_out)
 
@@ -266,8 +270,8 @@ class CellVariables:
         problem : cvxpy.Problem
             It must follow cvxpy's convexity rules (DCP).
         tol : float, default 1e-6
-            The answer holds on the exact cells to this share of a cell, and its value to about
-            this share of the size of its terms.
+            The answer holds on the exact cells to this share of a cell, and its value is within
+            this share of the size of its terms from its `bound`.
         method : {"auto", "conic", "scp"}, default "auto"
             Whether the bound on t is written as exact cones, or linearized again and again. "auto"
             takes the cones wherever there are any, which is everywhere but in space.
@@ -301,6 +305,14 @@ class CellVariables:
         return f"CellVariables({len(self.points)} points {place})"
 
 
+def _checked_points(points: ArrayLike, domain: Domain | None) -> Floats:
+    """No flat list is taken, not even on a line: `gradient - x` would silently be N × N."""
+    if domain is None:
+        shape = check.shape_of(points)
+        return check.point_array(points, dimension=shape[1] if len(shape) == 2 else None)
+    return distinct_points(check.point_array(points), domain)
+
+
 def _cells_in(problem: cp.Problem) -> list[CellVariables]:
     owners = (getattr(variable, _OWNER, None) for variable in problem.variables())
     return list({id(owner): owner for owner in owners if owner is not None}.values())
@@ -321,7 +333,7 @@ def _solve(
         raise InputError('method="jko" is for a problem in the variables of some CellVariables')
     sets = [owner._set for owner in owners]
     diagnosis.require_dcp(problem, sets)
-    dimension = max(owner.points.shape[1] for owner in owners)
+    dimension = min(max(owner.points.shape[1] for owner in owners), 3)
     if cells_method == "conic" and any(o.domain and not o._set.has_exact_cones for o in owners):
         raise InputError(
             'method="conic" cannot take cells in space, whose volumes have no exact cones. Use '
@@ -343,7 +355,9 @@ def _solve(
         owner._notice_empty_space()
         owner.answer = None
     try:
-        results = solve_model(problem, own, sets, method, chosen, tol)
+        results = solve_model(
+            problem, own, sets, Settings(method, tol, _MOST_ROUNDS, chosen.name, options)
+        )
     except (SolveError, InputError):
         for variable in (each for owner in owners for each in owner._variables):
             variable.value = None

@@ -3,7 +3,6 @@ import re
 import cvxpy as cp
 import numpy as np
 import pytest
-from random_models import examine
 from reference import CASES, reference_step
 
 import cvxjko as jko
@@ -113,18 +112,6 @@ def test_too_many_pairs_are_never_silently_fewer():
     assert links.size == 156 * (155 + 4)
 
 
-@pytest.mark.parametrize("seed", [5124, 5140])
-def test_probes_that_could_cancel_and_a_constant_that_runs_away(seed):
-    for outcome, _ in examine(seed):
-        assert outcome.startswith(("same value", "unbounded"))
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_generated_pairs_give_the_value_of_all_pairs(seed):
-    for outcome, _ in examine(seed, most=30):
-        assert outcome.startswith("same value") or outcome.endswith("as with all pairs")
-
-
 def test_a_problem_without_areas_holds_for_all_pairs():
     cells = jko.CellVariables(jko.sample_shape("disk", 300).points, BOX)
     p, G = cells.points, cells.gradient
@@ -213,9 +200,7 @@ def test_an_infeasible_problem_names_its_constraints():
     problem = minimize(cost, other == 1, (cells.root_areas >= least).set_label("room"))
     cells.solve(problem)
     least.value = 0.3
-    # Older cvxpy drops the solver's proof of infeasibility, so every constraint is a suspect.
-    innocent = r"constraints\[0\], " if cp.__version__.startswith("1.8.") else ""
-    named = rf"infeasible: no cells meet {innocent}constraints\[1\] \(room"
+    named = r"infeasible: no cells meet constraints\[1\] \(room"
     with pytest.raises(jko.SolveError, match=named):
         cells.solve(problem)
     assert (problem.status, problem.value, cells.phi.value) == ("infeasible", np.inf, None)
@@ -246,7 +231,13 @@ def test_an_unfinished_solve_is_no_answer():
     with pytest.raises(jko.SolveError, match="ended with user_limit"):
         cells.solve(problem := minimize(cost), max_iter=3)
     assert (problem.status, problem.value, cells.phi.value) == ("optimal_inaccurate", None, None)
-    with pytest.raises(jko.SolveError, match="not attained"):
+
+
+@pytest.mark.parametrize(("count", "domain"), [(1, BOX), (3, BOX), (3, None)])
+def test_a_constant_that_can_grow_for_ever_is_no_optimum(count, domain):
+    cells = jko.CellVariables(CLOUD.points[:count], domain)
+    cost = cp.sum_squares(cells.gradient) - (cp.sum(cells.root_areas) if domain else 0)
+    with pytest.raises(jko.SolveError, match=r"not attained|unbounded"):
         cells.solve(minimize(cost - cp.log(cells.phi[0])))
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from cvxjko.errors import InputError, SolveError
 from cvxjko.programs.cell_sets import CellSet
-from cvxjko.programs.driver import Solver, cost_of_goal, sense_of, uses
+from cvxjko.programs.driver import cost_of_goal, sense_of, uses
+from cvxjko.solvers.state import Settings
 
 _OF_CELLS = (
     ": the cells' areas add up to the domain's, and G stays in the domain and in the order of the "
@@ -58,9 +59,17 @@ def _named(index: int, constraint: cp.Constraint) -> str:
 
 
 def infeasible(
-    problem: cp.Problem, conflict: list[cp.Constraint], cells: Sequence[CellSet]
+    problem: cp.Problem,
+    own: cp.Problem,
+    weights: list[float],
+    cells: Sequence[CellSet],
+    trusted: str | None,
 ) -> SolveError:
-    """Names the constraints in `conflict`, by their places in the problem."""
+    """Names those of its `own` constraints that have `weights` in the proof, by their places."""
+    least = 1e-4 * max(weights, default=0)
+    conflict = [
+        each for each, weight in zip(own.constraints, weights, strict=False) if weight >= least
+    ]
     blamed = set(map(id, conflict))
     names = [_named(i, each) for i, each in enumerate(problem.constraints) if id(each) in blamed]
     ours = [variable for each in cells for variable in (each.phi, each.gradient, each.roots)]
@@ -70,6 +79,7 @@ def infeasible(
         f"the problem is infeasible: {'no cells' if of_cells else 'no values'} meet "
         f"{listed or 'the domains of its atoms'}. Loosen "
         f"{'one or more of those' if len(names) > 1 else 'that'}{_OF_CELLS * of_cells}"
+        + (f". {trusted} gave no proof of that, and is trusted" if trusted else "")
     )
 
 
@@ -83,16 +93,16 @@ def unbounded(problem: cp.Problem, cells: Sequence[CellSet]) -> SolveError:
     return SolveError(f"the problem is unbounded: {', or '.join(remedies)}")
 
 
-def inaccurate(solver: Solver, status: str, best: float, tol: float) -> SolveError:
-    """`status` is the solver's last, and `best` the least error of any of its answers."""
-    remedies = [] if solver.is_measured else ["leave out solver, for Clarabel"]
+def inaccurate(settings: Settings, status: str, best: float) -> SolveError:
+    """`status` is the solver's last, and `best` the gap that is left, as a share of the scale."""
+    remedies = [] if settings.solver == "CLARABEL" else ["leave out solver, for Clarabel"]
     if best < 1e-2:
         remedies.append(f"accept less with tol={10 ** np.ceil(np.log10(3 * best)):g}")
-    reached = f"its best answer is off by {best:.1e}" if best < np.inf else "it gave no answer"
+    reached = f"left a gap of {best:.1e}" if best < np.inf else "gave no answer with a bound"
     return SolveError(
-        f"the problem was solved inaccurately: {solver.name} ended with {status}, and {reached}, "
-        f"for tol = {tol:g}. Perhaps the optimum is not attained, as when a logarithm or the "
-        "constant in phi can grow for ever, or the constraints can only just be met. Or else the "
-        "weights of the terms span too many decades, or an exponential's argument is far from 0"
-        + "".join(f". You may {remedy}" for remedy in remedies)
+        f"the problem was solved inaccurately: {settings.solver} ended with {status}, and "
+        f"{reached}, for tol = {settings.tol:g}. Perhaps the optimum is not attained, as when a "
+        "logarithm or the constant in phi can grow for ever, or the constraints can only just be "
+        "met. Or else the weights of the terms span too many decades, or an exponential's "
+        "argument is far from 0" + "".join(f". You may {remedy}" for remedy in remedies)
     )

@@ -180,7 +180,7 @@ def test_rescaled_atoms_keep_their_values():
             cp.sum_largest(x, 2),
         ),
     ):
-        cost = Rescaled(cp.Problem(cp.Minimize(cp.sum(expression))), substitutes).cost
+        cost = Rescaled(cp.Problem(cp.Minimize(cp.sum(expression))), substitutes, set()).cost
         assert cost.value == pytest.approx(np.sum(expression.value), rel=1e-12), expression
 
 
@@ -199,15 +199,22 @@ def test_a_model_survives_copying_and_another_process(tmp_path):
     assert float(done.stdout) == pytest.approx(right, abs=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["HIGHS", "SCS"])
-def test_other_solvers_give_the_value_or_say_what_to_do(solver):
+@pytest.mark.parametrize("solver", ["HIGHS", "SCS", "OSQP"])
+def test_other_solvers_give_the_value_and_a_bound(solver):
     y = (P**2).sum(axis=1) + 0.1 * np.random.default_rng(0).normal(size=14)
     cells = jko.CellVariables(P, jko.Domain.box(-99, -99, 99, 99))
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(cells.phi - y)))
-    try:
-        assert cells.solve(problem, solver=solver).value == pytest.approx(plain_fit(P, y), rel=1e-4)
-    except jko.SolveError as error:
-        assert "leave out solver" in str(error)
+    answer = cells.solve(cp.Problem(cp.Minimize(cp.sum_squares(cells.phi - y))), solver=solver)
+    assert answer.value == pytest.approx(right := plain_fit(P, y), rel=1e-5)
+    assert answer.bound <= right + 1e-8 and "trusted" not in repr(answer)
+
+
+def test_keywords_of_cvxpy_and_nested_options_of_highs_are_taken():
+    cells = jko.CellVariables(P, BOX)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cells.gradient - P / 2 - 1)))
+    right = (np.maximum(P / 2, 0) ** 2).sum()
+    nested = {"solver": "HIGHS", "highs_options": {"qp_iteration_limit": 10**6}}
+    for keywords in ({"requires_grad": False, "enforce_dpp": False}, nested):
+        assert problem.solve(method="jko", **keywords) == pytest.approx(right, rel=1e-5)
 
 
 @pytest.mark.parametrize("weight", [1e6, 1e10, 1e14])
@@ -217,12 +224,8 @@ def test_a_huge_penalty_that_vanishes_hides_no_error(weight):
     problem = cp.Problem(
         cp.Minimize(moved + weight * excess), [cells.gradient[:, 0] <= 0.2 + excess]
     )
-    try:
-        value = cells.solve(problem).value
-    except jko.SolveError as error:
-        assert weight > 1e6 and "too many decades" in str(error)
-    else:
-        assert value == pytest.approx(MU @ np.maximum(P[:, 0] - 0.2, 0) ** 2, rel=1e-5)
+    right = MU @ np.maximum(P[:, 0] - 0.2, 0) ** 2
+    assert cells.solve(problem).value == pytest.approx(right, rel=1e-5)
 
 
 def test_far_from_the_origin_constraints_hold_and_conflicts_are_found():
