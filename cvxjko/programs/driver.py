@@ -223,10 +223,12 @@ class Solver:
         Clarabel's safeguards, which a well-scaled problem can do without, and which take half of
         its time.
         """
+        if quick and self.name == "CLARABEL":
+            outcome = self.solve(problem, unit, self._settings(accuracy, gap) | _WITHOUT_SAFEGUARDS)
+            if outcome.value is not None:
+                return outcome
         attempts = deque(self.attempts(accuracy, gap))
         attempts.rotate(-first)
-        if quick and self.name == "CLARABEL":
-            attempts.appendleft(self._settings(accuracy, gap) | _WITHOUT_SAFEGUARDS)
         worst = _USELESS if self.is_measured else math.inf
         return self.solve_until(
             problem, unit, attempts, lambda at: at.status == cp.OPTIMAL or at.infeasibility <= worst

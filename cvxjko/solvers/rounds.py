@@ -70,6 +70,11 @@ class Rounds(ABC):
         """In place of `evaluate` and `bound`."""
         return Move(0.0, math.inf)
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether the solver may leave out its safeguards."""
+        return self._count > _LARGE and not self._setbacks
+
     def solve(self) -> Outcome:
         (problem, size), state = self.write(), self.state
         needed = _SPARE_DIGITS * max(self.left, state.settings.tol * 0.1**state.stalls)
@@ -79,7 +84,7 @@ class Rounds(ABC):
             size / self._count,  # so that each cell's terms are of size 1
             self.accuracy,
             gap=self.accuracy * self._count,
-            quick=self._count > _LARGE and not self._setbacks,
+            quick=self.is_quick,
             first=state.stalls,
         )
         state.solver_seconds += outcome.seconds

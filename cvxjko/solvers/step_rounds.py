@@ -66,6 +66,11 @@ class _StepRounds(Rounds):
             positions = None if self.cones else self._base.positions
             self._pairs.move_to(self._base.diagram, positions, prune)
 
+    @property
+    def is_quick(self) -> bool:
+        # Without safeguards, the last digits of a step's cones take twice the iterations.
+        return super().is_quick and (self.left > 0 or not self.cones)
+
     def solve(self) -> Outcome:
         if not self.cones and self.state.history:
             # Steep cones that are solved poorly can leave no step at all.
