@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from reference import CASES, reference_step
 from stress import examine
+from stress_steps import random_step
 
 import cvxjko as jko
 from cvxjko.bounds.lower_bound import lower_bound
@@ -117,3 +118,20 @@ def test_kinks_predict_steiner_points_across_a_flip():
 def test_stress_slice(seed):
     for method, outcome in examine(seed)[0].items():
         assert set(outcome) - {"fallback bound", "other model"} == {"certified"}, method
+
+
+@pytest.mark.parametrize(
+    ("space", "seed", "method"),
+    [
+        pytest.param("circle", 41012, "scp", id="polishing"),
+        pytest.param("polygon", 41086, "conic", id="a borrowed bound"),
+        pytest.param("polygon", 41751, "conic", id="the second settings"),
+        pytest.param("torus", 41281, "conic", id="the Taylor model"),
+        pytest.param("polygon", 41291, "scp", id="going on with cones"),
+    ],
+)
+def test_a_step_that_needs_a_fallback_is_certified(space, seed, method):
+    step = random_step(seed, space)[0]
+    found, known = jko.solve(step, method), jko.solve(step, "newton")
+    assert found.lower_bound <= known.value and known.lower_bound <= found.value
+    assert found.value == pytest.approx(known.value, abs=1e-6 * max(found.scale, known.scale))
