@@ -24,6 +24,7 @@ import numpy as np
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import norm, root
+from cvxjko.geometry.sites import Sites
 from cvxjko.geometry.transport import laplace_solver
 from cvxjko.model.costs import PositionCost, VolumeCost
 from cvxjko.model.objective import Candidate, Objective
@@ -130,7 +131,7 @@ def _least_position_cost(
     `unconfined` says that G may leave the domain, as under a rule of equations.
     """
     cost, slopes = objective.position_cost, tangent.slopes + forces
-    reach = None if unconfined else 2 * objective.sites.walls.radius
+    reach = None if unconfined else _reach(objective.sites, base.positions)
     if cost.needs_solver:
         from cvxjko.bounds.conic_bound import least_nonsmooth_cost
 
@@ -139,6 +140,12 @@ def _least_position_cost(
     steepness = norm(slopes)
     distance = np.minimum(steepness / np.maximum(cost.moduli, 1e-300), reach or np.inf)
     return tangent.value - float(distance @ (steepness - cost.moduli * distance / 2))
+
+
+def _reach(sites: Sites, positions: Floats) -> float:
+    """How far a feasible G can be from these, which need not be in the domain."""
+    offsets = positions - sites.walls.periodic * sites.local  # G is within half a period of p
+    return sites.walls.radius + max(sites.walls.radius, float(norm(offsets).max()))
 
 
 def _least_volume_cost(

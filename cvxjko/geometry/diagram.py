@@ -83,7 +83,7 @@ class Diagram(ABC):
     def trial_at(self, phi: Floats) -> Self | None:
         """`at`, or None if those cells cannot be trusted. A line search then steps back."""
         try:
-            return self.at(phi)
+            return self.at(phi) if np.isfinite(phi).all() else None
         except SolveError:
             return None
 

@@ -39,6 +39,21 @@ def test_no_multipliers_give_a_false_bound(name):
     assert bounds[0] > optimum["lower"] - 1e-6  # or the test would mean nothing
 
 
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_base_whose_g_is_far_outside_the_domain_gives_no_false_bound(periodic):
+    box = jko.Domain(jko.Domain.box(-1, -1, 1, 1).vertices, periodic)
+    step = jko.Step(jko.sample_shape("disk", 5), jko.Entropy(), box, 0.1)
+    objective = Objective(step)
+    start = starting_point(objective, None)
+    coupling = objective.rule.coupling(start.diagram, start.diagram.facets.keys)
+    astray, nothing = (
+        replace(start, positions=start.positions + 50),
+        np.zeros(coupling.position_matrix.shape[0]),
+    )
+    bound = lower_bound(objective, astray, coupling, nothing, 1e-10).value
+    assert -np.inf < bound <= jko.solve(step, "newton").value
+
+
 @pytest.mark.parametrize("method", ["scp", "conic", "newton"])
 def test_a_bound_above_a_feasible_value_is_an_error(method, monkeypatch):
     def too_high(*arguments):
