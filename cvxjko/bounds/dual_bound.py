@@ -26,6 +26,8 @@ from cvxjko.programs.cones import ConeProgram, Range
 REACH = 1e6  # times its size: how far from the answer a variable with no range is sought
 _ROUNDING = np.finfo(float).eps
 _STIFFEST = 1e-3  # the least that a multiplier yields across its cone's boundary, over along it
+_KEPT = 1e-3  # of a multiplier that is to vanish: at zero it would have no leeway to come back
+_IDLE = 1e-8  # of the greatest multiplier
 _WIDE = 100  # entries in a row
 _DAMPING = 1e-15  # the correction's equations need not be independent
 
@@ -65,13 +67,18 @@ def dual_bound(program: ConeProgram, ranges: list[Range], enough: float) -> floa
     if not program.costs.any() and not program.form.nnz:
         best = max(best, program.unit * program.offset)
     # The variables with no range are seldom tied to each other, so correcting them is cheap.
-    for chosen in (unranged, np.ones_like(unranged), unranged):
+    for chosen, is_last in (unranged, False), (np.ones_like(unranged), False), (unranged, True):
+        if is_last and best == -math.inf:  # where a variable is free, only zero multipliers balance
+            z = np.where(program.cones.sizes(z) > _IDLE * np.abs(z).max(initial=0), z, 0)
+            best, charges = judged(x, z)
         costs = [charges[chosen].sum()]
         corrections = _corrections(program, x, z, chosen)
         while costs[-1] > enough and (len(costs) < 5 or costs[-1] < costs[-4] / 2):
             x, z = next(corrections, (x, z))
             value, charges = judged(x, z)
             best, costs = max(best, value), [*costs, charges[chosen].sum()]
+            if costs[-1] > costs[-2] / 10:  # z has come to its cone's boundary, which turns it
+                corrections = _corrections(program, x, z, chosen)
     return best
 
 
@@ -128,9 +135,12 @@ def _corrections(
         )
     except RuntimeError:
         return
+    signed = slice(program.cones.zero, program.cones.zero + program.cones.nonnegative)
     while True:
         residual = scaling @ program.residual(x, z)[chosen]
         found = factors.solve(np.pad(residual, (0, system.shape[0] - len(residual))))
         x = x.copy()
         x[chosen] -= (scaling @ found[: len(residual)]) * (form.diagonal() > 0)
-        yield x, (z := program.cones.into_dual(z + leeway @ (moves @ found[: moves.shape[1]])))
+        moved = z + leeway @ (moves @ found[: moves.shape[1]])
+        moved[signed] = np.maximum(moved[signed], _KEPT * z[signed])
+        yield x, (z := program.cones.into_dual(moved))

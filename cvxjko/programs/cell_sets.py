@@ -139,8 +139,10 @@ class SetInModel(ABC):
         self._is_gauged = _ignores_constant(problem, cells.phi)
 
     @abstractmethod
-    def write(self, cones: bool, curved: bool) -> list[cp.Constraint]:
-        """Make `held`, with exact `cones` if it has any, or else with `curved` tangents or not."""
+    def write(self, cones: bool, curving: float) -> list[cp.Constraint]:
+        """Make `held`, with exact `cones` if it has any, or else with tangents and a share,
+        `curving`, of the curvature that they lack.
+        """
 
     @abstractmethod
     def substitutes(self, rng: np.random.Generator) -> dict[int, Probed]:
@@ -223,7 +225,7 @@ class SlopeSet(SetInModel):
         self._slope_sizes = Size(sizes, 1e-9)
         self._phi_size = Size(of_phi or float(sizes @ extents), 1e-9)
 
-    def write(self, cones: bool, curved: bool) -> list[cp.Constraint]:
+    def write(self, cones: bool, curving: float) -> list[cp.Constraint]:
         count, size = self._count, self.cells.gradient.size
         slope_sizes, phi_size = np.asarray(self._slope_sizes.value), float(self._phi_size.value)
         plane = self._level + self._offsets @ self._slope
@@ -351,7 +353,11 @@ class VolumeSet(SetInModel):
         moves = np.clip(base.roots / 3, self.floor, size).repeat(sites.dimension)
         return sites.basis @ sparse.diags_array(rises), sites.basis_ranges / rises, moves
 
-    def write(self, cones: bool, curved: bool) -> list[cp.Constraint]:
+    def write(self, cones: bool, curving: float) -> list[cp.Constraint]:
+        if cones and self.cells.has_exact_cones and self.cuts is not None:
+            # Cells on which the tangents have stalled would be a poor scale for the cones too.
+            self.base, self.cuts = self._first, None
+            self.pairs.add(first_pairs(self.base).keys)
         base, sites, size = self.base, self.base.sites, float(self._size.value)
         level = self._level - sites.to_user(base.phi)[: self._count].mean()
         lift = size * self._extent + _OF_LEVEL * abs(self._level) * (not self._is_gauged)
@@ -379,7 +385,7 @@ class VolumeSet(SetInModel):
                 base,
                 keys,
                 widest=size,
-                pressures=curved * self.pressures,
+                pressures=curving * self.pressures,
                 earlier=self.cuts,
             )
         return [*self.held.listed, unknowns.nonnegative, *self._gauge(unknowns.phi)]
@@ -462,7 +468,7 @@ def stand_ins(
     ours = {id(v): v for each in cells for v in (each.phi, each.gradient, each.roots)}
     theirs = [variable for variable in problem.variables() if id(variable) not in ours]
     for each in sets if theirs else ():
-        each.write(cones=False, curved=False)
+        each.write(cones=False, curving=0)
         for key, probed in each.substitutes(np.random.default_rng(0)).items():
             ours[key].value = probed.second
     own = []

@@ -50,21 +50,29 @@ class Cones:
             matrix[row, column] = triangle / weights
             yield triangle, matrix, row, column, weights
 
+    def sizes(self, z: Floats) -> Floats:
+        """For each entry, the norm of its cone's part of z."""
+        lengths = np.concatenate(self._lengths)
+        return np.sqrt(_sums(z**2, lengths)).repeat(lengths)
+
     def leeway(self, z: Floats) -> sparse.csr_array:
         """A symmetric matrix that turns small numbers into changes which z has room for.
 
-        Each multiplier changes in proportion to its cone's, and a matrix Z by √Z M √Z. An
+        Each multiplier changes in proportion to its cone's, and a matrix Z as its root does. An
         equation's may be of any size.
         """
-        lengths = np.concatenate(self._lengths)
-        sizes = np.sqrt(_sums(z**2, lengths)).repeat(lengths)
+        sizes = self.sizes(z)
         sizes[: self.zero] += sizes.mean() if self.zero else 0
         first, blocks = sum(each.sum() for each in self._lengths[:2]), []
         for _, matrix, i, j, weights in self._triangles(z):
             values, vectors = np.linalg.eigh(matrix)
-            half = vectors * np.sqrt(np.abs(values)) @ vectors.T
-            product = half[i][:, i] * half[j][:, j] + half[i][:, j] * half[j][:, i]
-            blocks.append(np.outer(weights, weights) * product / 2)
+            roots, one = np.sqrt(np.abs(values)), np.eye(len(values))
+            half = vectors * (roots * roots.max()) @ vectors.T
+            product = sum(
+                a[i][:, i] * b[j][:, j] + a[i][:, j] * b[j][:, i]
+                for a, b in ((half, one), (one, half))
+            )
+            blocks.append(np.outer(weights, weights) * product / 4)
         ends = map(sparse.diags_array, (sizes[:first], sizes[first + self._lengths[2].sum() :]))
         return sparse.csr_array(sparse.block_diag([next(ends), *blocks, next(ends)]))
 

@@ -13,7 +13,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -27,6 +27,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from scipy import sparse
 
 from cvxjko import _validate as check
@@ -49,6 +50,7 @@ _ATTEMPTS: dict[str, tuple[dict[str, Any], ...]] = {
     ),
 }
 _USELESS = 1e-3  # a solver that stalls with such a residual in a constraint has no answer
+_FAR_OFF = 0.1  # nor has one whose value may be off by this share of its terms
 _RUNAWAY = 1e6  # where every variable should be of size 1
 _MOST_ITERATIONS = 20_000  # of a solver that takes many cheap ones
 _WITHOUT_SAFEGUARDS = {"iterative_refinement_enable": False, "equilibrate_enable": False}
@@ -61,6 +63,17 @@ _CONES = {"nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD"}
 
 class RefusedProblemError(InputError, SolveError):
     """cvxpy or the solver cannot take a problem at all."""
+
+
+class _ClarabelInThreeDimensions(CLARABEL):
+    """Clarabel stalls at once on a power cone of more dimensions, so cvxpy is made to split it."""
+
+    SUPPORTED_CONSTRAINTS = [  # noqa: RUF012
+        each for each in CLARABEL.SUPPORTED_CONSTRAINTS if each is not cp.PowConeND
+    ]
+
+    def name(self) -> str:
+        return "CLARABEL (3D)"  # cvxpy asks for a name of its own
 
 
 class _Handed(NamedTuple):
@@ -229,10 +242,12 @@ class Solver:
                 return outcome
         attempts = deque(self.attempts(accuracy, gap))
         attempts.rotate(-first)
-        worst = _USELESS if self.is_measured else math.inf
-        return self.solve_until(
-            problem, unit, attempts, lambda at: at.status == cp.OPTIMAL or at.infeasibility <= worst
-        )
+
+        def is_of_use(at: Outcome) -> bool:
+            is_near = at.infeasibility <= _USELESS and at.error <= _FAR_OFF * at.size
+            return at.status == cp.OPTIMAL or is_near or not self.is_measured
+
+        return self.solve_until(problem, unit, attempts, is_of_use)
 
     def shortfall(self, outcome: Outcome) -> SolveError:
         return SolveError(f"{self.name} ended with the status {outcome.status}")
@@ -241,9 +256,11 @@ class Solver:
         self, problem: cp.Problem, compiling: dict[str, Any], options: dict[str, Any]
     ) -> Any:
         try:
-            return problem.get_problem_data(
-                self.name, ignore_dpp=True, solver_opts=options, **compiling
-            )
+            build = partial(problem.get_problem_data, ignore_dpp=True, solver_opts=options)
+            data, chain, inverse = build(self.name, **compiling)
+            if isinstance(chain.solver, CLARABEL) and data["dims"].pnd:
+                return build(_ClarabelInThreeDimensions(), **compiling)
+            return data, chain, inverse
         except cp.SolverError:
             kind = "its integer variables" if problem.is_mixed_integer() else "its cones"
             raise RefusedProblemError(
@@ -296,7 +313,7 @@ def cone_program(outcome: Outcome) -> ConeProgram | None:
     if outcome.handed is None or outcome.handed.problem.is_mixed_integer():
         return None
     _, unit, data, chain, inverse, raw = outcome.handed
-    name, stuffed = chain.solver.name(), data.get("param_prob")
+    name, stuffed = chain.solver.name().split()[0], data.get("param_prob")
     if stuffed is None:
         return None
     dims, found = stuffed.cone_dims, chain.solver.invert(raw, inverse[-1])
@@ -334,14 +351,15 @@ def cone_program(outcome: Outcome) -> ConeProgram | None:
 
 
 def has_run_away(outcome: Outcome) -> bool:
-    """Whether Clarabel stalled so far out that its point is a ray."""
+    """Whether Clarabel ended so far out that its point is a ray. One that stalled is nearer."""
     x = getattr(outcome.handed and outcome.handed.raw, "x", [])
-    return outcome.status == cp.OPTIMAL_INACCURATE and np.abs(x).max(initial=0) > _RUNAWAY
+    limits = {cp.OPTIMAL_INACCURATE: _RUNAWAY, cp.OPTIMAL: _RUNAWAY**2}
+    return np.abs(x).max(initial=0) > limits.get(outcome.status, math.inf)
 
 
 def unpack_ray(outcome: Outcome) -> bool:
     """Give a problem's variables a ray along which it falls, if Clarabel finds one."""
-    if outcome.handed is not None and outcome.handed.chain.solver.name() != "CLARABEL":
+    if outcome.handed is not None and not isinstance(outcome.handed.chain.solver, CLARABEL):
         with contextlib.suppress(RefusedProblemError):
             outcome = Solver().solve(outcome.handed.problem, 1, {})
     if outcome.handed is None:
@@ -411,6 +429,12 @@ def arguments_of(expression: Any) -> list[Any] | None:
 def with_arguments(part: Any, arguments: list[Any]) -> Any:
     """The same atom or constraint, of other arguments."""
     return part.copy(arguments)
+
+
+def parts_of_perspective(atom: Any) -> list[Any]:
+    """The function, and its recession function if it has one. Another atom has none."""
+    parts = [atom.f, atom.f_recession] if isinstance(atom, cp.perspective) else []
+    return [part for part in parts if part is not None]
 
 
 def domain_of(atom: Any) -> list[cp.Constraint]:

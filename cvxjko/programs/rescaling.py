@@ -26,7 +26,6 @@ _POWERS = {type(cp.power(_X, 3, approx=each)) for each in (True, False)}
 _LOG, _ENTROPY, _HUBER, _LOG_DET = map(
     type, (cp.log(_X), cp.entr(_X), cp.huber(_X), cp.log_det(_M))
 )
-_EXACT_MEAN = type(cp.geo_mean(_X, approx=False))
 # The atoms for which f(k x) = k f(x), in all their arguments at once.
 _HOMOGENEOUS = {
     *(type(atom(_X)) for atom in (cp.abs, cp.norm1, cp.norm_inf, cp.max, cp.min, cp.cummax)),
@@ -184,16 +183,32 @@ class Rescaled:
             self._known[id(expression)] = self._copied_once(expression), expression
         return self._known[id(expression)][0]
 
+    def _tied(self, atom: Any) -> Any:
+        """An atom that takes variables and no expressions, with those tied to their substitutes.
+
+        A perspective's function may be given multiples of new variables, and so be rescaled.
+        """
+        parts, inner = driver.parts_of_perspective(atom), {}
+        scale = driver.sides_of(atom)[0] if parts else None
+        for variable in atom.variables():
+            substitute = self._substitutes[id(variable)]
+            size, own = typical_size(substitute.sizes), variable
+            attributes = driver.conic_attributes(variable)
+            if parts and variable is not scale and attributes is not None:
+                own = size * cp.Variable(variable.shape, **attributes)
+            inner[id(variable)] = substitute._replace(expression=own)
+            if own is not substitute.expression:
+                self._links[id(own)] = own / size == substitute.expression / size
+        if not parts:
+            return atom
+        function, *recession = (_rescaled(part, inner, self._distrusted) for part in parts)
+        return cp.perspective(function, scale, *recession)
+
     def _copied_once(self, expression: Any) -> Probed:
         if not expression.variables():
             return Probed(expression, *[driver.value_of(expression)] * 2)
         if (arguments := driver.arguments_of(expression)) is None:
-            # It keeps its own variables, which are then tied to their substitutes.
-            for variable in expression.variables():
-                substitute = self._substitutes.get(id(variable))
-                if substitute is not None and substitute.expression is not variable:
-                    self._links.setdefault(id(variable), variable == substitute.expression)
-            return Probed(expression, *[np.full(expression.shape, np.nan)] * 2)
+            return Probed(self._tied(expression), *[np.full(expression.shape, np.nan)] * 2)
         parts = [self._copy(each) for each in arguments]
         self._domains += driver.domain_of(expression)
         probes = [[part.first for part in parts], [part.second for part in parts]]
@@ -208,6 +223,10 @@ class Rescaled:
                 return plain
         self._rewritings.append((expression, parts, Probed(rewrite(arguments), *values)))
         return self._rewritings[-1][2]
+
+
+def _rescaled(function: Any, substitutes: Mapping[int, Probed], distrusted: set[int]) -> Any:
+    return Rescaled(cp.Problem(cp.Minimize(function)), substitutes, distrusted).cost
 
 
 def _agree(original: Floats, rewritten: Floats, probed: Probed) -> bool:
@@ -232,9 +251,6 @@ def _identity(atom: Any, parts: list[Probed]) -> Callable[[list[Any]], Any] | No
         pairs = zip(arguments, divisors, strict=True)
         return driver.with_arguments(atom, [x if by is None else x / by for x, by in pairs])
 
-    if kind is _EXACT_MEAN and atom.is_scalar() and np.size(atom.p) == np.size(parts[0].first):
-        # Clarabel stalls on its cone. Simple weights have a form in second-order cones.
-        return lambda x: sizes[0] * cp.geo_mean(cp.vec(x[0], order="F") / sizes[0], atom.p)
     if kind in _HOMOGENEOUS:
         size = typical_size(*(part.sizes for part in parts))
         return lambda arguments: size * divided(arguments, [size] * len(parts))

@@ -108,6 +108,7 @@ class ModelRounds(Rounds):
         self._distrusted: set[int] = set()
         self._size: float | None = None  # of the objective's terms, once an answer has told it
         self._is_boxed = self._is_bounding = False
+        self._curving = 1.0  # the share of the tangents' missing curvature that a round is given
         self.ray: dict[int, Floats] | None = None
 
     @property
@@ -122,9 +123,8 @@ class ModelRounds(Rounds):
         return [limits for each in self.sets for limits in each.ranges()]
 
     def write(self) -> tuple[cp.Problem, float]:
-        constraints = [
-            c for each in self.sets for c in each.write(self.cones, not self._is_bounding)
-        ]
+        curving = 0 if self._is_bounding else self._curving
+        constraints = [c for each in self.sets for c in each.write(self.cones, curving)]
         if not self.state.history and not self._tangents:
             self.left = 0 if all(each.held.has_all_pairs for each in self.sets) else SCOUTING
         substitutes: dict[int, Probed] = {}
@@ -164,6 +164,8 @@ class ModelRounds(Rounds):
         values = tuple((variable, variable.value) for variable in self._variables)
         cells = tuple(each.cells for each in found)
         value = self._value if is_feasible else math.inf
+        if self._is_bounding and value < state.incumbent.value - tol * size:
+            self._curving /= 10  # the rounds before had only been held back by it
         state.offer(Point(value, size, violation, values, cells, scaled))
         self._size, self._answer_size = size if is_well_scaled else None, size
 

@@ -212,3 +212,30 @@ def test_a_convex_fit_takes_repeated_points():
     cells = jko.CellVariables(x[:, None], None)
     answer = cells.solve(cp.Problem(cp.Minimize(cp.sum_squares(cells.phi - y))))
     assert answer.value == pytest.approx(nnls(hinges, y)[1] ** 2, rel=2e-6)
+
+
+def test_a_power_cone_of_many_dimensions_among_the_cells_cones():
+    """The greatest Π t^α, where Σ t² = 1, has t² = α."""
+    (cells, w), level = scattered(30), cp.Variable()
+    w /= w.sum()
+    cone = cp.PowConeND(cells.root_areas, level, w)
+    answer = cells.solve(cp.Problem(cp.Maximize(level), [cone]))
+    assert answer.value - 1e-6 <= np.prod(w ** (w / 2)) <= answer.bound < answer.value + 1e-6
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e5])
+def test_a_perspective_in_any_unit(unit):
+    """s (G / s − a)² + s is least at s = 2 for a G that is held at 4 + 2a, where it is 10."""
+    cells, weight = jko.CellVariables([[0.0], [1.0]], None), cp.Variable(nonneg=True)
+    slope = cells.gradient[1, 0] / unit
+    cost = cp.perspective(cp.square(slope - 0.5) + 1, weight)
+    answer = cells.solve(cp.Problem(cp.Minimize(cost), [slope == 5, weight <= 2]))
+    assert (answer.value, answer.bound) == pytest.approx((10, 10), rel=1e-5)
+
+
+def test_a_cone_whose_dual_has_no_interior_gets_a_bound():
+    """Between diagonal matrices the quantum entropy is the plain one, and x log x ≥ −1/e."""
+    cells = jko.CellVariables([[0.0], [1.0]], jko.Domain.interval(0, 1))
+    matrix = cp.symmetric_wrap(cp.diag(cells.gradient[:, 0]))
+    answer = cells.solve(cp.Problem(cp.Minimize(cp.quantum_rel_entr(matrix, np.eye(2)))))
+    assert (answer.value, answer.bound) == pytest.approx((-2 / np.e, -2 / np.e), rel=1e-5)
