@@ -44,6 +44,7 @@ stress: $(VENV)/.base
 	for space in interval circle torus polyhedron periodic-cuboid; do \
 	  $(BIN)/python benchmarks/stress.py --steps 500 --space $$space || exit 1; done
 	$(BIN)/python benchmarks/stress_flows.py
+	$(BIN)/python benchmarks/stress_simulations.py
 	$(BIN)/python benchmarks/stress_rooms.py
 	$(BIN)/python benchmarks/stress_proofs.py
 	$(BIN)/python benchmarks/random_models.py

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 import pyvoro2
+from known_flows import KnownFlow
 
 import cvxjko as jko
 from cvxjko.geometry.domain import box_of
@@ -134,9 +135,18 @@ FLOWS = {
     "Barenblatt on a line": (partial(barenblatt, 1), 1e-3),
     "heat on a torus": (partial(heat, (2, 2), True), 0.003),
     "Barenblatt on a torus": (partial(barenblatt, 2, True), 0.003),
-    "heat in a cube": (partial(heat, (1, 1, 1)), 0.03),
-    "heat in a periodic cube": (partial(heat, (2, 0, 2), True), 0.03),
-    "Barenblatt in a cube": (partial(barenblatt, 3), 0.03),
+}
+
+
+def _known(make, *arguments) -> KnownFlow:
+    *problem, density = make(*arguments)
+    return KnownFlow(*problem, final=density)
+
+
+IN_SPACE = {  # for the table of stated_accuracy.py
+    "heat-in-a-cube": partial(_known, heat, (1, 1, 1)),
+    "heat-in-a-periodic-cube": partial(_known, heat, (2, 0, 2), True),
+    "barenblatt-in-a-cube": partial(_known, barenblatt, 3),
 }
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import shapely
 from finite_volumes import Field
 from scipy.integrate import solve_ivp
+from scipy.stats import qmc
 
 import cvxjko as jko
 
@@ -39,10 +40,14 @@ class KnownFlow:
         mass, end = run.states[0].total_mass, run.times[-1]
         if run.is_empty:
             error = 0.0  # the L¹ error is then the mass truly left, where the two curves end
-        elif np.isclose(end, self.time, rtol=1e-6, atol=0):
-            error = jko.exact.l1_distance(run.solutions[-1], self.final, sloped=True)
-        else:
+        elif not np.isclose(end, self.time, rtol=1e-6, atol=0):
             raise ValueError(f"the run ends at {end:g}, but the truth is for {self.time:g}")
+        elif self.domain.dimension == 2:
+            error = jko.exact.l1_distance(run.solutions[-1], self.final, sloped=True)
+        else:  # the domain is a box
+            low, high = np.reshape(self.domain.bounds, (2, -1))
+            places = low + (high - low) * qmc.Sobol(len(low), seed=0).random(2**18)
+            error = self.domain.area * np.abs(run.density(places) - self.final(places)).mean()
         if run.is_empty or self.evacuated is not None:
             times = np.union1d(np.linspace(0, self.time, 4001), np.minimum(run.times, self.time))
             misses = np.interp(times, run.times, run.evacuated) - self.evacuated(times)

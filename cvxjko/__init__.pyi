@@ -72,6 +72,6 @@ from cvxjko.solvers.solution import Round as Round
 from cvxjko.solvers.solution import Solution as Solution
 from cvxjko.solvers.solve import methods_for as methods_for
 from cvxjko.solvers.solve import solve as solve
+from cvxjko.storage.recording import record as record
 from cvxjko.storage.run_folder import load as load
-from cvxjko.storage.run_folder import record as record
 from cvxjko.sweeps.sweep import sweep as sweep

@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from cvxjko.errors import InputError
+from cvxjko.errors import MemoryRefusal
 
 # The most that was measured, and a quarter more.
 BYTES_PER_POINT = {"newton": 20_000, "scp": 40_000, "conic": 66_000}
@@ -27,7 +27,7 @@ def require_memory(method: str, points: int, interactions: int = 0, dimension: i
     fits = not interactions and _bytes("newton", points, dimension) <= room
     what = {"conic": "the exact cone program"}.get(method, f'method="{method}"')
     advice = ', or method="newton" on a Step, if it takes the energy' if fits else ""
-    raise InputError(
+    raise MemoryRefusal(
         f"{what} needs about {needed / 1e9:.2g} GB of memory for {points:,} points, and this "
         f"process can have {room / 1e9:.2g} GB. Use fewer points{advice}"
     )

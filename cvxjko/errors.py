@@ -86,7 +86,15 @@ class FlowError(SolveError):
 
 
 class BudgetError(FlowError):
-    """`simulate` used up its budget before it met its error. `run` is the finest that it made."""
+    """`simulate` cannot meet its error within its budget. `run` is the finest that it made."""
+
+
+class BlowUpError(FlowError):
+    """The mass of a flow gathers at a point. `run` ends there."""
+
+
+class MemoryRefusal(InputError):
+    """A solve would need more memory than the process can have."""
 
 
 class RefutedBoundError(SolveError):

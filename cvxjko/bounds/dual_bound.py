@@ -25,9 +25,9 @@ from cvxjko.programs.cones import ConeProgram, Range
 
 REACH = 1e6  # times its size: how far from the answer a variable with no range is sought
 _ROUNDING = np.finfo(float).eps
+_LONG = np.longdouble  # for x and z: over such a reach, even a double's last bits would count
 _STIFFEST = 1e-3  # the least that a multiplier yields across its cone's boundary, over along it
 _KEPT = 1e-3  # of a multiplier that is to vanish: at zero it would have no leeway to come back
-_IDLE = 1e-8  # of the greatest multiplier
 _WIDE = 100  # entries in a row
 _DAMPING = 1e-15  # the correction's equations need not be independent
 
@@ -45,8 +45,8 @@ def dual_bound(program: ConeProgram, ranges: list[Range], enough: float) -> floa
     rows, columns, slopes = _single_inequalities(program)
     np.maximum.at(low, columns, np.where(slopes > 0, -program.constants[rows] / slopes, -np.inf))
     np.minimum.at(high, columns, np.where(slopes < 0, -program.constants[rows] / slopes, np.inf))
-    leaning = np.ones(len(program.z))
-    leaning[rows] -= 100 * _ROUNDING
+    leaning = np.ones(len(program.z), _LONG)
+    leaning[rows] -= 100 * np.finfo(_LONG).eps
 
     sizes = abs(program.matrix)
 
@@ -54,7 +54,7 @@ def dual_bound(program: ConeProgram, ranges: list[Range], enough: float) -> floa
         """The bound, and what the residual of each variable has cost it."""
         z = leaning * z
         residual, curved = program.residual(x, z), program.form @ x
-        blur = _ROUNDING * (np.abs(program.costs) + np.abs(curved) + np.abs(z) @ sizes)
+        blur = np.finfo(_LONG).eps * (np.abs(program.costs) + np.abs(curved) + np.abs(z) @ sizes)
         charges = np.maximum((blur + residual) * (x - low), (blur - residual) * (high - x))
         slacks = program.matrix @ x + program.constants
         parts = np.r_[program.offset, x * (program.costs + curved / 2), -z * slacks, -charges]
@@ -62,14 +62,14 @@ def dual_bound(program: ConeProgram, ranges: list[Range], enough: float) -> floa
         holds = math.isfinite(value) and program.unit * charges[unranged].sum() <= 10 * enough
         return program.unit * value if holds else -math.inf, program.unit * charges
 
-    x, z = program.x, program.cones.into_dual(program.z)
+    x, z = program.x.astype(_LONG), program.cones.into_dual(program.z.astype(_LONG))
     best, charges = judged(x, z)
     if not program.costs.any() and not program.form.nnz:
         best = max(best, program.unit * program.offset)
     # The variables with no range are seldom tied to each other, so correcting them is cheap.
     for chosen, is_last in (unranged, False), (np.ones_like(unranged), False), (unranged, True):
         if is_last and best == -math.inf:  # where a variable is free, only zero multipliers balance
-            z = np.where(program.cones.sizes(z) > _IDLE * np.abs(z).max(initial=0), z, 0)
+            z = program.cones.without_idle(z)
             best, charges = judged(x, z)
         costs = [charges[chosen].sum()]
         corrections = _corrections(program, x, z, chosen)
@@ -107,11 +107,13 @@ def _corrections(
     A multiplier changes in proportion to its own size, so those of idle constraints stay small.
     One on its cone's boundary moves along that.
     """
-    leeway = program.cones.leeway(z)
+    leeway = program.cones.leeway(z.astype(float))
     matrix, form = leeway @ program.matrix[:, chosen], program.form[chosen][:, chosen]
     lengths = np.sqrt((matrix * matrix).sum(axis=0) + form.diagonal())
     scaling = sparse.diags_array(1 / np.where(lengths > 0, lengths, 1))
-    normals, depths = program.cones.normals(program.matrix @ x + program.constants, z)
+    normals, depths = program.cones.normals(
+        (program.matrix @ x + program.constants).astype(float), z.astype(float)
+    )
     moves = sparse.hstack([matrix @ scaling, normals], format="csr")
     damping = np.r_[np.full(len(lengths), _DAMPING), depths**2 + _STIFFEST**2]
     own = sparse.block_diag([scaling @ form @ scaling, sparse.csr_array((len(depths),) * 2)])
@@ -137,7 +139,7 @@ def _corrections(
         return
     signed = slice(program.cones.zero, program.cones.zero + program.cones.nonnegative)
     while True:
-        residual = scaling @ program.residual(x, z)[chosen]
+        residual = scaling @ program.residual(x, z)[chosen].astype(float)
         found = factors.solve(np.pad(residual, (0, system.shape[0] - len(residual))))
         x = x.copy()
         x[chosen] -= (scaling @ found[: len(residual)]) * (form.diagonal() > 0)

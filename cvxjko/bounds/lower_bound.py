@@ -51,9 +51,17 @@ class Bound:
 
 
 def lower_bound(
-    objective: Objective, base: Candidate, coupling: Coupling, multipliers: Floats, accuracy: float
+    objective: Objective,
+    base: Candidate,
+    coupling: Coupling,
+    multipliers: Floats,
+    accuracy: float,
+    is_balanced: bool = False,
 ) -> Bound:
-    """The bound from tangents at `base`, tuned until it could gain less than about `accuracy`."""
+    """The bound from tangents at `base`, tuned until it could gain less than about `accuracy`.
+
+    With `is_balanced`, the multipliers are known to be better than the cost's own slopes.
+    """
     diagram, cost = base.diagram, objective.position_cost
     if not coupling.is_equality:
         multipliers = np.maximum(multipliers, 0)
@@ -61,7 +69,7 @@ def lower_bound(
     tangent = _tangent_below(cost, base.positions, forces)
     # Where G is unconfined, the cost's own slopes are the best multipliers, if it has no kink.
     kinked = cost.needs_solver or bool(cost.proximal_terms and cost.moduli.all())
-    if coupling.is_equality and not kinked:
+    if coupling.is_equality and not (kinked or is_balanced):
         forces, multipliers = -tangent.slopes, -tangent.slopes.ravel()
     push = coupling.phi_matrix.T @ multipliers - objective.stretch_cost.gradient(diagram.phi)
     solve, transposed = laplace_solver(diagram), diagram.basis_jacobian.T

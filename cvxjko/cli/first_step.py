@@ -28,7 +28,7 @@ class FirstStep:
         import numpy as np
 
         from cvxjko.flows.problem import scheme_of
-        from cvxjko.flows.scheme import measure_of
+        from cvxjko.flows.transition import measure_of
         from cvxjko.geometry.rooms.room import Room
         from cvxjko.model.step import Step
         from cvxjko.problems.problem_file import read_single_step

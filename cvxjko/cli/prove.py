@@ -65,7 +65,8 @@ def bracket_text(row: dict[str, Any]) -> str:
 
 
 def _prove_problem(arguments: argparse.Namespace) -> Report:
-    from cvxjko.flows.problem import first_objective, scheme_of
+    from cvxjko.flows.problem import scheme_of
+    from cvxjko.model.objective import Objective
     from cvxjko.problems.problem_file import problem_name, read_single_step
     from cvxjko.proofs.proof import prove
     from cvxjko.proofs.witness import require_provable
@@ -74,12 +75,12 @@ def _prove_problem(arguments: argparse.Namespace) -> Report:
     if arguments.step not in (None, 1):
         raise InputError("--step needs a stored run: make one with `cvxjko run`")
     problem, _ = read_single_step(arguments.source)
-    objective = first_objective(problem)
-    require_provable(objective)
+    step = problem.step()
+    require_provable(Objective(step))
     path = Path(arguments.out or f"out/{problem_name(arguments.source)}.proof.json")
     require_replaceable(path)
     solution = solve(
-        objective.step,
+        step,
         problem.method,
         problem.tol,
         max_rounds=problem.max_rounds,

@@ -29,12 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> Report:
     from cvxjko.flows.simulation import Simulation
     from cvxjko.problems.problem_file import problem_name, read_problem
-    from cvxjko.storage.run_folder import record
+    from cvxjko.storage.recording import record
 
     given = {name: getattr(arguments, name) for name in ("steps", "method", "tol")}
     overrides = {name: value for name, value in given.items() if value is not None}
     problem = read_problem(arguments.problem)
-    if isinstance(problem, Simulation) and "steps" in overrides:
+    is_level = isinstance(problem, Simulation)
+    if is_level and "steps" in overrides:
         raise InputError("--steps cannot go with time and error, which choose the steps themselves")
     problem = dataclasses.replace(problem, **overrides)
     if arguments.out == "":
@@ -47,12 +48,12 @@ def execute(arguments: argparse.Namespace) -> Report:
         except FlowError as error:
             if error.run is None:
                 return Report.failure(str(error), 1)
-            report = _finish(error.run, folder)
+            report = _finish(error.run, folder, is_level)
             message = f"{error}. Other settings need another folder (--out)"
             if isinstance(error, BudgetError):
                 message = f"{error}. Change that in the file, and repeat the command with --resume"
             return Report(report.text, report.data | {"error": message}, 1)
-        report = _finish(run, folder)
+        report = _finish(run, folder, is_level)
         if arguments.estimate and run.error is None:
             return _with_estimate(report, run, progress=not arguments.quiet)
         return report
@@ -62,12 +63,12 @@ def execute(arguments: argparse.Namespace) -> Report:
         return Report.failure(f"{error}. {go_on}", 1)
 
 
-def _finish(run: Run, folder: Path) -> Report:
+def _finish(run: Run, folder: Path, is_level: bool) -> Report:
     from cvxjko.plotting.figures import save_overview
     from cvxjko.storage.run_folder import PICTURE, SUMMARY
     from cvxjko.storage.summary import write_summary
 
-    totals = write_summary(run, folder / SUMMARY)
+    totals = write_summary(run, folder / SUMMARY, is_level)
     places = {"folder": str(folder), "summary": str(folder / SUMMARY)}
     if run.solutions:
         save_overview(run, folder / PICTURE)

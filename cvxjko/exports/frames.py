@@ -14,9 +14,8 @@ import shapely
 from numpy.typing import NDArray
 
 from cvxjko._validate import Bools, Floats, Ints
-from cvxjko.flows.meeting import are_drawn_anew, as_arrived, rows_in_step
-from cvxjko.flows.problem import Run
-from cvxjko.flows.scheme import State
+from cvxjko.flows.problem import Run, transition_of
+from cvxjko.flows.transition import State
 from cvxjko.geometry.domain import AXES
 from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.spaces import Region, space_of
@@ -39,6 +38,7 @@ class Frame:
     solution: Solution | None
     pixels: NDArray[np.object_] | None
     particles: Ints
+    parents: Ints  # the row of each in the solution
     evacuated: float | None
     region: Region
 
@@ -64,7 +64,7 @@ class Frame:
         solution = self.solution
         if solution is not None:
             # Particles that have met share one cell, in proportion to their masses.
-            rows = rows_in_step(state, solution)
+            rows = self.parents
             areas = solution.cells.areas[rows] * (state.masses / solution.step.measure.masses[rows])
             columns |= {
                 "area": areas,
@@ -85,7 +85,7 @@ class Frame:
     def cells(self) -> tuple[Ints, Floats]:
         """Each particle's cell in the solution, and the whole periods between the two."""
         assert self.solution is not None and isinstance(self.state, Measure)
-        rows = rows_in_step(self.state, self.solution)
+        rows = self.parents
         return rows, space_of(self.region).walls.turns(
             self.points - self.solution.cells.centroids[rows]
         )
@@ -110,14 +110,14 @@ def frames_of(run: Run, with_shapes: bool) -> Iterator[Frame]:
     particles = np.arange(len(start) if isinstance(start, Measure) else 0)
     numbered, exits = len(particles), space_of(run.problem.domain).has_exits
     for step, time in enumerate(run.times.tolist()):
-        state = run.states[step]
-        solution = run.solutions[step - 1] if step else None
+        state, solution, parents, is_redrawn = start, None, particles, False
+        if step:
+            done = transition_of(run, step)
+            state, solution, is_redrawn = done.arrived, done.solution, done.is_redrawn
+            parents = parents if done.parents is None else done.parents
         if exits and solution is not None:
             particles = particles[~solution.leaving]
         evacuated = start.total_mass - state.total_mass if exits else None
-        is_redrawn = False
-        if solution is not None and isinstance(state, Measure):
-            is_redrawn, state = are_drawn_anew(state, solution), as_arrived(state, solution)
         yield Frame(
             step=step,
             time=time,
@@ -125,6 +125,7 @@ def frames_of(run: Run, with_shapes: bool) -> Iterator[Frame]:
             solution=solution,
             pixels=pixels,
             particles=particles,
+            parents=parents,
             evacuated=evacuated,
             region=run.problem.domain,
         )

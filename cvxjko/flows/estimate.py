@@ -9,8 +9,8 @@ import numpy as np
 from cvxjko import _validate as check
 from cvxjko.errors import FlowError, InputError, notify
 from cvxjko.flows.distances import Course
-from cvxjko.flows.problem import Problem, Run, snapshot_of
-from cvxjko.flows.simulation import BUDGET, Simulation, levels
+from cvxjko.flows.problem import Problem, Run, run_in_memory, snapshot_of
+from cvxjko.flows.simulation import BUDGET, Simulation, refinement_in_memory
 from cvxjko.model.grid_density import GridDensity
 
 _SHARPNESS = 0.4  # the reference's own error, as a share of its distance from the run
@@ -102,7 +102,7 @@ def estimate_error(run: Run, *, budget: int = BUDGET, progress: bool = False) ->
     assert reference.error is not None and reference.distance is not None
     total = distance + reference.error
 
-    halved = Course(_with_halved_steps(run).run(progress), end)
+    halved = Course(run_in_memory(_with_halved_steps(run), progress, is_level=True), end)
     gains = Course(reference, end).distance_to(halved, reference.distance) < distance
     change = halved.distance_to(Course(run, end), reference.distance)
     time = min(change / (1 - 0.5**problem.order), distance) if gains else 0.0
@@ -113,12 +113,14 @@ def estimate_error(run: Run, *, budget: int = BUDGET, progress: bool = False) ->
 def _reference(run: Run, simulation: Simulation, progress: bool) -> tuple[Run, float]:
     """A run that is much nearer to the truth than to this one, and its distance from this one."""
     found, end = None, run.times[-1:]
+    refinement = refinement_in_memory(simulation, progress)
     try:
-        for _, reference in levels(simulation, lambda _, problem: problem.run(progress)):
+        for reference in refinement.runs():
             if reference.error is not None and reference.distance is not None:
                 distance = Course(reference, end).distance_to(Course(run, end), reference.distance)
                 found = reference, distance
-                if reference.error <= max(_SHARPNESS * distance, _NEGLIGIBLE):
+                refinement.error = max(_SHARPNESS * distance, _NEGLIGIBLE)
+                if reference.error <= refinement.error:
                     break
     except FlowError as error:
         if found is None:

@@ -86,7 +86,7 @@ def is_uneven(solution: Solution) -> bool:
     present = np.flatnonzero(~solution.leaving)
     if len(present) < _FEWEST:
         return False
-    diagram = answer_of(solution).diagram
+    diagram = answer_of(solution).solved
     small, large = np.quantile(diagram.volumes[present], [0.1, 0.9])
     variances = np.linalg.eigvalsh(diagram.covariances[present])
     elongation = np.sqrt(np.median(variances[:, -1] / variances[:, 0]))

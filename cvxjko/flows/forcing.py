@@ -1,4 +1,4 @@
-"""What a flow takes explicitly: its drift, and the terms that are not convex."""
+"""What a flow takes outside its convex steps: its drift, and its forces."""
 
 from __future__ import annotations
 
@@ -7,27 +7,35 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import AXES
 from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.geometry.spaces import Space
-from cvxjko.model.energies.base import Energy, internal_terms, least_cap
-from cvxjko.model.energies.explicit import (
-    ExplicitTerm,
-    FieldForce,
-    PairForce,
-    WalkingForce,
-    force_of,
+from cvxjko.model.energies.base import (
+    Energy,
+    ParticleEnergy,
+    force_in_place_of,
+    internal_terms,
+    least_cap,
 )
+from cvxjko.model.energies.explicit import ExplicitTerm, force_of
+from cvxjko.model.energies.forces import (
+    FieldForce,
+    Force,
+    ForceCost,
+    WalkingForce,
+    finite_velocities,
+)
+from cvxjko.model.energies.pair_forces import PairForce
 from cvxjko.model.formula import Formula
 from cvxjko.model.measure import Measure
 from cvxjko.model.periodicity import broken_axis
 from cvxjko.model.pointwise import Pointwise
 
 Drift = Callable[[Floats, float], ArrayLike] | Sequence[str]
+FORCES = ("explicit", "implicit")
 _DRIFT_ERROR = 1e-5  # of a step's moves
 _MOST_HALVINGS = 8
 _LOOKS = 1000  # at the drift, over the whole time of a simulation
@@ -61,28 +69,59 @@ def _as_function(drift: Drift) -> Callable[[Floats, float], ArrayLike]:
 
 
 class Forcing:
-    """`convex` is the rest of the energy, which each step minimizes."""
+    """An energy in three parts: the `convex` terms, which each step minimizes, the `implicit`
+    forces, which act at its end, and the `explicit` ones, which act before it.
 
-    def __init__(self, energy: Energy, drift: Drift | None, space: Space) -> None:
-        self._space, self._walls, terms = space, space.walls, energy.terms
-        explicit = [term for term in terms if isinstance(term, ExplicitTerm)]
-        self.convex = Energy(t for t in terms if t not in explicit) if explicit else energy
+    A force with a kink has no value where a step may end, so it is always explicit.
+    """
+
+    def __init__(
+        self, energy: Energy, drift: Drift | None, space: Space, forces: str = "explicit"
+    ) -> None:
+        self._space, self._walls, self.terms = space, space.walls, energy.terms
         self.internal_terms = internal_terms(energy)
-        self.has_pressure = bool(self.internal_terms)
-        self.cap = least_cap(self.internal_terms)
-        forces = [force_of(term, self._walls) for term in explicit]
-        self._pairs = [force for force in forces if isinstance(force, PairForce)]
-        self._fields = [force for force in forces if isinstance(force, FieldForce)]
-        self._walks = [force for force in forces if isinstance(force, WalkingForce)]
-        self.terms, self.has_drift = terms, drift is not None
-        self._drift = None
+        self.has_pressure, self.cap = bool(self.internal_terms), least_cap(self.internal_terms)
+        self.implicit: list[Force] = []
+        self.explicit: list[Force] = []
+        convex = []
+        for term in energy.terms:
+            force = force_of(term, self._walls) if isinstance(term, ExplicitTerm) else None
+            if forces == "implicit" and isinstance(term, ParticleEnergy):
+                force = force_in_place_of(term, self._walls)
+            if force is not None and forces == "implicit" and force.is_smooth(self.has_pressure):
+                self.implicit.append(force)
+            elif force is not None and isinstance(term, ExplicitTerm):
+                self.explicit.append(force)
+            else:
+                convex.append(term)
+        self.convex = energy if len(convex) == len(energy.terms) else Energy(convex)
+        self.pairs = [f for f in self.implicit + self.explicit if isinstance(f, PairForce)]
+        self._pairs = [force for force in self.explicit if isinstance(force, PairForce)]
+        self._fields = [force for force in self.explicit if isinstance(force, FieldForce)]
+        self._walks = [force for force in self.explicit if isinstance(force, WalkingForce)]
+        self.has_drift, self._drift = drift is not None, None
         if drift is not None:
             self._drift = Pointwise(_as_function(drift), "drift(points, time)", (space.dimension,))
+        self.has_explicit = self.has_drift or bool(self.explicit)
 
     def __bool__(self) -> bool:
-        return bool(self._pairs or self._fields or self._walks or self._drift)
+        return self.has_explicit or bool(self.implicit)
+
+    @property
+    def amplifies(self) -> bool:
+        """Whether two flows that start alike may part. A pressure with potentials alone never
+        lets their L¹ distance grow.
+        """
+        return bool(self.pairs) or not self.has_pressure
+
+    def at_the_end(self, measure: Measure) -> ForceCost | None:
+        """The implicit forces, as a cost of a step of these particles."""
+        if not self.implicit:
+            return None
+        return ForceCost(self.implicit, measure.masses, self._walls, self.amplifies)
 
     def energy(self, measure: Measure) -> float:
+        """That of the explicit forces."""
         total = 0.0
         for force in (*self._fields, *self._walks, *self._pairs) if len(measure) else ():
             total += force.energy(measure.points, measure.masses)
@@ -91,17 +130,57 @@ class Forcing:
         return total
 
     def velocities(self, points: Floats, masses: Floats, tau: float) -> tuple[Floats, float]:
-        """Those of the terms, and their stiffness: how fast they change from place to place."""
-        outer, inner = self._outer(points, masses), np.zeros_like(points)
+        """The explicit forces', and their stiffness: how fast they change from place to place."""
+        outer, inner, rates = (
+            np.zeros_like(points),
+            np.zeros_like(points),
+            self._field_rates(points, masses),
+        )
+        for field in self._fields:
+            outer += finite_velocities(field.velocities(points, masses, 0, 0), field.term, points)
         # With no pressure to hold them apart particles meet, and must not overshoot as they do.
         settling = 0 if self.has_pressure else tau * len(self._pairs)
-        for force in self._pairs:
-            inner += _finite(force.velocities(points, masses, tau, settling), force.term, points)
-        rates = self._outer_rates(points, masses, outer) + _neighbour_rates(points, inner)
+        for pair in self._pairs:
+            found = pair.velocities(points, masses, tau, settling)
+            inner += finite_velocities(found, pair.term, points)
+        if self._pairs and len(points) > 1:
+            rates += self._neighbour_rates(points, masses, inner)
         # A close pair, or one particle on a kink, does not make a whole flow stiff.
         stiffness = np.quantile(rates, 0.95, weights=masses, method="inverted_cdf")
         walking = sum(force.velocities(points, masses, tau, 0) for force in self._walks)
         return outer + inner + walking, float(stiffness)
+
+    def steepness(self, measure: Measure) -> float:
+        """The most that the explicit forces' stiffness could be, however the particles moved."""
+        points, masses = measure.points, measure.masses
+        rates = self._field_rates(points, masses) + sum(
+            p.steepness(points, masses) for p in self._pairs
+        )
+        return float(np.quantile(rates, 0.95, weights=masses, method="inverted_cdf"))
+
+    def _field_rates(self, points: Floats, masses: Floats) -> Floats:
+        if not self._fields:
+            return np.zeros(len(points))
+        blocks = np.sum([field.curvature(points, masses).blocks for field in self._fields], axis=0)
+        return np.abs(np.linalg.eigvalsh(np.nan_to_num(blocks))).max(axis=1) / masses
+
+    def _neighbour_rates(self, points: Floats, masses: Floats, velocities: Floats) -> Floats:
+        """How fast the interactions' velocities change between neighbours: as they are now, and as
+        they would if neighbours moved against each other, which a cloud at rest does not show.
+        """
+        d, ranks = points.shape[1], range(2, min(len(points), 5) + 1)
+        distances, near = self._walls.tree(points).query(points, k=ranks)
+        seen = norm(velocities[near] - velocities[:, None]).sum(axis=1) / distances.sum(axis=1)
+        nearest = near[:, : 2 * d]
+        offsets = self._walls.nearest_image(points[nearest] - points[:, None])
+        hidden = sum(pair.alternating_rates(offsets, masses[nearest]) for pair in self._pairs)
+        spacings = distances[:, : 2 * d].mean(axis=1)
+        densities = np.minimum(masses / spacings**d, 0.9 * self.cap)
+        diffusivities = sum(
+            term.weight * densities * term.second_derivative(densities)
+            for term in self.internal_terms
+        )
+        return np.fmax(seen, hidden - 4 * diffusivities / spacings**2)  # diffusion damps that mode
 
     def drifted(self, points: Floats, start: float, end: float) -> Floats:
         """The moves that the drift alone makes between two times, as if there were no walls.
@@ -132,6 +211,14 @@ class Forcing:
         passes = np.diff(np.floor(np.r_[0, np.cumsum(changes)])) > 0
         return np.union1d(times[1:][passes], times[:-1][changes > 0.5])
 
+    def drift_length(self, measure: Measure, start: float, end: float) -> float:
+        """About how far the drift would carry particles that felt it where these are."""
+        if self._drift is None:
+            return 0.0
+        points, times = measure.points, np.linspace(start, end, 21)
+        speeds = [norm(self._drift_at(points, 0 * points, time)) for time in times]
+        return (end - start) * float(np.median(speeds @ measure.masses)) / measure.total_mass
+
     def seam_of_drift(self, time: float) -> str | None:
         """An axis along which the box wraps round, and the drift then jumps."""
         if (drift := self._drift) is None or not self._walls.is_periodic:
@@ -156,34 +243,6 @@ class Forcing:
         assert self._drift is not None
         places = self._space.stopped(points, moves) if moves.any() else points
         places = self._walls.wrapped(places)
-        return _finite(self._drift(places.copy(), float(time)), "the drift", places).copy()
-
-    def _outer(self, points: Floats, masses: Floats) -> Floats:
-        total = np.zeros_like(points)
-        for force in self._fields:
-            total += _finite(force.velocities(points, masses, 0, 0), force.term, points)
-        return total
-
-    def _outer_rates(self, points: Floats, masses: Floats, here: Floats) -> Floats:
-        """The norm of the velocity's Jacobian, by differences toward the middle of the domain."""
-        if not self._fields:
-            return np.zeros(len(points))
-        steps = np.copysign(1e-6 * self._walls.radius, self._walls.origin - points)
-        columns = [
-            self._outer(points + steps * axis, masses) - here for axis in np.eye(points.shape[1])
-        ]
-        return np.linalg.norm(np.stack(columns, axis=2) / steps[:, None], 2, axis=(1, 2))
-
-
-def _neighbour_rates(points: Floats, velocities: Floats) -> Floats:
-    if len(points) == 1 or not velocities.any():
-        return np.zeros(len(points))
-    distances, near = KDTree(points).query(points, k=range(2, min(len(points), 5) + 1))
-    return norm(velocities[near] - velocities[:, None]).sum(axis=1) / distances.sum(axis=1)
-
-
-def _finite(velocities: Floats, source: object, points: Floats) -> Floats:
-    if not (finite := np.isfinite(velocities).all(axis=1)).all():
-        place = tuple(points[finite.argmin()].tolist())
-        raise InputError(f"{source} gives a velocity that is not finite at {place}")
-    return velocities
+        return finite_velocities(
+            self._drift(places.copy(), float(time)), "the drift", places
+        ).copy()

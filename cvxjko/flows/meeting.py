@@ -8,8 +8,6 @@ from cvxjko._validate import Floats, Ints, first_occurrences
 from cvxjko.geometry.numerics.arrays import sum_by
 from cvxjko.geometry.numerics.matrices import components
 from cvxjko.geometry.walls import Walls
-from cvxjko.model.measure import Measure, part_of
-from cvxjko.solvers.solution import Solution, answer_of
 
 
 class Groups:
@@ -58,29 +56,3 @@ def _components(points: Floats, reach: float, walls: Walls) -> Ints:
         return heads
     links = np.r_[np.arange(len(points)), near[:, 0]], np.r_[tile, near[:, 1]]
     return components(*links, len(points))
-
-
-def are_drawn_anew(particles: Measure, solution: Solution) -> bool:
-    """Whether the particles that follow a step come from resampling, and not from its moves."""
-    stayed = solution.step.measure.masses[~solution.leaving]
-    return len(stayed) == len(particles) and not np.array_equal(stayed, particles.masses)
-
-
-def as_arrived(particles: Measure, solution: Solution) -> Measure:
-    """The particles that follow a step, as they were before any resampling."""
-    if not are_drawn_anew(particles, solution):
-        return particles
-    return part_of(solution.pushforward(), ~solution.leaving)
-
-
-def rows_in_step(particles: Measure, solution: Solution) -> Ints:
-    """For each particle as it arrived from a step, its row in that step's arrays."""
-    if solution.leaving.any():
-        return np.flatnonzero(~solution.leaving)
-    if len(particles) == len(solution.step.measure):
-        return np.arange(len(particles))
-    return (
-        answer_of(solution)
-        .space.walls.tree(solution.pushforward().points)
-        .query(particles.points)[1]
-    )

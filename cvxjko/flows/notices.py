@@ -1,4 +1,4 @@
-"""Telling the user when a flow is poor or has blown up, although each of its steps is certified."""
+"""Telling the user when a flow is poor, although each of its steps is certified."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ import math
 import numpy as np
 
 from cvxjko._validate import Floats
-from cvxjko.errors import InputError, SolveError, notify
-from cvxjko.flows.scheme import Departure, Scheme, State, measure_of
+from cvxjko.errors import InputError, notify
+from cvxjko.flows.particle_scheme import RoomScheme
+from cvxjko.flows.scheme import Departure, Scheme
+from cvxjko.flows.transition import State, Transition
 from cvxjko.geometry.notations import place
-from cvxjko.geometry.numerics.arrays import ball_volume, norm, root
+from cvxjko.geometry.numerics.arrays import norm, root
 from cvxjko.model.costs import VolumeCost
-from cvxjko.model.energies.explicit import LogInteraction
-from cvxjko.model.energies.internal import Power
 from cvxjko.model.energies.walking import WalkingDistance
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
@@ -24,22 +24,21 @@ from cvxjko.solvers.solution import Solution
 _FLAT = 1e-2  # of the spacing: a cloud that is thinner is a line
 _NARROW = 4  # cells that are fewer times as wide across the line as along it fill their domain
 _CRACK = 0.2  # of a particle's width: nothing so wide could pass a narrower gap
-_UNRESOLVED = 0.5  # the share by which the attraction shrinks the densest cells' sides in a step
 
 
 class Watch:
-    """Gives each kind of notice once at most."""
+    """Gives each kind of notice once at most. It `advises` on settings if the user chose them."""
 
-    STIFF = 1  # τ × stiffness: past this an explicit step overshoots
+    STIFF = 1  # τ × stiffness: past this an explicit step overshoots. Likewise for growth
     LAG = 0.25  # of the whole flow's motion
     BLUR = 0.5  # of the diffusion
     RISE = 0.25  # of what the energy has fallen by, or of the first step's scale if that is more
 
-    def __init__(self, scheme: Scheme, start: State, steps: int) -> None:
+    def __init__(self, scheme: Scheme, start: State, steps: int, advises: bool) -> None:
         self._scheme, self._start, self._steps, self._told = scheme, start, steps, set[str]()
         self._first: tuple[float, float] | None = None  # the first step's energy and scale
         self._lowest = math.inf  # of the energies
-        self._advises = scheme.times is None  # `simulate` chooses its own, and measures its error
+        self._advises = advises
         self._watch_walking()
 
     def _watch_walking(self) -> None:
@@ -49,20 +48,18 @@ class Watch:
             same_floor = walk.room.polygon().equals(region.polygon())
             if not same_floor or (walk.targets is None and walk.room != region):
                 notify(f"{walk} is for another room than the flow's, so with other walls or exits")
-        if walks and scheme.space.is_linearized and not scheme.vacuum:
+        if walks and isinstance(scheme, RoomScheme) and not scheme.vacuum:
             notify("with vacuum=False people are thrown into empty space, and leave their paths")
 
     def _tell(self, kind: str, message: str) -> None:
         self._told.add(kind)
         notify(message)
 
-    def before(self, departure: Departure, done: int) -> None:
+    def before(self, departure: Departure, done: int, time: float, tau: float) -> None:
         if not done:
             _watch_start(self._scheme, departure.objective)
             _watch_gaps(self._scheme, departure.step)
-        if "seam" not in self._told and (
-            axis := self._scheme.forcing.seam_of_drift(self._scheme.time(done))
-        ):
+        if "seam" not in self._told and (axis := self._scheme.forcing.seam_of_drift(time)):
             self._tell(
                 "seam",
                 f"the drift jumps where the box wraps round in {axis}: it is taken as it is inside "
@@ -70,18 +67,28 @@ class Watch:
             )
         if not self._advises:
             return
-        tau, stiffness = self._scheme.tau, departure.stiffness
+        stiffness = departure.stiffness
         if "stiff" not in self._told and tau * stiffness > self.STIFF:
             self._tell(
                 "stiff",
                 f"an explicit force is too stiff for tau = {tau:g}: it changes at the rate "
                 f"{stiffness:.3g}, so the steps overshoot. Take tau below {0.3 / stiffness:.1g}, "
-                "and more steps",
+                'and more steps, or forces="implicit" if the force is smooth',
             )
 
-    def after(self, departure: Departure, solution: Solution, state: State, done: int) -> None:
+    def after(self, departure: Departure, transition: Transition, done: int) -> None:
         if not self._advises:
             return
+        solution, state, rate = transition.solution, transition.state, transition.growth_rate
+        if (
+            "growth" not in self._told
+            and (tau := self._scheme.length(done - 1)) * rate > self.STIFF
+        ):
+            self._tell(
+                "growth",
+                f"a mode grows at the rate {rate:.3g}, which steps of tau = {tau:g} miss or "
+                f"distort. Take tau below {0.3 / rate:.1g}, and more steps",
+            )
         start, cost = self._start, departure.objective.volume_cost
         if isinstance(state, GridDensity):
             if "blur" not in self._told:
@@ -153,7 +160,9 @@ def _watch_start(scheme: Scheme, objective: Objective) -> None:
         return
     if not cost.pressure_at(np.array([min(cost.mean_density, cost.max_density / 2)])).any():
         return  # a cap alone spreads nothing
-    _, extents, axes = np.linalg.svd(measure.points - measure.mean, full_matrices=False)
+    points = scheme.space.walls.gathered(measure.points, measure.masses)
+    offsets = points - np.average(points, axis=0, weights=measure.masses)
+    _, extents, axes = np.linalg.svd(offsets, full_matrices=False)
     if count > dimension and extents[-1] > _FLAT * extents[0] / count:
         return
     if count > 1 and step.light_points is None:
@@ -166,7 +175,7 @@ def _watch_start(scheme: Scheme, objective: Objective) -> None:
     whole = ("a line", "an area", "a volume")[dimension - 1]
     fault = f"the start is {shape}, which cannot spread over {whole}"
     remedy = "Start from a narrow density that has some width, with simulate or sample_density"
-    if scheme.vacuum and step.gradient == "stencil" and scheme.latest:
+    if scheme.vacuum and objective.layout.follows_centroids:
         raise InputError(f"{fault}. {remedy}")
     notify(f"{fault}: the mass is taken to fill the cells from wall to wall. {remedy}")
 
@@ -192,54 +201,3 @@ def _watch_gaps(scheme: Scheme, step: Step) -> None:
 
 def _median(values: Floats, weights: Floats) -> float:
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
-
-
-def critical_mass(scheme: Scheme) -> float:
-    """Keller-Segel's: with a diffusion D and an attraction w log |z|, more than dD/w blows up."""
-    internal = scheme.forcing.internal_terms
-    soft = [term for term in internal if isinstance(term, Power) and term.m <= 1]
-    # A stiffer pressure holds any mass. With none, particles meet and go on together.
-    if _attraction(scheme) <= 0 or not internal or len(soft) < len(internal):
-        return math.inf
-    diffusion = sum(term.weight for term in soft if term.m == 1)
-    return scheme.space.dimension * diffusion / _attraction(scheme)
-
-
-def longest_before_blow_up(scheme: Scheme, last: Solution) -> float:
-    """The longest step that still resolves the densest cells of a mass that is past critical."""
-    if last.step.measure.total_mass <= critical_mass(scheme) * (1 + 1e-9):
-        return math.inf
-    # A ball of mass M and radius R contracts at the rate 2 w M / R². In the plane M cancels.
-    d, mass = scheme.space.dimension, critical_mass(scheme) or last.step.measure.total_mass
-    radius = (mass / (ball_volume(d) * _peak(last))) ** (1 / d)
-    return _UNRESOLVED * radius**2 / (2 * _attraction(scheme) * mass)
-
-
-def require_no_blow_up(
-    scheme: Scheme, initial: State, last: Solution, time: float, tau: float
-) -> None:
-    """End Keller-Segel's flow where it blows up, before a step `tau` from `time`."""
-    if (longest := longest_before_blow_up(scheme, last)) == math.inf:
-        return
-    start, critical, mass = measure_of(initial), critical_mass(scheme), initial.total_mass
-    # With no other force, the variance falls at least this fast, and cannot pass zero.
-    alone = not scheme.forcing.has_drift and all(
-        isinstance(term, LogInteraction) or (isinstance(term, Power) and term.m == 1)
-        for term in scheme.forcing.terms
-    )
-    fall = 2 * _attraction(scheme) * mass * (mass - critical) * (time + tau)
-    if tau > longest or (alone and fall > start.second_moment(start.mean)):
-        raise SolveError(
-            f"the flow is at blow-up, as nearly as tau resolves it. Its mass, {mass:.6g}, is past "
-            f"the critical mass {critical:.6g}, so it gathers at a point in a finite time; the "
-            f"density has passed {_peak(last):.3g}. A shorter tau follows it closer, but not beyond"
-        )
-
-
-def _attraction(scheme: Scheme) -> float:
-    return sum(term.weight for term in scheme.forcing.terms if isinstance(term, LogInteraction))
-
-
-def _peak(solution: Solution) -> float:
-    masses = solution.step.measure.masses
-    return float(np.quantile(solution.densities, 0.9, weights=masses, method="inverted_cdf"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,19 +15,27 @@ from cvxjko import _validate as check
 from cvxjko._display import html_table
 from cvxjko._memory import require_memory
 from cvxjko._validate import Floats
-from cvxjko.errors import FlowError, InputError, SolveError
-from cvxjko.flows.forcing import Drift, Forcing, checked_drift
-from cvxjko.flows.notices import Watch, require_no_blow_up
-from cvxjko.flows.scheme import Scheme, State, measure_of
+from cvxjko.errors import BlowUpError, FlowError, InputError, MemoryRefusal, SolveError
+from cvxjko.flows.blow_up import BlowUp
+from cvxjko.flows.forcing import FORCES, Drift, Forcing, checked_drift
+from cvxjko.flows.grid_scheme import GridScheme
+from cvxjko.flows.notices import Watch
+from cvxjko.flows.particle_scheme import ParticleScheme, RoomScheme
+from cvxjko.flows.scheme import Scheme
 from cvxjko.flows.snapshot import Snapshot
-from cvxjko.geometry.spaces import Region, space_of
+from cvxjko.flows.transition import Past, State, Transition, measure_of
+from cvxjko.geometry.spaces import Region, RoomSpace, space_of
+from cvxjko.legacy.schemes import FirstGridStages, FirstParticleStages
+from cvxjko.legacy.transitions import inferred_parents
 from cvxjko.model.energies.base import Energy
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step
-from cvxjko.solvers.solution import Solution, forget_cells
+from cvxjko.solvers.implicit import solve_with_forces
+from cvxjko.solvers.solution import Solution, answer_of, forget_cells
 from cvxjko.solvers.solve import checked_settings
+from cvxjko.solvers.state import Settings
 
 # Particles have met when they are closer than this share of the starting cloud's size. Under a
 # pressure they part again, so they are joined only where φ could not tell them apart.
@@ -78,6 +86,9 @@ class Problem:
     times : array_like, shape (steps + 1,), optional
         For uneven steps: the time of each state, rising from 0. `tau` must then be the longest
         step.
+    forces : {"explicit", "implicit"}, default "explicit"
+        Whether potentials and interactions that are not convex act before each step, or at its
+        end: see `flow`.
 
     Raises
     ------
@@ -108,6 +119,7 @@ class Problem:
     scheme: int | None = None
     resample: bool = False
     times: Floats | None = None
+    forces: str = "explicit"
 
     def __post_init__(self) -> None:
         space = space_of(self.domain)
@@ -137,7 +149,7 @@ class Problem:
                 "order = 2 needs particles, whose paths it follows. Turn the density into some "
                 "with sample_density, or in a problem file with count"
             )
-        if self.order == 2 and space.is_linearized:
+        if self.order == 2 and isinstance(space, RoomSpace):
             raise InputError(
                 f"a step in {space.name} is linearized, so of first order: leave order out"
             )
@@ -149,7 +161,8 @@ class Problem:
             )
         if self.times is not None:
             object.__setattr__(self, "times", self._checked_times())
-        convex = Forcing(self.energy, self.drift, space).convex
+        check.choice(self.forces, "forces", FORCES)
+        convex = Forcing(self.energy, self.drift, space, self.forces).convex
         Step(measure_of(self.initial), convex, self.domain, self.tau, self.gradient)
 
     def _can_resample(self) -> bool:
@@ -166,6 +179,8 @@ class Problem:
     def step(self, state: State | None = None) -> Step:
         """The convex step that the flow would take first, with its light points.
 
+        Implicit forces are frozen at its end, which takes a solve to find.
+
         Parameters
         ----------
         state : Measure or GridDensity, optional
@@ -175,7 +190,9 @@ class Problem:
         -------
         Step
         """
-        return first_objective(self, state).step
+        if (objective := first_objective(self, state)).forces is None:
+            return objective.step
+        return solve_with_forces(objective, settings_of(self), None)[0].step
 
     def run(self, progress: bool = False) -> Run:
         """Take all the steps, in memory. To keep them on disk, use `record`.
@@ -194,18 +211,7 @@ class Problem:
         FlowError
             If a step fails. The error's `run` holds the steps that were done.
         """
-        states: list[State] = [self.initial]
-        solutions: list[Solution] = []
-        try:
-            for solution, state in remaining_steps(
-                self, [self.initial], [], done=0, progress=progress
-            ):
-                solutions.append(solution)
-                states.append(state)
-        except FlowError as error:
-            error.run = Run(self, states, solutions)
-            raise
-        return Run(self, states, solutions)
+        return run_in_memory(self, progress)
 
 
 class Run:
@@ -236,6 +242,7 @@ class Run:
 
     error: float | None = None
     distance: str | None = None
+    _transitions: Sequence[Transition] | None = None
 
     def __init__(
         self, problem: Problem, states: Sequence[State], solutions: Sequence[Solution]
@@ -270,7 +277,7 @@ class Run:
 
     @property
     def energies(self) -> Floats:
-        """The energy after each step, its explicit terms included."""
+        """The energy after each step, its forces included."""
         return np.array([solution.energy for solution in self.solutions])
 
     @property
@@ -363,14 +370,52 @@ def snapshot_of(run: Run, done: int) -> Snapshot:
     return Snapshot(scheme_of(run.problem), run.states[done], solution)
 
 
+def transition_of(run: Run, number: int) -> Transition:
+    """What its step of that `number`, from 1, did."""
+    if run._transitions is not None:
+        return run._transitions[number - 1]
+    return inferred_transition(run.solutions[number - 1], run.states[number])
+
+
+def inferred_transition(solution: Solution, state: State) -> Transition:
+    """For a step that recorded none."""
+    if isinstance(state, GridDensity):
+        return Transition(solution, state)
+    return Transition(
+        solution, state, *inferred_parents(solution, state, answer_of(solution).space.walls)
+    )
+
+
+def run_of(problem: Problem, transitions: Sequence[Transition]) -> Run:
+    states = [problem.initial, *(each.state for each in transitions)]
+    run = Run(problem, states, [each.solution for each in transitions])
+    run._transitions = transitions
+    return run
+
+
+class _FirstParticleScheme(FirstParticleStages, ParticleScheme): ...
+
+
+class _FirstGridScheme(FirstGridStages, GridScheme): ...
+
+
 def scheme_of(problem: Problem) -> Scheme:
-    space = space_of(problem.domain)
-    forcing, radius = Forcing(problem.energy, problem.drift, space), space.walls.radius
+    space, start = space_of(problem.domain), measure_of(problem.initial)
+    forcing, radius = (
+        Forcing(problem.energy, problem.drift, space, problem.forces),
+        space.walls.radius,
+    )
     particles, stencil = isinstance(problem.initial, Measure), problem.gradient == "stencil"
-    latest = problem.scheme != 1 or not space.has_pixels  # scheme 1 had only polygons with walls
-    size = min(radius, np.ptp(measure_of(problem.initial).points, axis=0).max() or radius)
-    meeting = size * (_MEETING_UNDER_PRESSURE if forcing.has_pressure else _MEETING)
-    return Scheme(
+    kind: type[Scheme] = ParticleScheme if particles else GridScheme
+    if isinstance(space, RoomSpace):
+        kind = RoomScheme
+    elif problem.scheme == 1 and space.has_pixels:  # scheme 1 had only polygons with walls
+        kind = _FirstParticleScheme if particles else _FirstGridScheme
+    extent = np.ptp(space.walls.gathered(start.points, start.masses), axis=0).max()
+    meeting = min(radius, extent or radius) * (
+        _MEETING_UNDER_PRESSURE if forcing.has_pressure else _MEETING
+    )
+    return kind(
         forcing=forcing,
         space=space,
         tau=problem.tau,
@@ -378,7 +423,6 @@ def scheme_of(problem: Problem) -> Scheme:
         gradient=problem.gradient,
         order=problem.order,
         vacuum=particles and (stencil if problem.vacuum is None else problem.vacuum),
-        latest=latest,
         resample=problem.resample,
         # Particles that have met need the free rule. Without it, the space keeps them apart.
         meeting=meeting if "free" in space.rules else 0,
@@ -386,53 +430,68 @@ def scheme_of(problem: Problem) -> Scheme:
     )
 
 
+def settings_of(problem: Problem) -> Settings:
+    """A flow's error is not that of its steps, so Newton spends no round on spare digits."""
+    settings = checked_settings(problem.method, problem.tol, problem.max_rounds, problem.solver)
+    return replace(settings, aim=1) if problem.method == "newton" else settings
+
+
 def first_objective(problem: Problem, state: State | None = None) -> Objective:
-    """That of `Problem.step`, with the cells that were built on the way."""
+    """That of the first step, with the cells that were built on the way."""
     state = problem.initial if state is None else state
-    _require_memory(state, "newton")  # the least that any use of the step takes
-    return scheme_of(problem).departure([state], 0).objective
+    require_room_for(state, "newton")  # the least that any use of the step takes
+    return scheme_of(problem).departure(Past(state)).objective
+
+
+def run_in_memory(problem: Problem, progress: bool, is_level: bool = False) -> Run:
+    transitions: list[Transition] = []
+    try:
+        transitions.extend(remaining_steps(problem, Past(problem.initial), progress, is_level))
+    except FlowError as error:
+        error.run = run_of(problem, transitions)
+        raise
+    return run_of(problem, transitions)
 
 
 def remaining_steps(
-    problem: Problem, states: Sequence[State], past: Sequence[Solution], done: int, progress: bool
-) -> Iterator[tuple[Solution, State]]:
-    """Each solution after the first `done`, and the state after it, given the last two of each.
-
-    A step depends on these arguments alone, so a resumed flow ends where an unbroken one does.
-    """
-    settings = checked_settings(problem.method, problem.tol, problem.max_rounds, problem.solver)
-    _require_memory(states[-1], problem.method)
-    scheme = scheme_of(problem)
-    watch = Watch(scheme, problem.initial, problem.steps)
-    label = None if problem.times is None else f"{len(measure_of(problem.initial)):,} points"
+    problem: Problem, past: Past, progress: bool, is_level: bool = False
+) -> Iterator[Transition]:
+    """Each step after the `past`. A flow that `is_level` of a simulation gets no advice."""
+    require_room_for(past.state, problem.method)
+    scheme, settings = scheme_of(problem), settings_of(problem)
+    watch = Watch(scheme, problem.initial, problem.steps, advises=not is_level)
+    blow_up = BlowUp(scheme, problem.initial)
+    label = f"{len(measure_of(problem.initial)):,} points" if is_level else None
     with tqdm(
-        desc=label, total=problem.steps, initial=done, unit="step", disable=not progress
+        desc=label, total=problem.steps, initial=past.done, unit="step", disable=not progress
     ) as bar:
-        for number in range(done + 1, problem.steps + 1):
-            if isinstance(states[-1], Measure) and not len(states[-1]):
-                return  # everybody has left the room
+        while past.done < problem.steps and not past.has_ended:
+            failed = f"step {past.done + 1} of {problem.steps} failed"
+            if past.done and (cause := blow_up.cause(past, scheme.length(past.done - 1))):
+                raise BlowUpError(
+                    f"{failed}: the flow is at blow-up, as nearly as tau resolves it. {cause}. A "
+                    "shorter tau follows it closer, but not beyond"
+                )
             try:
-                if past:
-                    time, tau = scheme.time(number - 1), scheme.length(number - 1)
-                    require_no_blow_up(scheme, problem.initial, past[-1], time, tau)
-                departure = scheme.departure(states, number - 1)
-                watch.before(departure, number - 1)
-                solution, state = scheme.advanced(departure, settings, past)
+                departure = scheme.departure(past)
+                watch.before(departure, past.done, scheme.time(past.done), scheme.length(past.done))
+                transition = scheme.advanced(departure, settings, past)
             except (SolveError, InputError) as error:
-                if number == 1 and isinstance(error, InputError):
+                if isinstance(error, InputError) and (
+                    not past.done or (is_level and isinstance(error, MemoryRefusal))
+                ):
                     raise
-                message = f"step {number} of {problem.steps} failed: {error}"
-                raise FlowError(message, getattr(error, "solution", None)) from error
-            if len(past) > 1:
-                forget_cells(past[0])
-            states, past = [states[-1], state], [*past[-1:], solution]
-            yield solution, state
-            watch.after(departure, solution, state, number)
-            bar.set_postfix_str(_quality(solution), refresh=False)
+                raise FlowError(f"{failed}: {error}", getattr(error, "solution", None)) from error
+            if len(past.last) > 1:
+                forget_cells(past.last[0].solution)
+            past = past.after(transition)
+            yield transition
+            watch.after(departure, transition, past.done)
+            bar.set_postfix_str(_quality(transition.solution), refresh=False)
             bar.update()
 
 
-def _require_memory(state: State, method: str) -> None:
+def require_room_for(state: State, method: str) -> None:
     """Building a step's cells and light points takes much of what solving it does."""
     count, dimension = measure_of(state).points.shape
     require_memory(method, count, dimension=dimension)

@@ -1,51 +1,28 @@
-"""`simulate`: a flow to a stated accuracy.
-
-It is run at one *level* after another, each with half the spacing and half the steps' lengths of
-the one before. The distance between two levels estimates the error of the finer one.
-"""
+"""`simulate`: a flow to a stated accuracy. `refinement.py` chooses its runs."""
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
-from cvxjko._limits import MAX_POINTS
 from cvxjko._validate import Floats
-from cvxjko.errors import BudgetError, FlowError, InputError
-from cvxjko.flows.distances import Course, distance_for
+from cvxjko.errors import InputError
 from cvxjko.flows.forcing import Drift, checked_drift
-from cvxjko.flows.problem import Problem, Run, first_objective, snapshot_of
-from cvxjko.flows.scheme import measure_of
-from cvxjko.flows.time_steps import FEWEST_STEPS, Pace, pace_of
+from cvxjko.flows.levels import Levels
+from cvxjko.flows.problem import Run, run_in_memory
+from cvxjko.flows.refinement import Refinement
+from cvxjko.flows.start import Start
 from cvxjko.geometry.spaces import Region, space_of
-from cvxjko.model.costs import VolumeCost
-from cvxjko.model.energies.base import (
-    Energy,
-    ParticleEnergy,
-    cost_of,
-    internal_terms,
-)
+from cvxjko.model.energies.base import Energy
 from cvxjko.model.grid_density import GridDensity
-from cvxjko.model.layout import Layout
 from cvxjko.model.measure import Measure
-from cvxjko.model.sampling import evenly_sampled, misfit, tail_for
-from cvxjko.solvers.solve import METHODS, methods_of, require_solvable
+from cvxjko.solvers.solve import METHODS
 
 BUDGET = 2_000_000
-_FEWEST_POINTS = 100
-_MANY_STEPS = 100  # of the rough run
-# By what factor the error is taken to fall from level to level. A scheme of order 2 gives 4.
-_FIRST_FALL, _LEAST_FALL, _MOST_FALL = 2, 1.5, 3
-_DETAILS = "What limits it is that the start has details which are finer than the points."
-
-Runner = Callable[[int, Problem], Run]  # runs the problem of a level
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +91,11 @@ class Simulation:
                 "an array or a shape. For particles of your own, use flow and estimate_error"
             )
         space_of(self.domain)
+        if isinstance(self.density, GridDensity) and self.density.grid.domain != self.domain:
+            raise InputError(
+                "the density's grid must be on the flow's domain. To stretch it over this one, "
+                "pass its values"
+            )
         check.instance(self.energy, "energy", Energy)
         object.__setattr__(self, "time", check.positive(self.time, "time"))
         if check.positive(self.error, "error") >= 1:
@@ -147,7 +129,7 @@ class Simulation:
         FlowError
             If the budget ends first, or the flow blows up.
         """
-        runs = (run for _, run in levels(self, lambda _, problem: problem.run(progress)))
+        runs = refinement_in_memory(self, progress).runs()
         return next(run for run in runs if run.error is not None and run.error <= self.error)
 
 
@@ -210,7 +192,8 @@ def simulate(
     Raises
     ------
     FlowError
-        If the budget ends first, or the flow blows up. Its `run` holds what was reached.
+        If the budget or the memory does not suffice, if the flow blows up, or if no estimate can
+        be trusted. Its `run` is the best that was made.
 
     Examples
     --------
@@ -243,151 +226,24 @@ def stops_of(simulation: Simulation) -> Floats:
     return stops[np.diff(stops, append=np.inf) > 1e-12 * stops]
 
 
-def problem_at(simulation: Simulation, level: int, times: Floats) -> Problem:
-    """The flow of a level, with steps that end at `times`."""
-    space, density = space_of(simulation.domain), _density_of(simulation)
-    count = _count_at(simulation, level)
-    problem = Problem(
-        evenly_sampled(density, space, count, simulation.mass, tail_for(count, space.dimension)),
+def levels_of(simulation: Simulation, is_latest: bool = True) -> Levels:
+    density, space = simulation.density, space_of(simulation.domain)
+    density = density.values if isinstance(density, GridDensity) else density
+    return Levels(
+        Start(density, space, simulation.mass, is_latest),
         simulation.energy,
-        simulation.domain,
-        tau=float(np.diff(times).max()),
-        steps=len(times) - 1,
-        gradient="stencil",
-        method="newton" if simulation.method == "auto" else simulation.method,
-        tol=simulation.tol,
-        order=1 if space.is_linearized else 2,
-        drift=simulation.drift,
-        resample=True,
-        times=times,
+        space,
+        stops_of(simulation),
+        simulation.drift,
+        simulation.method,
+        simulation.tol,
     )
-    if simulation.method == "auto" and "newton" not in methods_of(first_objective(problem)):
-        return replace(problem, method="scp")
-    return problem
 
 
-def _count_at(simulation: Simulation, level: int) -> int:
-    return _FEWEST_POINTS * 2 ** (level * simulation.domain.dimension)
-
-
-def levels(simulation: Simulation, runner: Runner) -> Iterator[tuple[int, Run]]:
-    """Ever finer runs, with their errors from the second on, until the budget ends."""
-    pace, stops = _pace(simulation), stops_of(simulation)
-    spent, run, coarse, last_distance, has_failed = 0, None, None, None, False
-    is_start_to_blame = False
-    for level in itertools.count():
-        count = _count_at(simulation, level)
-        spent += count * int(pace.counts(stops, 2**level).sum())
-        if spent > simulation.budget or count > MAX_POINTS:
-            limit = _DETAILS if is_start_to_blame else _limit(simulation, pace)
-            message = _shortfall(simulation, pace, run, level, spent, limit)
-            raise BudgetError(message, run=run)
-        try:
-            run = runner(level, problem_at(simulation, level, pace.divided(stops, 2**level)))
-        except FlowError:
-            # So few particles may fail where more do not. A blow-up is told by the next level too.
-            if has_failed or level > 1:
-                raise
-            run, coarse, has_failed = None, None, True
-            continue
-        fine = Course(run, stops)
-        if coarse is not None:
-            run.distance = distance_for(run.problem.domain, pace.collapses)
-            distance = fine.distance_to(coarse, run.distance)
-            fall = _FIRST_FALL if last_distance is None else last_distance / max(distance, 1e-300)
-            run.error = distance / (min(max(fall, _LEAST_FALL), _MOST_FALL) - 1)
-            unseen = _unresolved(simulation, run, stops[0], pace.collapses)
-            is_start_to_blame, run.error = unseen > run.error, max(run.error, unseen)
-            last_distance = distance
-        yield level, run
-        coarse = fine
-
-
-def _unresolved(simulation: Simulation, run: Run, time: float, collapses: bool) -> float:
-    """What the particles miss of the start, and diffusion has not smoothed away by a `time`.
-
-    Two levels agree with each other if both miss a detail, so their distance does not show it.
-    """
-    start, space = measure_of(run.problem.initial), space_of(simulation.domain)
-    found = snapshot_of(run, 0).density
-    volumes = found.diagram.volumes[: len(start)]
-    cost = VolumeCost(internal_terms(simulation.energy), Layout(space, start, "stencil"))
-    rates = cost.diffusivity_at(np.minimum(start.masses / volumes, 0.9 * cost.max_density))
-    blur = math.sqrt(2 * time * np.average(rates, weights=start.masses))
-    if collapses:  # a Wasserstein distance hardly sees what is finer than the cells
-        blur += 3 * float(np.median(volumes)) ** (1 / space.dimension)
-    return misfit(_density_of(simulation), space, found, start.total_mass, blur)
-
-
-def _density_of(simulation: Simulation) -> Any:
-    density = simulation.density
-    return density.values if isinstance(density, GridDensity) else density
-
-
-def require_runnable(simulation: Simulation) -> Problem:
-    """Refuse what no step could take. The problem returned is the first level's, of one step."""
-    longest = min(simulation.time / FEWEST_STEPS, _longest_convex_step(simulation))
-    rough = problem_at(simulation, 0, np.array([0, longest]))
-    require_solvable(first_objective(rough), rough.method)
-    return rough
-
-
-def _pace(simulation: Simulation) -> Pace:
-    # The first two levels cost nine times as much as this run.
-    most_steps = int(simulation.budget / (9 * _FEWEST_POINTS)) + 20
-    return pace_of(require_runnable(simulation), simulation.time, most_steps)
-
-
-def _longest_convex_step(simulation: Simulation) -> float:
-    """Half of what a semi-convex potential allows."""
-    origin = np.zeros(simulation.domain.dimension)
-    terms = [term for term in simulation.energy.terms if isinstance(term, ParticleEnergy)]
-    convexity = sum(term.weight * cost_of(term, origin).convexity for term in terms)
-    return -0.5 / convexity if convexity < 0 else math.inf
-
-
-def _shortfall(
-    simulation: Simulation, pace: Pace, run: Run | None, level: int, need: int, limit: str
-) -> str:
-    """What was reached, what limits it, and what to do."""
-    stops, count = stops_of(simulation), _count_at(simulation, level)
-    steps = int(pace.counts(stops, 2**level).sum())
-    following = f"The next run, of {count:,} points and {steps:,} steps,"
-    if run is None or run.error is None:
-        second = max(level, 1)
-        first_two = (
-            _count_at(simulation, k) * pace.counts(stops, 2**k).sum() for k in range(second + 1)
-        )
-        return (
-            f"the budget of {simulation.budget:,.0f} does not allow the two runs that an estimate "
-            f"of the error needs. {limit} Those runs need "
-            f"budget={int(sum(first_two))}"
-        )
-    unit = 10.0 ** (math.floor(math.log10(run.error)) - 1)
-    reached = math.ceil(run.error / unit) * unit
-    more = f"needs budget={need}" if count <= MAX_POINTS else "has too many points"
-    return (
-        f"the budget ended at an estimated error of {reached:.2g}, above {simulation.error:g}, "
-        f"with {len(measure_of(run.problem.initial)):,} points and {len(run.solutions):,} steps. "
-        f"{limit} {following} {more}"
-    ) + f"; or ask for error={reached:.2g}" * (reached < 1)
-
-
-def _limit(simulation: Simulation, pace: Pace) -> str:
-    stops = stops_of(simulation)
-    if len(stops) > 2 * len(pace.times):
-        return "What limits it is the number of times, each of which needs a step."
-    if len(pace.times) > _MANY_STEPS:
-        return (
-            "What limits it is the number of steps: the flow keeps moving, or explicit forces keep "
-            "its steps short."
-        )
-    space = space_of(simulation.domain)
-    if space.is_linearized:
-        return f"What limits it is that a flow in {space.name} is only of first order."
-    if all(math.isfinite(term.max_density) for term in internal_terms(simulation.energy)):
-        return (
-            "What limits it is the spacing of the points: with no diffusion the density keeps its "
-            "jumps, whose error falls only as fast as that spacing."
-        )
-    return "What limits it is the spacing of the points."
+def refinement_in_memory(simulation: Simulation, progress: bool) -> Refinement:
+    return Refinement(
+        levels_of(simulation),
+        simulation.error,
+        simulation.budget,
+        lambda problem: run_in_memory(problem, progress, is_level=True),
+    )

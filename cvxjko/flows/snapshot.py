@@ -9,10 +9,11 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
-from cvxjko.flows.scheme import Scheme, State
+from cvxjko.flows.scheme import Scheme
+from cvxjko.flows.transition import State
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import GridDensity
-from cvxjko.model.vacuum import cells_of_cloud
+from cvxjko.model.layout import layout_in
 from cvxjko.solvers.solution import Solution, density_of
 
 
@@ -36,7 +37,7 @@ class Snapshot:
             return density_of(self.solution, sloped=True)
         if not space.region.contains(state.points).all():
             raise InputError("this flow starts outside its domain, so its start has no density")
-        cells = cells_of_cloud(space, state, forcing.convex, is_pushed=bool(forcing))
+        cells = layout_in(space, state).cells_with_ghosts(forcing.convex, is_pushed=bool(forcing))
         return CellDensity(cells, state.masses / cells.volumes[: len(state)], sloped=True)
 
     def at(self, points: Floats) -> Floats:

@@ -31,6 +31,7 @@ def flow(
     order: int = 1,
     drift: Drift | None = None,
     resample: bool = False,
+    forces: str = "explicit",
 ) -> Run:
     """Take JKO steps of one length, and move the particles to G after each.
 
@@ -42,7 +43,7 @@ def flow(
     measure : Measure
         The particles at time 0.
     energy : Energy
-        A term, or a sum of terms. Those that are not convex are taken explicitly.
+        A term, or a sum of terms. Those that are not convex are taken as `forces`.
     domain : Domain or Room
         In a room each step is linearized, the rule is always "stencil", and the flow ends once
         everybody has left.
@@ -72,6 +73,11 @@ def flow(
         or one formula in `x`, `y`, `z` and `t` for each axis.
     resample : bool, default False
         Whether a stencil flow draws its particles anew when their cells grow uneven.
+    forces : {"explicit", "implicit"}, default "explicit"
+        Explicit forces move the particles before each step, which must then be short. Implicit
+        ones act at its end, and a step that is certified has them frozen there. Semi-convex
+        potentials and smooth convex interactions are then taken so too. A force with a kink is
+        always explicit.
 
     Returns
     -------
@@ -111,6 +117,7 @@ def flow(
         order=order,
         drift=drift,
         resample=resample,
+        forces=forces,
     )
     return problem.run(progress)
 

@@ -13,7 +13,7 @@ from cvxjko import _validate as check
 from cvxjko._display import html_table
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError, SolveError
-from cvxjko.geometry.convex import ConvexDiagram
+from cvxjko.geometry.convex import ConvexDiagram, as_convex
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.domain import Domain, kind_of, require_polygon
 from cvxjko.geometry.exact_cells import exact_diagram, require_cells, sites_in
@@ -298,7 +298,7 @@ class Cells:
         in the domain.
         """
         diagram, sites = self._diagram, self._diagram.sites
-        falls = diagram.nearest_claims(np.flatnonzero(diagram.volumes == 0))[1]
+        falls = as_convex(diagram).nearest_claims(np.flatnonzero(diagram.volumes == 0))[1]
         return bool((falls <= 1e-13 * sites.radius * sites.largest_support).all())
 
     def __len__(self) -> int:

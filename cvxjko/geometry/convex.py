@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.diagram import Diagram
+from cvxjko.geometry.diagram import Diagram, VolumeCones
 from cvxjko.geometry.numerics.arrays import dot, least_by, ranges, rows, run_starts, sum_by
 from cvxjko.geometry.numerics.matrices import Gram, by_rows, stack_rows
 from cvxjko.geometry.sites import ROUNDING, HalfSpaces
@@ -42,6 +42,16 @@ class ConvexDiagram(Diagram):
     @abstractmethod
     def ridges(self) -> Ridges:
         """On a line there are none."""
+
+    @abstractmethod
+    def project(self, positions: Floats) -> Floats:
+        """The point of each cell nearest to that cell's position. Needs no cell to be empty."""
+
+    @abstractmethod
+    def candidate_pairs(self, reach: float) -> Ints:
+        """The keys of the likeliest next neighbours: the half-spaces that become facets if a facet
+        that is narrower than `reach` times its cell vanishes.
+        """
 
     @cached_property
     def volume_rounding(self) -> Floats:
@@ -97,9 +107,11 @@ class ConvexDiagram(Diagram):
         return positions + shares[:, None] * (self.centroids - positions)
 
     def clearances(self, half_spaces: HalfSpaces) -> Floats:
+        """How far each half-space's boundary stays from its cell. Needs no cell to be empty."""
         return np.maximum(half_spaces.supports(self.phi) - self.heights(half_spaces), 0)
 
     def heights(self, half_spaces: HalfSpaces) -> Floats:
+        """The support function of each half-space's cell at its normal. No cell may be empty."""
         owner, corners = self.vertices()
         starts, sizes = run_starts(owner)[half_spaces.owner], np.bincount(owner)[half_spaces.owner]
         greatest = np.empty(len(half_spaces))
@@ -111,6 +123,7 @@ class ConvexDiagram(Diagram):
         return greatest
 
     def nearest_claims(self, cells: Ints) -> tuple[Floats, Floats]:
+        """Where each of these empty cells would first appear, and how far its φ must fall."""
         (owner, corners), sites = self.vertices(), self.sites
         best, falls = np.empty(len(cells), dtype=np.intp), np.empty(len(cells))
         for batch in np.array_split(np.arange(len(cells)), 1 + len(cells) * len(owner) // _BATCH):
@@ -141,3 +154,17 @@ class ConvexDiagram(Diagram):
                 walking = walking[leaving]
                 cell[walking] = facets.other[facet[worst[leaving]]]
         return cell
+
+
+class ConicDiagram(ConvexDiagram):
+    """On a line or in the plane, where the root of a volume is at most quadratic in φ."""
+
+    @abstractmethod
+    def volume_cones(self, half_spaces: HalfSpaces) -> VolumeCones:
+        """The cones of the cells that these half-spaces bound."""
+
+
+def as_convex(diagram: Diagram) -> ConvexDiagram:
+    """For code that only a `Domain` reaches, since it needs exact cells."""
+    assert isinstance(diagram, ConvexDiagram)
+    return diagram

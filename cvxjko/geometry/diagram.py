@@ -10,7 +10,6 @@ derivative of its volumes. All positions are local, as `sites.py` explains.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -202,47 +201,6 @@ class Diagram(ABC):
         """Whether every cell has a volume that rounding leaves some digits of."""
         blur = 10 * ROUNDING * self.sites.walls.radius * self.total(self.facet_measures)
         return bool((self.volumes > blur).all())
-
-    # The rest is asked only of exact cells, which are convex. A linearized space has none of it.
-
-    def project(self, positions: Floats) -> Floats:
-        """The point of each cell nearest to that cell's position. Needs no cell to be empty."""
-        raise NotImplementedError
-
-    def clearances(self, half_spaces: HalfSpaces) -> Floats:
-        """How far each half-space's boundary stays from its cell. Needs no cell to be empty."""
-        raise NotImplementedError
-
-    def heights(self, half_spaces: HalfSpaces) -> Floats:
-        """The support function of each half-space's cell at its normal. No cell may be empty."""
-        raise NotImplementedError
-
-    def candidate_pairs(self, reach: float) -> Ints:
-        """The keys of the likeliest next neighbours: the half-spaces that become facets if a facet
-        that is narrower than `reach` times its cell vanishes.
-        """
-        raise NotImplementedError
-
-    def nearest_claims(self, cells: Ints) -> tuple[Floats, Floats]:
-        """Where each of these empty cells would first appear, and how far its φ must fall."""
-        raise NotImplementedError
-
-    def volume_cones(self, half_spaces: HalfSpaces) -> VolumeCones:
-        """The cones of the cells that these half-spaces bound, in a space with exact cones."""
-        raise NotImplementedError
-
-    @property
-    def steiner_points(self) -> Floats:
-        """Each cell's vertices weighted by their exterior angles, where there is that rule."""
-        raise NotImplementedError
-
-    def steiner_coupling(self) -> sparse.csr_array:
-        """The map from the facets' support numbers to the flattened Steiner points."""
-        raise NotImplementedError
-
-    def steiner_hinges(self, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
-        """The convex kinks of ⟨forces, Steiner points⟩, with those that nearby `probes` show."""
-        raise NotImplementedError
 
 
 def to_positions(facets: HalfSpaces, weights: Floats) -> sparse.csr_array:

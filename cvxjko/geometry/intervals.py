@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.convex import ConvexDiagram, Ridges
+from cvxjko.geometry.convex import ConicDiagram, Ridges
 from cvxjko.geometry.diagram import SparseRows, VolumeCones
 from cvxjko.geometry.numerics.arrays import rows
-from cvxjko.geometry.numerics.matrices import by_rows
+from cvxjko.geometry.numerics.matrices import Gram, by_rows
 from cvxjko.geometry.periodic import covered
 from cvxjko.geometry.sites import HalfSpaces, Sites
 
@@ -48,7 +48,7 @@ def _cell_ends(sites: Sites, phi: Floats, hint: None) -> tuple[Ends, None]:
     return Ends(chain[kept][order].repeat(2), label, positions), None
 
 
-class IntervalDiagram(ConvexDiagram):
+class IntervalDiagram(ConicDiagram):
     """A length is linear in φ, so the program of a step is exact as it stands."""
 
     def __init__(self, sites: Sites, phi: Floats, hint: Any = None) -> None:
@@ -79,6 +79,9 @@ class IntervalDiagram(ConvexDiagram):
     def ridges(self) -> Ridges:
         none = np.empty(0, dtype=np.intp)
         return Ridges(none, none, *np.empty((3, 0)))
+
+    def volume_curvature(self, weights: Floats, squares: Floats) -> Gram:
+        return Gram(self.basis_jacobian, squares)
 
     def vertices(self) -> tuple[Ints, Floats]:
         return self.facets.owner, self._ends

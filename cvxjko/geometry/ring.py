@@ -26,13 +26,15 @@ _BY_CHANCE = 12  # cells: among random points, a hole that would hold fewer is n
 
 class RingSearch(NamedTuple):
     """Spacings are held between `finest` and `coarsest`. With `finds_gaps`, narrow gaps count as
-    a vacuum too. With the particles' `masses`, holes that belong to the cloud do not.
+    a vacuum too. With the particles' `masses`, holes that belong to the cloud do not. In a crowd,
+    `elbow_room` is the distance from which each particle is felt.
     """
 
     finest: float = 0
     coarsest: Floats | float = math.inf
     finds_gaps: bool = True
     masses: Floats | None = None
+    elbow_room: Floats | None = None
 
 
 class Ring(NamedTuple):

@@ -41,8 +41,7 @@ class Space(ABC):
     name: str  # for messages
     rules: tuple[str, ...]  # the subgradient selections that its steps may have
     is_convex: bool
-    is_linearized: bool  # whether a step's volumes are linear in φ, in place of exact cells
-    has_exact_cones: bool  # whether `Diagram.volume_cones` exists
+    has_exact_cones: bool  # whether its cells are a `ConicDiagram`
     has_pixels: bool  # whether a `Grid` can cover it
     has_proofs: bool  # whether the exact checker takes its steps
     has_exits = False
@@ -101,7 +100,7 @@ class Space(ABC):
 class ConvexSpace(Space):
     """A `Domain` of any dimension, whose cells are exact."""
 
-    is_convex, is_linearized = True, False
+    is_convex = True
 
     def __init__(self, domain: Domain) -> None:
         super().__init__(domain, walls_of(domain))
@@ -137,12 +136,11 @@ class ConvexSpace(Space):
 
 
 class RoomSpace(Space):
-    """A step's sites end with the ghost points beyond the exits."""
+    """A step's volumes are linear in φ, and its sites end with ghost points beyond the exits."""
 
     name = "a room"
     rules = ("stencil",)
     is_convex = has_exact_cones = has_pixels = has_proofs = False
-    is_linearized = True
 
     def __init__(self, room: Room) -> None:
         self._room, self._plan = room, plan_of(room)

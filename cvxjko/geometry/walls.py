@@ -119,6 +119,14 @@ class Walls:
         inside = self._low + (points - self._low) % (self._high - self._low)
         return np.where(is_outside, np.where(inside < self._high, inside, self._low), points)
 
+    def gathered(self, points: Floats, masses: Floats) -> Floats:
+        """The images of users' points that lie nearest to their centre, wherever the seam is."""
+        if not self.is_periodic:
+            return points
+        waves = 2 * np.pi / np.where(self.periodic, self.periods, np.inf)
+        angles = np.angle(masses @ np.exp(1j * waves * (points - self.origin)))
+        return points - self.turns(points - self.origin - angles * self.periods / (2 * np.pi))
+
     def tree(self, points: Floats) -> KDTree:
         """A search tree whose distances are to the nearest image."""
         if not self.is_periodic:
@@ -184,3 +192,16 @@ class BoxWalls(Walls):
 
     def nearest(self, local: Floats) -> Floats:
         return np.where(self.periodic, local, np.clip(local, self._least, self._most))
+
+
+def covering_arc(places: Floats, margin: float, period: float, otherwise: Floats) -> Floats:
+    """The ends of the shortest arc of a circle that holds some places, with a `margin`.
+
+    If it would leave out less than the interval `otherwise` does, or next to nothing, it is that.
+    """
+    ordered = np.unique((places - places[0]) % period) + places[0]
+    gaps = np.diff(ordered, append=ordered[0] + period)
+    last = int(gaps.argmax())
+    if period - gaps[last] + 2 * margin > 0.9 * (otherwise[1] - otherwise[0]):
+        return otherwise
+    return np.array([ordered[last] + gaps[last] - period - margin, ordered[last] + margin])

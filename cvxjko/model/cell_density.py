@@ -6,9 +6,10 @@ import math
 
 import numpy as np
 
-from cvxjko._validate import Floats, Ints
+from cvxjko._validate import Bools, Floats, Ints
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import dot, quadratic_rule, rows, simplex_volumes, sum_by
+from cvxjko.geometry.walls import covering_arc
 
 
 class CellDensity:
@@ -46,8 +47,19 @@ class CellDensity:
         held = corners[self._means[owner] > 0] + self.diagram.sites.walls.origin
         bounds = np.stack([held.min(axis=0), held.max(axis=0)])
         box = np.reshape(self.diagram.sites.domain.bounds, (2, -1))
-        wraps = self.diagram.sites.walls.periodic & ((bounds[0] < box[0]) | (bounds[1] > box[1]))
-        return np.where(wraps, box, bounds)
+        walls = self.diagram.sites.walls
+        for axis in np.flatnonzero(walls.periodic & ((bounds[0] < box[0]) | (bounds[1] > box[1]))):
+            widest = float(
+                np.abs(corners - self.diagram.centroids[owner])[self._means[owner] > 0, axis].max()
+            )
+            bounds[:, axis] = covering_arc(held[:, axis], widest, walls.periods[axis], box[:, axis])
+        return bounds
+
+    def holds(self, points: Floats) -> Bools:
+        """Which of users' points lie in a cell that has mass."""
+        if self._means.all() or not len(points):
+            return np.ones(len(points), dtype=bool)
+        return self._means[self.diagram.locate(points - self.diagram.sites.walls.origin)] > 0
 
     def __call__(self, points: Floats) -> Floats:
         """The density at users' points, (K, d). Beyond a wall, the nearest cell's goes on."""

@@ -164,7 +164,7 @@ class PositionCost:
         self.nonsmooth_terms = [term for term in terms if not term.smooth]
         self.proximal_terms = [term for term in terms if isinstance(term, ProximalCost)]
         # With one term that has no proximal map, only a conic solver can minimize their sum.
-        self.needs_solver = len(self.proximal_terms) < len(self.nonsmooth_terms)
+        self.needs_solver = any(term.needs_solver for term in terms)
         if self.needs_solver:
             self.nonsmooth_terms.sort(key=lambda term: isinstance(term, ProximalCost))
             self.proximal_terms = []

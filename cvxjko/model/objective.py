@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +17,9 @@ from cvxjko.geometry.numerics.arrays import norm
 from cvxjko.geometry.sites import Sites
 from cvxjko.model.costs import PositionCost, VolumeCost, particle_costs, require_capacity
 from cvxjko.model.energies.base import InternalEnergy, internal_terms
+from cvxjko.model.energies.forces import ForceCost
 from cvxjko.model.energies.internal import require_mccann
-from cvxjko.model.layout import Layout
+from cvxjko.model.layout import Layout, LinearizedLayout
 from cvxjko.model.rules import RULES, Rule
 from cvxjko.model.step import Step, layout_of
 from cvxjko.model.stretching import (
@@ -44,10 +45,14 @@ class Objective:
     """The costs of a `step` in local coordinates, as its terms are when this is built.
 
     No step keeps one: whoever solves or examines a step builds it, and passes it on. A flow also
-    passes the `layout` from which it made the step.
+    passes the `layout` from which it made the step, and any `forces` that act at its end. With
+    those it need not be convex.
     """
 
-    def __init__(self, step: Step, layout: Layout | None = None) -> None:
+    def __init__(
+        self, step: Step, layout: Layout | None = None, forces: ForceCost | None = None
+    ) -> None:
+        self.forces = forces
         self.step, self.layout = step, layout or layout_of(step)
         self.space, self.shown, self.tau = self.layout.space, self.layout.shown, step.tau
         self._internal_terms, whole = internal_terms(step.energy), self.layout.with_ghosts
@@ -79,7 +84,17 @@ class Objective:
 
     @cached_property
     def position_cost(self) -> PositionCost:
-        return PositionCost(self._particle_costs, self.layout, self.step.targets, self.tau)
+        terms = [*self._particle_costs, *filter(None, [self.forces])]
+        return PositionCost(terms, self.layout, self.step.targets, self.tau)
+
+    def frozen_at(self, positions: Floats) -> Objective:
+        """The convex step whose targets hold the forces as they are at these positions."""
+        assert self.forces is not None
+        step, moves = self.step, self.tau * self.forces.velocities(positions)
+        targets = (step.measure.points if step.targets is None else step.targets) + moves
+        frozen = Objective(replace(step, targets=targets), self.layout)
+        frozen.volume_cost, frozen.stretch_cost = self.volume_cost, self.stretch_cost
+        return frozen
 
     def require_mccann(self) -> None:
         """Refuse an internal energy that no certificate may rest on."""
@@ -99,7 +114,7 @@ class Objective:
         """Tell of a stencil step whose outer particles will be thrown into the space round them."""
         step = self.step
         is_plain = step.light_points is None and step.offsets is None and not step.pixels
-        if step.gradient != "stencil" or not is_plain or self.space.is_linearized:
+        if step.gradient != "stencil" or not is_plain or not self.space.is_convex:
             return
         if reaches_into_vacuum(self.space, self.layout.reference):
             notify(
@@ -126,7 +141,7 @@ class Objective:
 
     def conic_obstacle(self) -> str | None:
         """What keeps the step from being one exact cone program, if anything does."""
-        if self.space.is_linearized:
+        if isinstance(self.layout, LinearizedLayout):
             return f"{self.space.name}, whose areas are linearized"
         if not self.space.has_exact_cones:
             return "cells in space, whose volumes have no exact cones"
@@ -187,19 +202,10 @@ class Objective:
 
     @cached_property
     def _least_scale(self) -> float:
-        """A size for the steps in which forces cancel, so that nothing else has one."""
-        cost, space = self.position_cost, self.space
-        if space.is_linearized:
-            # Forces are in the targets, and those who reach theirs cost nothing. So take 1 % of
-            # the cost of those moves; or for particles at rest, that of a move by 1 % of a cell.
-            moves = 1e-2 * float(cost.transport(self.sites.local).sum())
-            resting = 1e-4 * float(self.masses[: self.shown].mean()) * space.volume / (2 * self.tau)
-            return moves if self._internal_terms else max(moves, resting)
-        if self._internal_terms:
-            return 0.0
-        # With no pressure, particles rest on a kink. Take its work over 1e-4 of the domain.
-        forces = sum(
+        cost = self.position_cost
+        kinks = sum(
             term.weight * float(norm(term.gradient(cost.targets, self.masses)).sum())
-            for term in cost.nonsmooth_terms
+            for term in (() if self._internal_terms else cost.nonsmooth_terms)
         )
-        return 1e-4 * space.walls.radius * forces
+        staying = float(cost.transport(self.sites.local).sum())
+        return self.layout.least_scale(self.tau, bool(self._internal_terms), staying, kinks)

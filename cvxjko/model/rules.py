@@ -11,8 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.convex import as_convex
 from cvxjko.geometry.diagram import Diagram, Hinges
 from cvxjko.geometry.numerics.arrays import distinct
+from cvxjko.geometry.polygons.diagram import as_polygons
 from cvxjko.geometry.sites import HalfSpaces
 
 
@@ -86,7 +88,7 @@ class FreeRule(Rule):
         return Coupling(diagram.sites.from_keys(distinct(keys)))
 
     def place(self, diagram: Diagram, target: Floats) -> Floats:
-        return diagram.project(target)
+        return as_convex(diagram).project(target)
 
 
 class StencilRule(Rule):
@@ -106,13 +108,13 @@ class SteinerRule(Rule):
     convex = False
 
     def coupling(self, diagram: Diagram, pairs: Ints | None = None) -> Coupling:
-        return Coupling(diagram.facets, diagram.steiner_coupling())
+        return Coupling(diagram.facets, as_polygons(diagram).steiner_coupling())
 
     def place(self, diagram: Diagram, target: Floats) -> Floats:
-        return diagram.steiner_points
+        return as_polygons(diagram).steiner_points
 
     def hinges(self, diagram: Diagram, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
-        return diagram.steiner_hinges(forces, probes)
+        return as_polygons(diagram).steiner_hinges(forces, probes)
 
 
 RULES: dict[str, type[Rule]] = {"free": FreeRule, "stencil": StencilRule, "steiner": SteinerRule}

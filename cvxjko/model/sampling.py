@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
-from scipy import fft, ndimage
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from cvxjko import _validate as check
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats, Ints
-from cvxjko.errors import InputError
 from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.domain import Domain
-from cvxjko.geometry.exact_cells import exact_diagram, require_dimension, sites_in
+from cvxjko.geometry.exact_cells import exact_diagram, sites_in
 from cvxjko.geometry.numerics.arrays import (
     cross,
     cyclic_next,
@@ -32,13 +29,13 @@ from cvxjko.geometry.numerics.arrays import (
 from cvxjko.geometry.polygons.clipping import cut
 from cvxjko.geometry.polygons.edges import PlanarDiagram
 from cvxjko.geometry.ring import thinned
-from cvxjko.geometry.rooms.room import listed_shapes
 from cvxjko.geometry.spaces import Region, Space, space_of
 from cvxjko.legacy.starts import with_first_form
 from cvxjko.model.cell_density import CellDensity
-from cvxjko.model.grid_density import DensityFunction, GridDensity, as_function, evaluate_density
+from cvxjko.model.grid_density import DensityFunction, evaluate_density
 from cvxjko.model.measure import Measure
 from cvxjko.model.strips import in_strips
+from cvxjko.model.survey import Samples, function_of, resolution_for, shape_of, surveyed, tabulated
 
 SPACINGS = ("mass", "even")
 TAIL = 1e-4  # of the mass: where the density is thinnest, this much gets no points
@@ -94,9 +91,9 @@ def sample_density(
     check.choice(spacing, "spacing", SPACINGS)
     if spacing == "even":
         return evenly_sampled(density, space, count, mass)
-    function, whole = _function_of(density, space)
+    function, whole = function_of(density, space)
     mass = whole if mass is None else mass
-    centers, weights, pitch = _surveyed(function, domain, count)
+    centers, weights, pitch = surveyed(function, domain, count)
     total = weights.sum() * pitch.prod() if mass is None else check.positive(mass, "mass")
     masses = np.full(count, total / count)
     if not space.is_convex:
@@ -118,86 +115,12 @@ def evenly_sampled(
     """
     function: DensityFunction
     if isinstance(density, CellDensity):
-        function, resolution = density, _resolution(count, space.dimension, is_smooth=True)
-        centers, weights, pitch = _tabulated(density, space.region, density.bounds(), resolution)
+        function, resolution = density, resolution_for(count, space.dimension, is_smooth=True)
+        samples = tabulated(density, space.region, density.bounds(), resolution)
     else:
-        function, whole = _function_of(density, space)
-        mass = whole if mass is None else mass
-        centers, weights, pitch = _surveyed(function, space.region, count)
-    total = weights.sum() * pitch.prod() if mass is None else check.positive(mass, "mass")
-    points, shares = _evenly_spaced(function, space, centers, weights, pitch, count, tail)
-    return Measure(points, total * shares)
-
-
-class _Samples(NamedTuple):
-    """A density's `weights` at the `centers` of a square array of pixels, each `pitch` in size."""
-
-    centers: Floats
-    weights: Floats
-    pitch: Floats
-
-
-def _resolution(count: int, dimension: int, is_smooth: bool) -> int:
-    """Samples along each axis. A density that has been on cells needs fewer than an unknown one."""
-    per_point, least, most = {1: (16, 2**16, 2**22), 2: (8, 512, 1500), 3: (5, 96, 160)}[dimension]
-    wanted = per_point * root(float(count), dimension)
-    return int(np.clip(wanted, least // 4 if is_smooth else least, most))
-
-
-def _shape_of(centers: Floats) -> tuple[int, ...]:
-    count, dimension = centers.shape
-    return (round(count ** (1 / dimension)),) * dimension
-
-
-def _surveyed(function: DensityFunction, region: Region, count: int) -> _Samples:
-    """A second pass spends all its samples where the first found mass."""
-    bounds = np.reshape(region.bounds, (2, -1))
-    resolution = _resolution(count, region.dimension, is_smooth=False)
-    first = centers, weights, pitch = _tabulated(function, region, bounds, resolution)
-    is_held = weights > 1e-12 * weights.max()
-    ends = np.transpose([(held.min(), held.max()) for held in centers.T.compress(is_held, axis=1)])
-    around = np.clip(ends + [[-2], [2]] * pitch, *bounds)
-    return first if (around == bounds).all() else _tabulated(function, region, around, resolution)
-
-
-def _tabulated(
-    function: DensityFunction, region: Region, bounds: Floats, resolution: int
-) -> _Samples:
-    low, high = bounds
-    pitch = (high - low) / resolution
-    centers = low + (np.indices([resolution] * len(low)).reshape(len(low), -1).T + 0.5) * pitch
-    inside, weights = region.contains(centers), np.zeros(len(centers))
-    weights[inside] = evaluate_density(function, centers[inside])
-    if not weights.any():
-        raise InputError("density is zero wherever it was sampled in the domain")
-    return _Samples(centers, weights, pitch)
-
-
-def summed(parts: list[tuple[Any, float | None]], space: Space) -> tuple[DensityFunction, float]:
-    """The sum of densities, each scaled to its mass if it has one, and the mass of that sum."""
-    scaled, total = [], 0.0
-    for density, mass in parts:
-        function, integral = _function_of(density, space)
-        if integral is None:
-            _, weights, pitch = _surveyed(function, space.region, 1)
-            integral = float(weights.sum() * pitch.prod())
-        scaled.append((function, 1 if mass is None else mass / integral))
-        total += integral if mass is None else mass
-    return lambda points: sum(
-        factor * evaluate_density(each, points) for each, factor in scaled
-    ), total
-
-
-def misfit(density: Any, space: Space, found: CellDensity, mass: float, blur: float) -> float:
-    """∫ |density − found| over the mass, once the difference has spread by the width `blur`."""
-    centers, weights, pitch = _surveyed(_function_of(density, space)[0], space.region, 1)
-    inside = space.region.contains(centers)
-    difference = weights / weights.sum()
-    difference[inside] -= found(centers[inside]) * pitch.prod() / mass
-    shape = _shape_of(centers)
-    waves = np.indices(shape).T * (np.pi * blur / (shape[0] * pitch))
-    modes = fft.dctn(difference.reshape(shape)) * np.exp(-dot(waves, waves).T / 2)
-    return float(np.abs(fft.idctn(modes)).sum())
+        function, whole = function_of(density, space)
+        mass, samples = whole if mass is None else mass, surveyed(function, space.region, count)
+    return evenly_spaced(function, space, samples, count, mass, tail)
 
 
 def tail_for(count: int, dimension: int) -> float:
@@ -205,76 +128,21 @@ def tail_for(count: int, dimension: int) -> float:
     return min(0.1 / count ** (2 / dimension), 1e-3)
 
 
-def _function_of(density: Any, space: Space) -> tuple[DensityFunction, float | None]:
-    """The density as a function, and its integral if that is known exactly."""
-    if isinstance(density, Domain) and 2 not in (density.dimension, space.dimension):
-        require_dimension(density.vertices, "the density's vertices", space.dimension, space.name)
-        body = Domain(density.vertices)  # with walls
-        return lambda points: 1.0 * body.contains(points), None
-    if isinstance(density, shapely.Geometry | Region):
-        part = density.polygon() if isinstance(density, Region) else density
-        return _uniform_on(part, space.region)
-    if (function := as_function(density, space.dimension)) is not None:
-        return function, None
-    if space.is_convex and not space.has_pixels:
-        return _of_boxes(density, space)
-    if not space.has_pixels and check.array(density, "density", (None, None)).shape[1] == 2:
-        raise InputError("density could be vertices or pixels: for a part, pass a shapely.Polygon")
-    return _of_pixels(density, space.region)
-
-
-def _uniform_on(part: shapely.Geometry, domain: Region) -> tuple[DensityFunction, float]:
-    if domain.dimension != 2:
-        raise InputError("density is a shape in the plane, and the domain is not: use a formula")
-    shapes = [each for each in listed_shapes(part, "density") if each.area > 0]
-    if not (part := shapely.union_all(shapes) & domain.polygon()).area:
-        raise InputError("density is a shape that has no area in the domain")
-    shapely.prepare(part)
-    return lambda points: 1.0 * shapely.intersects_xy(part, *points.T), part.area
-
-
-def _of_pixels(density: ArrayLike, domain: Region) -> tuple[DensityFunction, float | None]:
-    """The function, and its integral if the pixels' areas tell it."""
-    pixels = GridDensity(
-        density, domain if isinstance(domain, Domain) else Domain.box(*domain.bounds)
-    )
-
-    def function(points: Floats) -> Floats:
-        place = pixels.grid._coordinates(points)
-        ix, iy = np.clip(place.astype(int), 0, np.array(pixels.grid.shape[::-1]) - 1).T
-        return pixels.values[iy, ix]
-
-    return function, pixels.total_mass if isinstance(domain, Domain) else None
-
-
-def _of_boxes(density: ArrayLike, space: Space) -> tuple[DensityFunction, float | None]:
-    """The same for an array in any dimension, whose last axis is x."""
-    values = check.array(density, "density", (None,) * space.dimension).T
-    if not values.size or values.min() < 0:
-        raise InputError("density must have some values, and none that is negative")
-    low, high = np.reshape(space.region.bounds, (2, -1))
-
-    def function(points: Floats) -> Floats:
-        places = np.floor((points - low) / (high - low) * values.shape).astype(int)
-        return values[tuple(np.clip(places, 0, np.array(values.shape) - 1).T)]
-
-    is_box = math.isclose(space.volume, (high - low).prod())
-    return function, float(values.mean()) * space.volume if is_box else None
-
-
-def _evenly_spaced(
+def evenly_spaced(
     function: DensityFunction,
     space: Space,
-    centers: Floats,
-    weights: Floats,
-    pitch: Floats,
+    samples: Samples,
     count: int,
+    mass: float | None,
     tail: float,
-) -> tuple[Floats, Floats]:
-    """The points, and their shares of the mass, given the density on an array of samples."""
+) -> Measure:
+    """`evenly_sampled`, given the density's samples too."""
+    centers, weights, pitch = samples
+    total = weights.sum() * pitch.prod() if mass is None else check.positive(mass, "mass")
     ordered = np.sort(weights)
     support = weights >= ordered[np.searchsorted(np.cumsum(ordered), tail * weights.sum())]
-    points = _on_support(centers, 1.0 * support, pitch, count, space)
+    support &= weights > 0
+    points = space.walls.wrapped(_on_support(centers, 1.0 * support, pitch, count, space))
     spacing = float(root(support.sum() * pitch.prod() / count, space.dimension))
     integrals = _polygon_masses if space.dimension == 2 else _simplex_masses
     masses = integrals(
@@ -283,7 +151,7 @@ def _evenly_spaced(
         spacing,
     )
     masses = np.maximum(masses, 1e-9 * masses.max())  # on a thread that the quadrature missed
-    return points, masses / masses.sum()
+    return Measure(points, total * (masses / masses.sum()))
 
 
 def _polygon_masses(
@@ -338,7 +206,7 @@ def _on_support(
     centers: Floats, weights: Floats, pitch: Floats, count: int, space: Space
 ) -> Floats:
     """Equal shares of an array of samples, with no point in a hole or between two pieces."""
-    shape, support = _shape_of(centers), weights > 0
+    shape, support = shape_of(centers), weights > 0
     piece = ndimage.label(support.reshape(shape), np.ones([3] * len(shape)))[0].ravel()[support]
     held, masses = centers[support], weights[support]
     counts = np.diff(np.round(np.cumsum(np.bincount(piece, masses)) * count / masses.sum()))
@@ -360,7 +228,7 @@ def _on_support(
 def _off_support(points: Floats, centers: Floats, weights: Floats, pitch: Floats) -> Ints:
     """The points that lie where the samples have no mass."""
     places = np.round((points - centers[0]) / pitch).astype(int)
-    samples = np.ravel_multi_index(tuple(places.T), _shape_of(centers), mode="clip")
+    samples = np.ravel_multi_index(tuple(places.T), shape_of(centers), mode="clip")
     return np.flatnonzero(weights[samples] == 0)
 
 

@@ -11,7 +11,7 @@ from cvxjko.geometry.spaces import Region, Space, space_of
 from cvxjko.model.costs import particle_costs, require_capacity
 from cvxjko.model.energies.base import Energy, internal_terms
 from cvxjko.model.energies.explicit import ExplicitTerm
-from cvxjko.model.layout import Layout
+from cvxjko.model.layout import Layout, LinearizedLayout, layout_in
 from cvxjko.model.measure import Measure
 from cvxjko.model.rules import RULES
 
@@ -112,7 +112,7 @@ class Step:
     def _require_fit(self, space: Space) -> None:
         if self.gradient not in space.rules:
             rules = " or ".join(f'gradient="{rule}"' for rule in space.rules)
-            cause = "rests on convex cells" if space.is_linearized else "is for polygons with walls"
+            cause = "is for polygons with walls" if space.is_convex else "rests on convex cells"
             raise InputError(f'{space.name} needs {rules}, not "{self.gradient}", which {cause}')
         if self.pixels and not space.has_pixels:
             raise InputError(f"{space.name} takes particles, not pixels")
@@ -123,7 +123,7 @@ class Step:
     def _repr_latex_(self) -> str:
         from cvxjko.model.latex import step_formula  # its terms import cvxpy
 
-        return step_formula(self, space_of(self.domain).is_linearized)
+        return step_formula(self, isinstance(layout_of(self), LinearizedLayout))
 
     def __repr__(self) -> str:
         light = "" if self.light_points is None else f" and {len(self.light_points)} light points"
@@ -139,13 +139,13 @@ def layout_of(step: Step) -> Layout:
         space_of(check.instance(step, "step", Step).domain),
         step.offsets is not None,
     )
-    return Layout(space, step.measure, step.gradient, step.light_points, has_offsets)
+    return layout_in(space, step.measure, step.gradient, step.light_points, has_offsets)
 
 
 def require_exact_cells(step: Step, what: str) -> None:
     """Refuse a linearized step, for `what` needs the exact convex cells of a φ."""
-    if (space := layout_of(step).space).is_linearized:
+    if isinstance(layout := layout_of(step), LinearizedLayout):
         raise InputError(
-            f"{what} needs the convex cells of a Domain. A step in {space.name} is linearized: "
-            "solve gives its certified gap, and compare_methods sets scp against newton"
+            f"{what} needs the convex cells of a Domain. A step in {layout.space.name} is "
+            "linearized: solve gives its certified gap, and compare_methods sets scp against newton"
         )

@@ -20,8 +20,8 @@ from cvxjko.geometry.cells import distinct_points, laguerre_cells
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.numerics.matrices import diagonal_matrix
 from cvxjko.geometry.spaces import space_of
-from cvxjko.model.energies.base import Energy
 from cvxjko.model.energies.particle_cost import named, root_of, scaled_by, second_moment
+from cvxjko.model.layout import LinearizedLayout
 from cvxjko.model.objective import Objective
 from cvxjko.model.rules import RULES
 from cvxjko.model.step import Step
@@ -121,9 +121,7 @@ class CellVariables:
         if not self.vacuum:
             return self.points[:0]
         space = space_of(self.domain)
-        ring = light_ring(
-            space, space.voronoi(self.points), np.ones(len(self.points)), Energy(), False
-        )
+        ring = light_ring(space, space.voronoi(self.points), np.ones(len(self.points)))
         return self.points[:0] if ring is None else ring.points
 
     def __getstate__(self) -> dict[str, Any]:
@@ -404,9 +402,9 @@ def formulate(step: Step) -> tuple[CellVariables, cp.Problem]:
     """
     objective = Objective(step)
     objective.require_mccann()
-    if (space := objective.space).is_linearized:
+    if isinstance(objective.layout, LinearizedLayout):
         raise InputError(
-            f"a step in {space.name} is linearized: see linearized_program(step, None)"
+            f"a step in {objective.space.name} is linearized: see linearized_program(step, None)"
         )
     if (obstacle := objective.expression_obstacle()) is not None:
         raise InputError(f"a cvxpy problem cannot hold {obstacle}. solve(step) takes it")

@@ -22,7 +22,7 @@ from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.numerics.arrays import cyclic_next
 from cvxjko.model.cell_density import CellDensity
 from cvxjko.model.grid_density import GridDensity
-from cvxjko.model.vacuum import cells_of_cloud
+from cvxjko.model.layout import layout_in
 from cvxjko.plotting import canvas, lines
 from cvxjko.plotting.views import Patches, Plane, View
 from cvxjko.solvers.solution import Solution, density_of
@@ -123,7 +123,7 @@ class Field:
             return None
         scheme = scheme_of(run.problem)
         space, forcing = scheme.space, scheme.forcing
-        voronoi = cells_of_cloud(space, start, forcing.convex, is_pushed=bool(forcing))
+        voronoi = layout_in(space, start).cells_with_ghosts(forcing.convex, is_pushed=bool(forcing))
         cells = space.public_cells(voronoi, len(start))
         # A cell far smaller than its neighbours is an accident of a scattered cloud, and no peak.
         count = len(start)

@@ -18,9 +18,8 @@ from scipy.integrate import cumulative_trapezoid
 from cvxjko import _validate as check
 from cvxjko._durable import replacing
 from cvxjko.errors import InputError
-from cvxjko.flows.meeting import as_arrived, rows_in_step
-from cvxjko.flows.problem import Run
-from cvxjko.flows.scheme import measure_of
+from cvxjko.flows.problem import Run, transition_of
+from cvxjko.flows.transition import measure_of
 from cvxjko.geometry.cells import Cells, diagram_of
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.plotting import canvas, lines
@@ -363,8 +362,8 @@ class _Stage:
             points, masses = state.grid.centers[state.values > 0], state.masses[state.values > 0]
         else:
             if step:
-                state = as_arrived(state, run.solutions[step - 1])
-                rows = rows_in_step(state, run.solutions[step - 1])
+                transition = transition_of(run, step)
+                state, rows = measure_of(transition.arrived), transition.parents
             points, masses = state.points, state.masses
         values, shown = np.zeros(len(points)), np.ones(len(points), dtype=bool)
         if field is not None:

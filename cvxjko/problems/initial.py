@@ -13,7 +13,7 @@ from cvxjko import _validate as check
 from cvxjko._limits import MAX_POINTS, require_at_most
 from cvxjko._validate import Floats, Ints
 from cvxjko.errors import InputError, notify
-from cvxjko.flows.scheme import State
+from cvxjko.flows.transition import State
 from cvxjko.geometry.domain import AXES, Domain, box_of
 from cvxjko.geometry.grid import Grid
 from cvxjko.geometry.rooms.room import Room
@@ -21,8 +21,9 @@ from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.legacy.starts import first_form, with_first_form
 from cvxjko.model.grid_density import GridDensity
 from cvxjko.model.measure import Measure
-from cvxjko.model.sampling import sample_density, summed
+from cvxjko.model.sampling import sample_density
 from cvxjko.model.shapes import SHAPES, sample_shape, shape_density
+from cvxjko.model.survey import summed
 from cvxjko.problems.toml_tables import Section
 from cvxjko.readers.densities import read_placed_density
 from cvxjko.readers.points import read_point_rows

@@ -133,7 +133,7 @@ def _settings(top: Section) -> dict[str, Any]:
     settings |= {
         key: top.integer(key) for key in ("steps", "max_rounds", "order", "scheme") if key in top
     }
-    settings |= {key: top.word(key) for key in ("gradient", "method") if key in top}
+    settings |= {key: top.word(key) for key in ("gradient", "method", "forces") if key in top}
     if "solver" in top:
         settings["solver"] = top.word("solver").upper()
     return settings

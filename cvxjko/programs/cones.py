@@ -12,6 +12,7 @@ from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
 
+_IDLE = 1e-8  # of the greatest multiplier
 Range = tuple[Any, Floats | float, Floats | float]  # a variable, its least values and its greatest
 
 
@@ -50,10 +51,14 @@ class Cones:
             matrix[row, column] = triangle / weights
             yield triangle, matrix, row, column, weights
 
-    def sizes(self, z: Floats) -> Floats:
+    def _sizes(self, z: Floats) -> Floats:
         """For each entry, the norm of its cone's part of z."""
         lengths = np.concatenate(self._lengths)
         return np.sqrt(_sums(z**2, lengths)).repeat(lengths)
+
+    def without_idle(self, z: Floats) -> Floats:
+        """With zero for the cones whose multipliers are nearly zero."""
+        return np.where(self._sizes(z) > _IDLE * np.abs(z).max(initial=0), z, 0)
 
     def leeway(self, z: Floats) -> sparse.csr_array:
         """A symmetric matrix that turns small numbers into changes which z has room for.
@@ -61,7 +66,7 @@ class Cones:
         Each multiplier changes in proportion to its cone's, and a matrix Z as its root does. An
         equation's may be of any size.
         """
-        sizes = self.sizes(z)
+        sizes = self._sizes(z)
         sizes[: self.zero] += sizes.mean() if self.zero else 0
         first, blocks = sum(each.sum() for each in self._lengths[:2]), []
         for _, matrix, i, j, weights in self._triangles(z):
@@ -101,7 +106,7 @@ class Cones:
         norms = np.sqrt(_sums(squares, lengths))
         heights = np.maximum(second_order[tops], np.maximum(second_order[tops] + norms, 0) / 2)
         second_order *= np.divide(
-            heights, norms, np.ones(len(norms)), where=norms > heights
+            heights, norms, np.ones_like(norms), where=norms > heights
         ).repeat(lengths)
         second_order[tops] = heights
 
@@ -121,7 +126,7 @@ class Cones:
         lengths = self._lengths[4]
         last, exponents = np.cumsum(lengths) - 1, np.array([x for a in self.power for x in (*a, 0)])
         power[exponents > 0] = np.maximum(power[exponents > 0], 0)
-        factors = np.divide(power, exponents, out=np.ones(len(power)), where=exponents > 0)
+        factors = np.divide(power, exponents, out=np.ones_like(power), where=exponents > 0)
         means = np.multiply.reduceat(factors**exponents, last + 1 - lengths)
         power[last] = np.clip(power[last], -means, means)
         return z

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.convex import ConicDiagram
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import distinct
 from cvxjko.geometry.numerics.matrices import block_diagonal, scale_rows
@@ -115,6 +116,7 @@ class CellConstraints:
         """Cells with equally many sides share one cvxpy constraint."""
         unknowns, reference = self.unknowns, self.reference
         half_spaces = reference.sites.from_keys(self.pairs)
+        assert isinstance(reference, ConicDiagram)
         side, slack, scales, top, body = reference.volume_cones(half_spaces)
         shift = half_spaces.supports(unknowns.phi.offset) - half_spaces.supports(reference.phi)
         slopes = half_spaces.phi_matrix @ unknowns.phi.matrix

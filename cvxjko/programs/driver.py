@@ -267,8 +267,8 @@ class Solver:
                 f"{self.name} cannot take this problem, with {kind}. Pass a solver that can; those "
                 f"installed are {', '.join(_installed_solvers())}"
             ) from None
-        except ValueError as error:
-            raise RefusedProblemError(f"cvxpy refused the problem: {error}") from None
+        except (ValueError, AssertionError) as error:  # as a perspective among complex numbers
+            raise RefusedProblemError(f"cvxpy refused the problem: {error!r}") from None
 
 
 _installed_solvers = cache(cp.installed_solvers)  # it tries to import each one that cvxpy knows
@@ -370,7 +370,9 @@ def unpack_ray(outcome: Outcome) -> bool:
     x = np.array(raw.x) / np.abs(raw.x).max()
     ray = SimpleNamespace(status="Solved", x=x, z=raw.z, obj_val=0, solve_time=0, iterations=0)
     with np.errstate(all="ignore"):
-        problem.unpack_results(ray, chain, inverse)
+        values = chain.invert(ray, inverse).primal_vars
+    for variable in problem.variables():  # not by `unpack`, since an atom may have no value there
+        set_unchecked(variable, values[variable.id])
     return True
 
 

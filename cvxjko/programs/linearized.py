@@ -11,10 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.convex import as_convex
 from cvxjko.geometry.diagram import Diagram, Hinges
 from cvxjko.geometry.numerics.arrays import distinct
 from cvxjko.geometry.numerics.matrices import scale_rows, stack_rows
 from cvxjko.model.energies.particle_cost import root_of
+from cvxjko.model.layout import LinearizedLayout
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import FreeRule
 from cvxjko.programs.constraints import Affine, CellConstraints, Unknowns
@@ -28,7 +30,7 @@ _CORE = 0.4  # of a cell's width
 def default_model(objective: Objective) -> str:
     if not objective.volume_cost.has_conic_form:
         return "quadratic"
-    return "plain" if objective.space.is_linearized else "barrier"
+    return "plain" if isinstance(objective.layout, LinearizedLayout) else "barrier"
 
 
 def _curvature(
@@ -167,7 +169,7 @@ class LinearizedProgram:
             total += self._hinge_cost(objective.rule.hinges(diagram, forces, probes))
 
         limits = cost.shrinkage_limits(volumes, least_volume)
-        if objective.space.is_linearized and model == "plain":  # this is the step itself
+        if model == "plain" == default_model(objective):  # this is the step itself
             limits = 1 - cost.floors / volumes
         self._shrinkage = growth >= -limits
         cores = [_core_constraint(diagram, self.unknowns.phi, pairs)] if keeps_cores else []
@@ -189,13 +191,13 @@ class LinearizedProgram:
 
 def _core_constraint(diagram: Diagram, phi: Affine, pairs: Ints) -> cp.Constraint:
     """A trust region in which no cell vanishes, however poorly its tangent describes it."""
-    keys = distinct(np.r_[diagram.facets.keys, diagram.candidate_pairs(np.inf), pairs])
+    keys = distinct(np.r_[diagram.facets.keys, as_convex(diagram).candidate_pairs(np.inf), pairs])
     planes, centers = (
         diagram.sites.from_keys(keys),
         scaled_positions(diagram.centroids, diagram.frames()),
     )
     slacks, scales = planes.slacks(diagram.phi, diagram.centroids), 1 / diagram.spreads(planes)
-    room = slacks - _CORE * (slacks - diagram.clearances(planes))
+    room = slacks - _CORE * (slacks - as_convex(diagram).clearances(planes))
     scales = np.minimum(scales, 3 / np.maximum(room, 1e-300))
     moves = scale_rows(planes.normal_matrix @ centers.matrix, scales) @ centers.variable
     return (

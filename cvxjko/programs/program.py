@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from cvxjko import _validate as check
 from cvxjko.errors import InputError, SolveError
 from cvxjko.geometry.cells import Cells
+from cvxjko.geometry.convex import as_convex
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.model.feasible import cheap_start, uncrowded
+from cvxjko.model.layout import LinearizedLayout
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step
 from cvxjko.programs.constraints import CellConstraints
@@ -153,7 +155,7 @@ class Program:
             return cells, False
         claimed = (held.unknowns.root_units * held.unknowns.roots.value) ** cells.sites.dimension
         excess = (claimed - cells.volumes) / np.maximum(held.reference.volumes, cells.volumes)
-        pairs.add(np.r_[missing, cells.candidate_pairs(0.1)])
+        pairs.add(np.r_[missing, as_convex(cells).candidate_pairs(0.1)])
         return cells, len(missing) > 0 and max(violation, excess.max()) >= _TOL
 
     def _other_constraints(self) -> list[cp.Constraint]:
@@ -169,7 +171,7 @@ class Program:
     def cells(self) -> Cells:
         """The exact cells of the current value of `phi`."""
         held, space = self._held, self._objective.space
-        if space.is_linearized:
+        if isinstance(self._objective.layout, LinearizedLayout):
             raise InputError(
                 f"in {space.name} φ has no exact cells: solve(step).cells has the true ones"
             )

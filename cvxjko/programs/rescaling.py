@@ -254,6 +254,11 @@ def _identity(atom: Any, parts: list[Probed]) -> Callable[[list[Any]], Any] | No
     if kind in _HOMOGENEOUS:
         size = typical_size(*(part.sizes for part in parts))
         return lambda arguments: size * divided(arguments, [size] * len(parts))
+    if kind is cp.quantum_rel_entr and all(part.expression.is_real() for part in parts):
+        size = typical_size(*(part.sizes for part in parts))  # a quotient is not known as symmetric
+        return lambda x: (
+            size * driver.with_arguments(atom, [cp.symmetric_wrap(a / size) for a in x])
+        )
     if kind in _DEGREES:
         divisors = [degree and size for degree, size in zip(_DEGREES[kind], sizes, strict=True)]
         factor = math.prod(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.convex import as_convex
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import rows
 from cvxjko.programs.constraints import CellConstraints
@@ -75,5 +76,5 @@ def _broken_pairs(cells: Diagram, positions: Floats) -> tuple[Ints, Floats]:
 def _first_points(cells: Diagram) -> Floats:
     """A point of each cell. An empty cell gets the vertex at which it would first appear."""
     places, empty = cells.centroids.copy(), np.flatnonzero(cells.volumes == 0)
-    places[empty] = cells.nearest_claims(empty)[0]
+    places[empty] = as_convex(cells).nearest_claims(empty)[0]
     return places

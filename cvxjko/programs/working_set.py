@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxjko._validate import Floats, Ints
+from cvxjko.geometry.convex import as_convex
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import distinct
 from cvxjko.geometry.sites import Sites
@@ -35,11 +36,11 @@ class WorkingSet:
 
         With `positions`, the pairs are only there to keep each of those in its cell.
         """
-        held, pool = self.keys, diagram.candidate_pairs(_REACH)
+        held, pool = self.keys, as_convex(diagram).candidate_pairs(_REACH)
         planes = diagram.sites.from_keys(distinct(np.r_[pool, held] if prune else pool))
         reach = diagram.spreads(planes) * np.where(np.isin(planes.keys, held), _FAR, 1)
         if positions is None:
-            is_near = diagram.clearances(planes) < _NEAR_CELL * reach
+            is_near = as_convex(diagram).clearances(planes) < _NEAR_CELL * reach
         else:
             is_near = planes.slacks(diagram.phi, positions) < _NEAR_G * reach
         kept = self._kept if prune else held

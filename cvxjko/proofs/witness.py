@@ -18,6 +18,7 @@ from cvxjko._limits import require_at_most
 from cvxjko._validate import Floats, Ints
 from cvxjko.bounds.lower_bound import Bound
 from cvxjko.errors import InputError
+from cvxjko.geometry.convex import as_convex
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import distinct, norm
 from cvxjko.model.energies.base import Term
@@ -133,7 +134,7 @@ def _labels(cell: checker.Polygon) -> list[int]:
 def _true_cells(phi: checker.Phi, diagram: Diagram) -> list[checker.Polygon]:
     """Where many cells meet, rounding hides neighbours. The other neighbours know them."""
     problem, sites = phi.problem, diagram.sites
-    keys = distinct(np.r_[diagram.facets.keys, diagram.candidate_pairs(_SHORT_EDGE)])
+    keys = distinct(np.r_[diagram.facets.keys, as_convex(diagram).candidate_pairs(_SHORT_EDGE)])
     known = [set(ring) for ring in _by_point(*np.divmod(keys, sites.labels), sites.count)]
     left_to_right = np.lexsort(sites.points.T[::-1]).tolist()
     while True:

@@ -30,7 +30,6 @@ _LOWEST_BARRIER = 0.01  # lower gains nothing
 _BLOCKED_STEP = 0.1  # after a shorter step, the next one only re-centres
 _COLD_BARRIER = 0.1  # of the energy at stake in each cell
 _PAIR_FACTOR = 4  # a higher barrier keeps pairs from jamming the first steps
-_BOUND_LAG = 0.1  # of the last step's decrease: about the gap that a bound then leaves
 
 
 def minimize_interior(state: StepState, expected_gap: float | None = None) -> None:
@@ -49,7 +48,6 @@ def minimize_interior(state: StepState, expected_gap: float | None = None) -> No
             direction = system.mehrotra(least_gap=_LOWEST_BARRIER * allowed_gap)
         iterate, length = _line_search(system, direction, scale, strict=is_blocked)
         forces = system.cost.forces_after(length * direction.positions, iterate.positions)
-        del system  # its factorization is most of the memory
         candidate = objective.candidate(iterate.diagram, iterate.positions)
         state.offer(candidate)
 
@@ -58,21 +56,31 @@ def minimize_interior(state: StepState, expected_gap: float | None = None) -> No
         left = max((1 - length) ** 2, min(direction.decrement / scale, 1))
         estimate = iterate.complementarity + left * direction.decrement
         is_close = estimate <= settings.tol * scale
-        # The bound is of first order in the pressures of light cells, so there it lags the answer.
-        lag = _BOUND_LAG * direction.decrement if objective.shown < objective.sites.count else 0
 
         # A bound costs about an iteration, so it waits until it may suffice, or for the end.
         is_last = (
             len(state.history) + 1 == settings.max_rounds or state.stalls + 1 == settings.patience
         )
         is_stuck = is_blocked and not length  # the next iteration would be this one again
-        is_lagging = lag > settings.tol * scale and not state.history
-        if (is_close and not is_lagging) or is_last or is_stuck or settings.trace:
-            _certify(state, iterate, candidate, forces, estimate, mend=is_close)
+        is_balanced = is_close and not state.stalls and _has_ghosts_to_balance(objective)
+        if is_balanced:
+            forces = system.balanced_forces(iterate)
+        if is_close:
+            state.examine(system)
+        del system  # its factorization is most of the memory
+        if is_close or is_last or is_stuck or settings.trace:
+            _certify(state, iterate, candidate, forces, estimate, is_close, is_balanced)
         state.record(state.entry(estimate, length, iterate.coupling, "interior point"), estimate)
         if is_stuck:
             return
         is_blocked = length < _BLOCKED_STEP
+
+
+def _has_ghosts_to_balance(objective: Objective) -> bool:
+    cost, has_ghosts = objective.position_cost, objective.shown < objective.sites.count
+    is_smooth = not (cost.nonsmooth_terms or objective.volume_cost.capped) and cost.moduli.all()
+    has_pressure = objective.volume_cost.terms and not objective.trace_terms
+    return bool(has_ghosts and has_pressure and is_smooth and not objective.rule.leaves_choice)
 
 
 def _scale(state: StepState, iterate: Iterate) -> float:
@@ -90,6 +98,7 @@ def _certify(
     forces: Floats,
     estimate: float,
     mend: bool,
+    is_balanced: bool,
 ) -> None:
     objective = state.objective
     if mend and not math.isfinite(candidate.value):  # over the cap, by little more than rounding
@@ -99,7 +108,8 @@ def _certify(
     # The multipliers balance the iterate's own G, feasible or not.
     base = replace(candidate, positions=iterate.positions)
     coupling, of_pairs = iterate.coupling, iterate.multipliers[objective.sites.count :]
-    state.certify(base, coupling, forces.ravel() if coupling.is_equality else of_pairs, estimate)
+    multipliers = forces.ravel() if coupling.is_equality else of_pairs
+    state.certify(base, coupling, multipliers, estimate, is_balanced)
 
 
 def _first_iterate(objective: Objective, start: Candidate, expected_gap: float | None) -> Iterate:

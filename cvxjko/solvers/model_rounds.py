@@ -292,7 +292,8 @@ class ModelRounds(Rounds):
 
         (far, _), (further, _), (furthest, breaches) = map(reading, _FAR)
         doubts = [abs(reading(_FAR[-1], _RAY_ERROR)[1] - breaches) for _ in range(4)]
-        is_kept = np.all(breaches <= self.state.settings.tol + np.max(doubts, axis=0))
+        allowed = np.maximum(reading(0)[1], 0) + self.state.settings.tol + np.max(doubts, axis=0)
+        is_kept = np.all(breaches <= allowed)
         if is_kept and furthest - further < 500 * (further - far) < 0:
             self.state.offer(Point(-math.inf))
 

@@ -13,13 +13,20 @@ from scipy import sparse
 from cvxjko._validate import Floats
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import dot, principal_axes, rows, sum_by
-from cvxjko.geometry.numerics.linear import boundary_step, factorize, less_low_rank, refined
+from cvxjko.geometry.numerics.linear import (
+    LinearSolver,
+    boundary_step,
+    factorize,
+    less_low_rank,
+    refined,
+)
 from cvxjko.geometry.numerics.matrices import Gram, block_diagonal, by_cell, scale_rows
 from cvxjko.model.costs import SmoothedCost
 from cvxjko.model.objective import Objective
 from cvxjko.model.rules import Coupling
 
 _CORRECTORS = 3
+_CG_ERROR, _MOST_PRODUCTS = 1e-8, 300  # of a direction's decrement; and for one direction
 # Takes the right sides for φ (along the basis) and for the flattened G; returns their changes.
 NewtonSolver = Callable[[Floats, Floats], tuple[Floats, Floats]]
 Hessian = tuple[Floats, Floats]
@@ -83,9 +90,12 @@ class NewtonSystem:
         )
         self.phi_gradient = objective.stretch_cost.gradient(iterate.diagram.phi)
         self.gradient = self.cost.gradient.ravel()
-        self.solve = _newton_solver(
+        self.solve = self.solve_convex = _newton_solver(
             stiffness, self.cost.hessian, iterate.coupling, self.weights[count:]
         )
+        if objective.forces is not None:
+            remainder = objective.forces.remainder(iterate.positions)
+            self.solve = _with_remainder(self.solve_convex, remainder)
 
     def direction(self, products: Floats, barrier: Floats) -> Direction:
         """The Newton step after which each slack times its multiplier is `products`."""
@@ -155,12 +165,66 @@ class NewtonSystem:
             best = other
         return best
 
+    def balanced_forces(self, iterate: Iterate) -> Floats:
+        """The multipliers of a stencil that give the best bound at the next iterate.
+
+        The cost's own slopes would leave what is out of balance to the pressures. A light cell has
+        next to none, so it would charge that in full. Here particles and cells share it by their
+        stiffness, and the bound is then of second order in it.
+        """
+        objective, diagram, tie = self.objective, iterate.diagram, iterate.coupling.phi_matrix
+        cost, jacobian, rates = objective.position_cost, diagram.basis_jacobian, diagram.root_rates
+        slope, curvature = objective.volume_cost.root_derivatives(diagram.roots)
+        forces, moduli = (
+            -cost.gradient(iterate.positions).ravel(),
+            cost.moduli.repeat(len(iterate.positions.T)),
+        )
+        excess = (
+            forces @ tie - slope / rates @ jacobian - objective.stretch_cost.gradient(diagram.phi)
+        )
+        stiffness = Gram(jacobian, curvature / rates**2).plus(tie, moduli)
+        solve = refined(
+            lambda right: self.solve_convex(right, 0 * forces)[0], stiffness.apply, 1e-6
+        )
+        return forces - moduli * (tie @ solve(excess))
+
     def reaches(self, direction: Direction) -> tuple[float, float]:
         """How far the slacks, and the multipliers, can go and stay positive."""
         return (
             boundary_step(self.iterate.slacks, direction.slacks),
             boundary_step(self.iterate.multipliers, direction.multipliers),
         )
+
+
+def _with_remainder(solve: NewtonSolver, remainder: LinearSolver) -> NewtonSolver:
+    """From a solver for the convex part of the Hessian, one for the whole.
+
+    The `remainder` acts on G alone. It is dense, so it is only applied, in conjugate gradients.
+    """
+
+    def solve_whole(for_phi: Floats, for_positions: Floats) -> tuple[Floats, Floats]:
+        size, residual = len(for_phi), np.concatenate([for_phi, for_positions])
+        direction = np.concatenate(solve(for_phi, for_positions))
+        x, image, error = 0 * direction, residual, residual @ direction  # under the convex part
+        goal = _CG_ERROR * error
+        for _ in range(_MOST_PRODUCTS if error > 0 else 0):
+            whole = image.copy()
+            whole[size:] += remainder(direction[size:])
+            if not (curvature := direction @ whole) > 1e-12 * (convex := direction @ image):
+                x += error / convex * direction  # the step is not convex here, and this descends
+                break
+            x, residual = x + error / curvature * direction, residual - error / curvature * whole
+            correction = np.concatenate(solve(residual[:size], residual[size:]))
+            last, error = error, residual @ correction
+            if not error > goal:
+                break
+            direction, image = (
+                correction + error / last * direction,
+                residual + error / last * image,
+            )
+        return x[:size], x[size:]
+
+    return solve_whole
 
 
 def _along(blocks: Floats, axes: Floats) -> Floats:

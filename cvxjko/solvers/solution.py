@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,23 +10,17 @@ from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
 from cvxjko._display import html_table
-from cvxjko._validate import Bools, Floats, frozen
+from cvxjko._validate import Bools, Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.cells import Cells
-from cvxjko.geometry.diagram import Diagram
-from cvxjko.geometry.exact_cells import exact_diagram
 from cvxjko.geometry.grid import Grid
-from cvxjko.geometry.numerics.arrays import dot, norm
-from cvxjko.geometry.sites import Sites
-from cvxjko.geometry.spaces import space_of
+from cvxjko.geometry.numerics.arrays import dot
 from cvxjko.model.cell_density import CellDensity
-from cvxjko.model.energies.base import internal_terms, least_cap
 from cvxjko.model.measure import Measure
-from cvxjko.model.step import Step, layout_of
-from cvxjko.model.vacuum import EDITION, light_ring
+from cvxjko.model.step import Step
+from cvxjko.solvers.local_answer import LocalAnswer
 
 BORROWED = "bound from Newton"  # the model of a round that takes only that method's bound
-_HAIR = 1e-5  # of a cell
 
 
 @dataclass(frozen=True)
@@ -297,102 +289,10 @@ def answer_of(solution: Solution) -> LocalAnswer:
 def forget_cells(solution: Solution) -> None:
     """Free a solution's cells, which are most of its memory. They are built again on demand."""
     vars(solution).pop("cells", None)
-    vars(answer_of(solution)).pop("diagram", None)
+    for name in ("diagram", "solved"):
+        vars(answer_of(solution)).pop(name, None)
 
 
 def density_of(solution: Solution, sloped: bool) -> CellDensity:
     answer, densities = answer_of(solution), solution.densities
-    # Only the linearized volumes keep the cap. The true densities may pass it.
-    cap = math.inf if answer.space.is_linearized else least_cap(internal_terms(answer.step.energy))
-    return CellDensity(answer.diagram, densities, sloped, max(cap, densities.max()))
-
-
-class LocalAnswer:
-    """Light points are included, and all is local, so that no digit is lost.
-
-    A stored answer has to compute its pressures again. A fresh one has the `solved` cells at hand.
-    """
-
-    def __init__(
-        self,
-        step: Step,
-        phi: Floats,
-        positions: Floats,
-        find_pressures: Callable[[], Floats],
-        solved: Diagram | None = None,
-    ) -> None:
-        self.step, self.phi, self.positions = step, phi, positions
-        self.find_pressures, self.space = find_pressures, space_of(step.domain)
-        self.origin, self._shown = self.space.walls.origin, len(step.measure)
-        # Taking what is needed now saves building the solver's cells again, and keeping them.
-        if solved is not None:
-            self.sites = solved.sites
-            if self.space.is_linearized:
-                self.linearized_volumes = frozen(solved.volumes[: self._shown].copy())
-            else:
-                self.arrival = self._arrival_in(solved)
-
-    @cached_property
-    def sites(self) -> Sites:
-        return layout_of(self.step).sites
-
-    @property
-    def user_phi(self) -> Floats:
-        return self.sites.to_user(self.phi)
-
-    @cached_property
-    def arrival(self) -> tuple[Floats, Bools]:
-        """The users' points to which the masses go, and which of those are exits."""
-        if not self.space.is_linearized:
-            return self._arrival_in(self.diagram)
-        starts = self.step.measure.points - self.origin
-        ends, exited = self.space.walked(starts, self._goals()[: self._shown])
-        return ends + self.origin, exited
-
-    def _goals(self) -> Floats:
-        goals = self.positions.copy()
-        if self.step.offsets is not None:
-            goals[: self._shown] -= self.step.offsets
-        return goals
-
-    def _arrival_in(self, cells: Diagram) -> tuple[Floats, Bools]:
-        """Each in its exact cell. Those that meet on a shared facet are drawn a hair inwards."""
-        positions = cells.project(self._goals())
-        inwards = cells.centroids - positions
-        distances = np.maximum(norm(inwards), 1e-300)
-        hairs = _HAIR * np.minimum(distances, np.median(cells.roots))
-        crowded = self.space.walls.tree(positions).query(positions, k=2)[0][:, 1] < hairs
-        positions += (crowded * hairs / distances)[:, None] * inwards
-        return self.space.walls.wrapped(positions[: self._shown] + self.origin), np.zeros(
-            self._shown, dtype=bool
-        )
-
-    @cached_property
-    def linearized_volumes(self) -> Floats | None:
-        if not self.space.is_linearized:
-            return None
-        return frozen(layout_of(self.step).cells_at(self.phi).volumes[: self._shown])
-
-    @cached_property
-    def diagram(self) -> Diagram:
-        """The cells that hold the masses after the step.
-
-        Linearized volumes belong to no cells, so there they are the Voronoi cells of the arrivals.
-        """
-        if not self.space.is_linearized:
-            # Built afresh, not taken from the solver, so that a stored answer gives the same bits.
-            return exact_diagram(self.sites, self.phi)
-        (points, exited), step, space = self.arrival, self.step, self.space
-        present = ~exited
-        if step.light_points is not None and present.any():
-            voronoi, masses = space.voronoi(points[present]), step.measure.masses[present]
-            edition, is_pushed = 2, step.targets is not None
-            if step.offsets is not None:
-                at_rest = step.measure.points + step.offsets
-                edition = EDITION
-                is_pushed = step.targets is not None and not np.array_equal(step.targets, at_rest)
-            light = light_ring(space, voronoi, masses, step.energy, is_pushed, edition)
-            if light is not None:
-                points = np.r_[points, light.points]
-                present = np.r_[present, np.ones(len(light), dtype=bool)]
-        return space.voronoi(points, present)
+    return CellDensity(answer.diagram, densities, sloped, max(answer.cap, densities.max()))

@@ -144,9 +144,18 @@ def require_solvable(objective: Objective, method: str) -> None:
     """Refuse a step that the method, or the certificate, cannot take."""
     objective.require_memory(method)
     objective.require_mccann()
+    if objective.forces is not None and (obstacle := implicit_obstacle(objective)) is not None:
+        raise InputError(f'forces="implicit" cannot go with {obstacle}. Use forces="explicit"')
     if (obstacle := _obstacle(objective, method)) is not None:
         others = " or ".join(f'method="{other}"' for other in methods_of(objective))
         raise InputError(f'method="{method}" cannot take {obstacle}. Use {others}')
+
+
+def implicit_obstacle(objective: Objective) -> str | None:
+    """Whatever the method, it is the interior-point one that finds the end of an implicit step."""
+    if not objective.rule.convex:
+        return f'gradient="{objective.step.gradient}", which is not convex'
+    return _obstacle(objective, "newton")
 
 
 def _obstacle(objective: Objective, method: str) -> str | None:
@@ -161,7 +170,7 @@ def _obstacle(objective: Objective, method: str) -> str | None:
 
 
 def attempt(
-    objective: Objective, settings: Settings, guess: Guess | None
+    objective: Objective, settings: Settings, guess: Guess | None, kind: type[StepState] = StepState
 ) -> tuple[StepState, Exception | None]:
     """How far a method gets, and what stopped it, if anything did."""
     require_solvable(objective, settings.method)
@@ -169,7 +178,7 @@ def attempt(
     # Trial points may overflow. They are then rejected; what is returned is checked below.
     with np.errstate(all="ignore"):
         try:
-            state = StepState(objective, settings, starting_point(objective, guess))
+            state = kind(objective, settings, starting_point(objective, guess))
         except np.linalg.LinAlgError as error:
             raise SolveError(f"no feasible starting point was found: {error}") from None
         state.began = began
@@ -229,7 +238,7 @@ def _run(state: StepState, expected_gap: float | None) -> None:
         from cvxjko.solvers.step_rounds import minimize_by_rounds  # Newton runs without cvxpy
 
         minimize_by_rounds(state)
-    elif state.is_convex:
+    elif state.objective.rule.convex:
         minimize_interior(state, expected_gap)
     else:
         minimize_damped(state)

@@ -14,14 +14,17 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from cvxjko.errors import RefutedBoundError
 
-_AIM = 0.2  # of the tolerance: a method stops here, though a solve succeeds at 1
+_AIM = 0.2  # of the tolerance
 _CLOSER = 0.7  # a round makes progress if it leaves less than this of the gap or of the residual,
 _GAIN = 0.01  # or if the value gains this share of the gap
 
 
 @dataclass(frozen=True)
 class Settings:
-    """How to solve; the arguments of `solve` are described there."""
+    """How to solve; the arguments of `solve` are described there.
+
+    A method stops at `aim` times `tol`, though a solve succeeds at `tol`.
+    """
 
     method: str
     tol: float
@@ -29,6 +32,7 @@ class Settings:
     solver: str = "CLARABEL"
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     trace: bool = False
+    aim: float = _AIM
 
     @property
     def patience(self) -> int:
@@ -101,7 +105,7 @@ class SolverState(ABC, Generic[Point, Dual]):
     def finished(self) -> bool:
         settings = self.settings
         if self.converged:  # digits to spare are worth more rounds only while those make progress
-            has_spare = not _AIM * settings.tol < self.error < math.inf
+            has_spare = not settings.aim * settings.tol < self.error < math.inf
             if has_spare or self.stalls or not self.is_convex:
                 return True
         return self.stalls >= settings.patience or len(self.history) >= settings.max_rounds

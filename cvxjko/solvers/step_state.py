@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,9 @@ from cvxjko._validate import Floats
 from cvxjko.bounds.lower_bound import Bound, lower_bound
 from cvxjko.model.objective import Candidate, Objective
 from cvxjko.model.rules import Coupling
-from cvxjko.solvers.solution import LocalAnswer, Round, Solution
+from cvxjko.solvers.local_answer import local_answer
+from cvxjko.solvers.solution import Round, Solution
 from cvxjko.solvers.state import Settings, SolverState
-
-LINEARIZED = (
-    "in a room the areas are linearized: the certificate is for that convex program, which is "
-    "outside the paper's theorem"
-)
 
 
 class StepState(SolverState[Candidate, Bound]):
@@ -34,14 +31,22 @@ class StepState(SolverState[Candidate, Bound]):
             super().offer(point)
 
     def certify(
-        self, base: Candidate, coupling: Coupling, multipliers: Floats, expected_gap: float = 0
+        self,
+        base: Candidate,
+        coupling: Coupling,
+        multipliers: Floats,
+        expected_gap: float = 0,
+        is_balanced: bool = False,
     ) -> None:
         accuracy = max(0.02 * self.settings.tol * self.scale, 1e-3 * expected_gap)
         objective = self.objective
-        self.accept(lower_bound(objective, base, coupling, multipliers, accuracy))
+        self.accept(lower_bound(objective, base, coupling, multipliers, accuracy, is_balanced))
         # With no pressure a pair seldom binds, and zero is a multiplier that no barrier reaches.
         if not objective.volume_cost.terms and not coupling.is_equality:
             self.accept(lower_bound(objective, base, coupling, 0 * multipliers, accuracy))
+
+    def examine(self, system: Any) -> None:
+        """Learn from Newton's system, once that is near the answer."""
 
     def entry(self, residual: float, step_length: float, coupling: Coupling, model: str) -> Round:
         return Round(
@@ -81,8 +86,8 @@ class StepState(SolverState[Candidate, Bound]):
             history=tuple(self.history),
             energy=energy,
             transport_cost=transport_cost,
-            _answer=LocalAnswer(step, best.diagram.phi, best.positions, pressures, best.diagram),
-            caveat=LINEARIZED if self.objective.space.is_linearized else None,
+            _answer=local_answer(step, best.diagram.phi, best.positions, pressures, best.diagram),
+            caveat=self.objective.layout.caveat,
         )
 
 

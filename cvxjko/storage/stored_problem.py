@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.flows.problem import Problem, scheme_of
-from cvxjko.flows.scheme import State
+from cvxjko.flows.transition import State
 from cvxjko.geometry.domain import Domain
 from cvxjko.geometry.notations import as_geojson
 from cvxjko.geometry.rooms.room import Room
@@ -36,7 +36,7 @@ from cvxjko.storage.users_code import (
 # What format version 2 added, and what each was in version 1.
 _ADDED: Description = {"order": 1, "drift": None, "scheme": 1}
 _ADDED_IN_4: Description = {"resample": False, "times": None}
-_UNSAID = _ADDED | _ADDED_IN_4
+_UNSAID: Description = _ADDED | _ADDED_IN_4 | {"forces": "explicit"}
 _FIRST_SETTINGS = [name for name in SETTINGS if name not in _UNSAID]
 
 
@@ -56,18 +56,22 @@ def checksum(arrays: dict[str, Floats]) -> str:
 
 def describe(problem: Problem) -> Description:
     """Everything but the starting arrays, which a checksum stands for."""
+    implicit = [force.term for force in scheme_of(problem).forcing.implicit]
     return {
         **{name: np.asarray(getattr(problem, name)).tolist() for name in _FIRST_SETTINGS},
         **_added_settings(problem),
         **({"resample": True} if problem.resample else {}),
         **({} if problem.times is None else {"times": problem.times.tolist()}),
+        **({"forces": "implicit"} if problem.forces == "implicit" else {}),
         "solver": str(problem.solver).upper(),
         "domain": _describe_region(problem.domain),
         "start": {
             "kind": "grid" if isinstance(problem.initial, GridDensity) else "particles",
             "checksum": checksum(start_arrays(problem.initial)),
         },
-        "energy": [_describe_term(term, problem) for term in problem.energy.terms],
+        "energy": [
+            _describe_term(term, problem, term in implicit) for term in problem.energy.terms
+        ],
     }
 
 
@@ -85,8 +89,10 @@ def _rebuild_region(described: Any) -> Region:
     return Domain(**described) if "vertices" in described else Room(**described)
 
 
-def _describe_term(term: Term, problem: Problem) -> Description:
+def _describe_term(term: Term, problem: Problem, is_implicit: bool) -> Description:
     data = term_as_data(term) or describe_code(term, problem)
+    if data["kind"] == "python" and is_implicit:  # which could not be told again without the code
+        data["implicit"] = True
     if data["kind"] == "walking_distance" and isinstance(term, WalkingDistance):
         data["targets"] = term.targets and list(map(as_geojson, term.targets))
         data["room"] = None if term.room == problem.domain else _describe_region(term.room)
@@ -113,6 +119,8 @@ def _depends_on_scheme(problem: Problem) -> bool:
 
 
 def version_of(description: Description) -> int:
+    if "forces" in description:
+        return 6
     if "vertices" in description["domain"]:
         return 5
     if _ADDED_IN_4.keys() & description.keys():
@@ -196,7 +204,11 @@ def changes(old: Description, new: Description) -> list[str]:
 
 def _rebuild_term(region: Region, kind: str, **arguments: Any) -> Term:
     if kind == "python":
-        return AbsentForce(arguments) if arguments.get("explicit") else AbsentTerm(arguments)
+        return (
+            AbsentForce(arguments)
+            if arguments.keys() & {"explicit", "implicit"}
+            else AbsentTerm(arguments)
+        )
     if (room := arguments.pop("room", None)) is not None:
         region = _rebuild_region(room)
     return built_term(kind, region, arguments)

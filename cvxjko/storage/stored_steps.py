@@ -19,16 +19,19 @@ import numpy as np
 from cvxjko._durable import replacing
 from cvxjko._validate import Floats, frozen
 from cvxjko.errors import InputError
-from cvxjko.flows.problem import Problem, scheme_of
-from cvxjko.flows.scheme import Scheme, State
+from cvxjko.flows.particle_scheme import ParticleScheme
+from cvxjko.flows.problem import Problem, inferred_transition, scheme_of
+from cvxjko.flows.scheme import Scheme
+from cvxjko.flows.transition import State, Transition
 from cvxjko.legacy.ghosts import with_all_ghosts
+from cvxjko.legacy.schemes import EDITION, FIXED_SMOOTHING, second_ring
 from cvxjko.model.feasible import Guess
 from cvxjko.model.grid_density import GridDensity, on_grid
 from cvxjko.model.measure import Measure, part_of
 from cvxjko.model.objective import Objective
 from cvxjko.model.step import Step, layout_of
-from cvxjko.model.vacuum import EDITION
-from cvxjko.solvers.solution import LocalAnswer, Round, Solution, answer_of
+from cvxjko.solvers.local_answer import LinearizedAnswer, local_answer
+from cvxjko.solvers.solution import Round, Solution, answer_of
 from cvxjko.solvers.solve import checked_settings, solve_step
 from cvxjko.storage.users_code import AbsentTerm
 
@@ -37,7 +40,7 @@ _CERTIFICATE = (
     *("method", "status", "value", "lower_bound", "rigorous"),
     *("residual", "scale", "tol", "seconds", "energy", "transport_cost"),
 )
-_FIXED_SMOOTHING = 0.05  # that of a stored step which does not give its own
+_RATES = ("stiffness", "growth_rate")
 _KEPT = ("phi", "gradient", "linearized_areas", "leaving")
 _REDO = ". To compute it again, delete it and all later steps, then resume"
 # What NumPy, zipfile and json raise on bytes that are not what was written.
@@ -89,6 +92,10 @@ class StepFiles:
     def _scheme(self) -> Scheme:
         return scheme_of(self.problem)
 
+    @property
+    def _evens(self) -> bool:
+        return isinstance(self._scheme, ParticleScheme) and self._scheme.evens
+
     def path(self, number: int) -> Path:
         return self.folder / f"{number:06d}.npz"
 
@@ -105,19 +112,15 @@ class StepFiles:
         """Whether an earlier release wrote this step, and its next one would differ."""
         scheme = self._scheme
         with self._opened(number) as (record, _):
-            is_old = record.get("edition", 0) < EDITION
-        has_particles = isinstance(self.problem.initial, Measure) and scheme.latest
-        is_evened = has_particles and (scheme.gradient == "stencil" or scheme.vacuum)
+            is_old, is_of_0_3 = record.get("edition", 0) < EDITION, "redrawn" not in record
+        if is_of_0_3 and scheme.resample and scheme.space.walls.is_periodic:
+            return True  # it drew a cloud that lay across a seam more coarsely
+        is_evened = self._evens and (scheme.gradient == "stencil" or scheme.vacuum)
         may_jump = scheme.order == 2 and number == 1 and math.isfinite(scheme.forcing.cap)
         return is_old and (is_evened or may_jump or scheme.forcing.has_drift)
 
-    def remove(self) -> None:
-        """From the last step back, so that what is left is always a whole run."""
-        for number in range(self.count(), 0, -1):
-            self.path(number).unlink()
-
-    def write(self, number: int, solution: Solution, state: State) -> None:
-        step = solution.step
+    def write(self, number: int, transition: Transition) -> None:
+        solution, state, step = transition.solution, transition.state, transition.solution.step
         record = {
             "step": number,
             "time": self._scheme.time(number),
@@ -127,6 +130,8 @@ class StepFiles:
             **({} if step.gradient == self.problem.gradient else {"rule": step.gradient}),
             **_scalars(solution, (*_CERTIFICATE, "gap")),
             "history": [_scalars(r, [f.name for f in fields(r)]) for r in solution.history],
+            "redrawn": transition.is_redrawn,
+            **_scalars(transition, _RATES),
             "problem": self.identity,
         }
         arrays = {
@@ -143,6 +148,7 @@ class StepFiles:
             arrays["next_density"] = state.values
         else:
             arrays |= {"next_points": state.points, "next_masses": state.masses}
+            arrays["parents"] = np.asarray(transition.parents)
         if (light := step.light_points) is not None:
             arrays |= {"light_points": light.points, "light_masses": light.masses}
         if (linearized := solution.linearized_areas) is not None:
@@ -163,7 +169,7 @@ class StepFiles:
             measure = Measure(arrays["points"], arrays["masses"])
             scheme, rule = self._scheme, record.get("rule", problem.gradient)
             pixels = isinstance(problem.initial, GridDensity)
-            was_smoothed = rule == "stencil" and scheme.latest and not pixels
+            was_smoothed = rule == "stencil" and self._evens
             step = Step(
                 measure,
                 scheme.forcing.convex,
@@ -172,13 +178,18 @@ class StepFiles:
                 gradient=rule,
                 light_points=light,
                 pixels=pixels,
-                smoothing=record.get("smoothing", _FIXED_SMOOTHING if was_smoothed else 0),
+                smoothing=record.get("smoothing", FIXED_SMOOTHING if was_smoothed else 0),
                 targets=arrays.get("targets"),
                 offsets=arrays.get("offsets"),
             )
             phi, positions = arrays["local_phi"], arrays["local_positions"]
-            if scheme.space.has_exits and record.get("edition", 0) < EDITION:
+            is_old = record.get("edition", 0) < EDITION
+            if scheme.space.has_exits and is_old:
                 phi, positions = with_all_ghosts(layout_of(step), arrays)
+            pressures = partial(_pressures, step, phi, record["method"], record["tol"])
+            answer = local_answer(step, phi, positions, pressures)
+            if is_old and isinstance(answer, LinearizedAnswer):
+                answer.searched = second_ring  # type: ignore[method-assign]
             solution = Solution(
                 step,
                 **{name: _restored(record[name]) for name in _CERTIFICATE},
@@ -187,12 +198,7 @@ class StepFiles:
                     for entry in record["history"]
                 ),
                 caveat=scheme.caveat,
-                _answer=LocalAnswer(
-                    step,
-                    phi,
-                    positions,
-                    partial(_pressures, step, phi, record["method"], record["tol"]),
-                ),
+                _answer=answer,
             )
             # These are cached properties. Filled in, they are the stored bits on any machine.
             vars(solution).update({name: arrays[name] for name in _KEPT if name in arrays})
@@ -209,6 +215,14 @@ class StepFiles:
             if not len(arrays["next_masses"]):  # everybody has left the room
                 return part_of(start, np.zeros(len(start), dtype=bool))
             return Measure(arrays["next_points"], arrays["next_masses"])
+
+    def transition(self, number: int) -> Transition:
+        solution, state = self.solution(number), self.state(number)
+        with self._opened(number) as (record, arrays):
+            if "redrawn" not in record:
+                return inferred_transition(solution, state)
+            rates = (_restored(record[name]) for name in _RATES)
+            return Transition(solution, state, arrays.get("parents"), record["redrawn"], *rates)
 
     @contextmanager
     def _opened(self, number: int) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:

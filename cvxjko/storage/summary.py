@@ -8,14 +8,17 @@ from typing import Any
 
 from cvxjko._durable import replacing
 from cvxjko.flows.problem import Run, scheme_of
-from cvxjko.flows.scheme import measure_of
+from cvxjko.flows.transition import measure_of
 from cvxjko.geometry.spaces import space_of
 
 _ROW = ("status", "energy", "transport_cost", "value", "lower_bound", "gap", "residual", "seconds")
 
 
-def write_summary(run: Run, path: Path) -> dict[str, Any]:
-    """Write the summary, holding one step at a time, and return all of it but the rows."""
+def write_summary(run: Run, path: Path, is_level: bool = False) -> dict[str, Any]:
+    """Write the summary, holding one step at a time, and return all of it but the rows.
+
+    A run `is_level` if a simulation made it.
+    """
     problem, times = run.problem, run.times
     totals: dict[str, Any] = {
         "steps_done": len(run.solutions),
@@ -33,7 +36,7 @@ def write_summary(run: Run, path: Path) -> dict[str, Any]:
         totals["order"] = 2
     if run.error is not None:
         totals |= {"estimated_error": run.error, "distance": run.distance}
-    if problem.times is not None:
+    if is_level:
         totals["points"] = len(measure_of(problem.initial))
     if exits := space_of(problem.domain).has_exits:
         evacuated = run.evacuated

@@ -15,7 +15,8 @@ from cvxjko.geometry.rooms.room import Room, plan_of
 from cvxjko.geometry.spaces import Region, space_of
 from cvxjko.geometry.walls import Walls
 from cvxjko.model.energies.base import InternalEnergy, ParticleEnergy, Term, cost_of
-from cvxjko.model.energies.explicit import ExplicitTerm, Force, force_of
+from cvxjko.model.energies.explicit import ExplicitTerm, force_of
+from cvxjko.model.energies.forces import Force
 from cvxjko.model.energies.particle_cost import ParticleCost, local_center
 from cvxjko.model.pointwise import Pointwise
 
@@ -61,7 +62,7 @@ class _AbsentCost(ParticleCost):
 class AbsentForce(ExplicitTerm):
     def __init__(self, description: Description) -> None:
         super().__init__(description["weight"])
-        self.text = str(description["text"])
+        self.text, self.is_implicit = str(description["text"]), "implicit" in description
 
     def _force(self, walls: Walls) -> Force:
         return _AbsentForce(self)
@@ -75,6 +76,9 @@ class _AbsentForce(Force):
         _refuse(self.term.text)
 
     energy = velocities = _absent  # type: ignore[assignment]
+
+    def is_smooth(self, has_pressure: bool) -> bool:
+        return self.term.is_implicit
 
 
 def absent_drift(points: Floats, time: float) -> NoReturn:

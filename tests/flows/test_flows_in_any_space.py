@@ -110,7 +110,7 @@ def test_keller_segel_on_a_line_has_its_own_critical_mass():
     ("term", "message"),
     [
         (jko.NonconvexPotential("cos(pi * x) - x"), "does not join up .* tilt, as the drift"),
-        (jko.NonconvexPotential("y^2"), "does not join up where the box wraps round in y"),
+        (jko.NonconvexPotential("y^3"), "does not join up where the box wraps round in y"),
         (jko.NonconvexPotential("z"), "'z' is not known in a domain that has only x and y"),
         (jko.LogInteraction(), "still acts at half a period"),
         (jko.NonconvexInteraction("exp(-r^2)"), "died away at the distance 1,"),

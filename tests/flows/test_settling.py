@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import cvxjko as jko
-from cvxjko.flows.meeting import are_drawn_anew
 from cvxjko.geometry.cells import diagram_of
 
 SQUARE, BOX = jko.Domain.box(-1, -1, 1, 1), jko.Domain.box(-2, -2, 2, 2)
@@ -72,13 +71,17 @@ def test_random_points_that_fill_a_box_get_no_light_points(count):
     assert len(ring) > np.sqrt(count) and np.abs(ring.points).max(axis=1).min() > 0.9
 
 
+def is_ever_redrawn(run):
+    return any(not np.array_equal(state.masses, run.states[0].masses) for state in run.states)
+
+
 @pytest.mark.parametrize("resample", [False, True])
 def test_heat_in_a_box_becomes_flat(resample):
     start = jko.sample_density(BUMP, SQUARE, 150, mass=4, spacing="even")
     run = flow(start, jko.Entropy(), SQUARE, 2, 20, order=2, resample=resample)
     assert all(solution.step.light_points is None for solution in run.solutions[5:])
     assert [each.total_mass for each in run.measures] == pytest.approx([4] * 21, rel=1e-14)
-    assert any(map(are_drawn_anew, run.measures[1:], run.solutions)) == resample
+    assert is_ever_redrawn(run) == resample
     if resample:  # the slowest mode leaves 0.994 to 1.006
         assert np.ptp(run.solutions[-1].densities) < 0.02
         assert np.ptp(np.log(run.solutions[-1].cells.areas)) < np.log(4)
@@ -88,7 +91,7 @@ def test_resampling_keeps_a_front_and_a_cap():
     start = jko.sample_density("(x^2 + y^2 < 2.25) / 10", BOX, 100, spacing="even")
     energy = jko.MaxDensity(1) + jko.DistancePotential()
     run = flow(start, energy, BOX, 1.5, 15, resample=True)
-    assert any(map(are_drawn_anew, run.measures[1:], run.solutions))
+    assert is_ever_redrawn(run)
     assert max(solution.densities.max() for solution in run.solutions) <= 1
     radius = np.sqrt(start.total_mass / np.pi)  # of the jam, in the end
     assert np.linalg.norm(run.measures[-1].points, axis=1).max() < 1.05 * radius

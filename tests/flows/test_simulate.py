@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxjko as jko
-from cvxjko.flows.simulation import require_runnable
+from cvxjko.flows.simulation import levels_of
 
 SQUARE, BOX = jko.Domain.box(0, 0, 1, 1), jko.Domain.box(-2, -2, 2, 2)
 WAVE, BARENBLATT = "1 + cos(pi * x) / 2", jko.exact.Barenblatt(2)
@@ -69,7 +69,7 @@ def test_in_a_room_the_evacuation_curve_counts():
 def test_a_term_in_cvxpy_is_solved_through_cvxpy():
     energy = jko.Entropy() + jko.Potential(lambda x: cp.abs(x[:, 0]))
     simulation = jko.Simulation("1", energy, SQUARE, 0.01)
-    assert require_runnable(simulation).method == "scp"
+    assert levels_of(simulation).adaptive(1).method == "scp"
 
 
 def test_a_blow_up_ends_it_with_the_steps_so_far():
@@ -82,7 +82,7 @@ def test_a_blow_up_ends_it_with_the_steps_so_far():
 
 def test_the_budget_says_what_it_reached_and_its_advice_works():
     attempt = partial(simulate, WAVE, jko.Entropy(), SQUARE, 0.1)
-    with pytest.raises(jko.FlowError, match="does not allow the two runs") as caught:
+    with pytest.raises(jko.FlowError, match="does not allow the three runs") as caught:
         attempt(budget=100)
     budget = int(re.search(r"budget=(\d+)", str(caught.value))[1])
     with pytest.raises(jko.FlowError, match="What limits it is the spacing") as caught:

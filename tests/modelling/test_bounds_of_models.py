@@ -233,9 +233,12 @@ def test_a_perspective_in_any_unit(unit):
     assert (answer.value, answer.bound) == pytest.approx((10, 10), rel=1e-5)
 
 
-def test_a_cone_whose_dual_has_no_interior_gets_a_bound():
+@pytest.mark.parametrize("unit", [1, 1e-4])
+def test_a_cone_whose_dual_has_no_interior_gets_a_bound(unit):
     """Between diagonal matrices the quantum entropy is the plain one, and x log x ≥ −1/e."""
-    cells = jko.CellVariables([[0.0], [1.0]], jko.Domain.interval(0, 1))
+    cells = jko.CellVariables([[0.0], [1.0]], jko.Domain.interval(0, unit))
     matrix = cp.symmetric_wrap(cp.diag(cells.gradient[:, 0]))
-    answer = cells.solve(cp.Problem(cp.Minimize(cp.quantum_rel_entr(matrix, np.eye(2)))))
+    answer = cells.solve(
+        cp.Problem(cp.Minimize(cp.quantum_rel_entr(matrix, unit * np.eye(2)) / unit))
+    )
     assert (answer.value, answer.bound) == pytest.approx((-2 / np.e, -2 / np.e), rel=1e-5)

@@ -184,7 +184,7 @@ def flip_a_mass(path):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("run.json", edit(b'"version": 2', b'"version": 6'), "version 6.*upgrade"),
+        ("run.json", edit(b'"version": 2', b'"version": 7'), "version 7.*upgrade"),
         ("run.json", truncate, " is damaged"),
         ("run.json", edit(b'"tau"', b'"tan"'), " is damaged .it lacks 'tau'"),
         ("start.npz", flip_a_mass, " is damaged"),

@@ -11,8 +11,8 @@ import pytest
 
 import cvxjko as jko
 from cvxjko.cli.main import main
-from cvxjko.flows.meeting import are_drawn_anew
-from cvxjko.flows.simulation import require_runnable
+from cvxjko.flows.problem import transition_of
+from cvxjko.flows.simulation import levels_of
 from cvxjko.storage.stored_steps import StepFiles
 
 FIXTURE = Path(__file__).parents[1] / "data" / "run-v4"
@@ -32,12 +32,13 @@ def test_the_fixture_opens_whole_and_resumes(tmp_path):
     run = jko.load(FIXTURE)
     assert json.loads((FIXTURE / "run.json").read_text())["version"] == 4
     assert run.times.tolist() == [0, 0.02, 0.05] and run.problem.resample
-    assert are_drawn_anew(run.states[2], run.solutions[1])
+    assert transition_of(run, 2).is_redrawn
     last = run.solutions[1]
     assert last.lower_bound - 1e-9 <= jko.solve(last.step, "conic", 1e-8).value <= last.value + 1e-7
     problem = replace(run.problem, steps=4)
     resumed = jko.record(problem, shutil.copytree(FIXTURE, tmp_path / "run"), resume=True)
-    assert resumed.energies == pytest.approx(problem.run().energies, rel=1e-4)
+    exact = replace(problem, tol=1e-10).run().energies
+    assert resumed.energies == pytest.approx(exact, rel=1e-4)
 
 
 def test_particles_that_are_drawn_anew_are_drawn_and_exported_with_their_cells(tmp_path):
@@ -56,16 +57,17 @@ def test_particles_that_are_drawn_anew_are_drawn_and_exported_with_their_cells(t
 
 
 def test_a_killed_simulation_ends_where_an_unbroken_one_does(tmp_path, monkeypatch):
-    def killed(files, number, solution, state, write=StepFiles.write):
-        if (len(state), number) == (400, 4):
+    def killed(files, number, transition, write=StepFiles.write):
+        if (len(transition.state), number) == (400, 4):
             raise KeyboardInterrupt
-        write(files, number, solution, state)
+        write(files, number, transition)
 
     with monkeypatch.context() as patch:
         patch.setattr(StepFiles, "write", killed)
         with pytest.raises(KeyboardInterrupt):
             jko.record(WAVE, tmp_path)
-    assert len(jko.load(tmp_path).solutions) == 3 and jko.load(tmp_path).error is None
+    coarser = jko.load(tmp_path)
+    assert (len(coarser.states[0]), coarser.times[-1], coarser.error) == (200, 0.1, None)
     for other, message in (
         (replace(WAVE, time=0.2), "not made for this time"),
         (replace(WAVE, density="1 + x"), "the initial data differs"),
@@ -116,7 +118,7 @@ def test_the_command_estimates_on_request(tmp_path, capsys):
 )
 def test_each_kind_of_density_starts_a_simulation(initial, mass, mean, tmp_path):
     (path := tmp_path / "p.toml").write_text(FILE + initial)
-    start = require_runnable(jko.read_problem(path)).initial
+    start = levels_of(jko.read_problem(path)).adaptive(1).initial
     assert (start.total_mass, start.mean[0]) == pytest.approx((mass, mean), rel=5e-3)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import SolveError
+from cvxjko.geometry.convex import as_convex
 from cvxjko.geometry.diagram import Diagram
 from cvxjko.geometry.numerics.arrays import norm, run_starts, sum_by
 from cvxjko.geometry.sites import Sites
@@ -72,7 +73,7 @@ class Segment:
         """How far each cell's edges stay clear of (1 − t) first cell + t last cell: (T, N)."""
         gaps = []
         for t, diagram in zip(TIMES, self.diagrams, strict=True):
-            first, last = (self.diagrams[end].heights(diagram.facets) for end in (0, -1))
+            first, last = (as_convex(self.diagrams[end]).heights(diagram.facets) for end in (0, -1))
             own = diagram.facets.supports(diagram.phi)
             gaps.append(_least(diagram, own - (1 - t) * first - t * last))
         return np.array(gaps)

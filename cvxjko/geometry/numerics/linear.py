@@ -77,7 +77,7 @@ def _general(matrix: sparse.csc_array) -> LinearSolver:
     raise np.linalg.LinAlgError("the Newton matrix is singular")
 
 
-def refined(solve: LinearSolver, apply: LinearSolver) -> LinearSolver:
+def refined(solve: LinearSolver, apply: LinearSolver, accuracy: float = 1e-14) -> LinearSolver:
     """Conjugate gradients on `apply`, preconditioned by `solve`, if that proves inaccurate."""
     trusted = False
 
@@ -88,7 +88,7 @@ def refined(solve: LinearSolver, apply: LinearSolver) -> LinearSolver:
             return x
         residual = right - apply(x)
         direction = solve(residual)
-        error, goal = residual @ direction, 1e-14 * abs(right @ x)
+        error, goal = residual @ direction, accuracy * abs(right @ x)
         trusted = bool(abs(error) <= goal)
         for _ in range(20):
             if not error > goal or not (curvature := direction @ (image := apply(direction))) > 0:

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.convex import half_tangents
-from cvxjko.geometry.diagram import Diagram, SparseRows, VolumeCones
+from cvxjko.geometry.convex import ConvexDiagram, half_tangents
+from cvxjko.geometry.diagram import SparseRows, VolumeCones
 from cvxjko.geometry.numerics.arrays import cyclic_next, norm, ranges, rows, run_starts
 from cvxjko.geometry.numerics.matrices import by_cell
 from cvxjko.geometry.polygons.edges import turns
@@ -41,7 +41,7 @@ class _Sides(NamedTuple):
         return sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape)
 
 
-def area_cones(reference: Diagram, half_planes: HalfSpaces) -> VolumeCones:
+def area_cones(reference: ConvexDiagram, half_planes: HalfSpaces) -> VolumeCones:
     frames = reference.frames()
     frames *= np.sqrt(reference.volumes / np.linalg.det(frames))[:, None, None]
     normals = np.einsum("eij,ej->ei", rows(frames, half_planes.owner), half_planes.normal)

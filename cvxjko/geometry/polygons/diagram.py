@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.convex import ConvexDiagram, Ridges
+from cvxjko.geometry.convex import ConicDiagram, Ridges
 from cvxjko.geometry.diagram import Diagram, Hinges, VolumeCones
 from cvxjko.geometry.numerics.arrays import (
     cross,
@@ -27,7 +27,7 @@ from cvxjko.geometry.polygons.steiner import steiner_hinges
 from cvxjko.geometry.sites import HalfSpaces, Sites
 
 
-class PolygonDiagram(PlanarDiagram, ConvexDiagram):
+class PolygonDiagram(PlanarDiagram, ConicDiagram):
     """A `hint` holds the triangulation of a φ nearby, from which edge flips find this one's."""
 
     def __init__(self, sites: Sites, phi: Floats, hint: Any = None) -> None:
@@ -71,16 +71,9 @@ class PolygonDiagram(PlanarDiagram, ConvexDiagram):
         ends = self.label[self.preceding[short]], self.label[self.following[short]]
         return self.sites.keys_between(np.r_[ends], np.r_[ends[::-1]])
 
-    @cached_property
-    def steiner_points(self) -> Floats:
-        share = np.arctan2(*self.turns)[self.preceding] / (2 * np.pi)
-        return self.moments.base + self.total(share[:, None] * self.moments.spoke)
-
-    def steiner_coupling(self) -> sparse.csr_array:
-        return steiner_matrix(self.facets)
-
     def steiner_hinges(self, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
-        return steiner_hinges(self, forces, probes)
+        """The convex kinks of ⟨forces, Steiner points⟩, with those that nearby `probes` show."""
+        return steiner_hinges(self, forces, [as_polygons(probe) for probe in probes])
 
     def stencil(self) -> tuple[HalfSpaces, sparse.csr_array]:
         """Steiner's formula, frozen at these edges."""
@@ -89,3 +82,9 @@ class PolygonDiagram(PlanarDiagram, ConvexDiagram):
 
     def volume_cones(self, half_spaces: HalfSpaces) -> VolumeCones:
         return area_cones(self, half_spaces)
+
+
+def as_polygons(diagram: Diagram) -> PolygonDiagram:
+    """For code that only a polygon reaches, since it needs Steiner points."""
+    assert isinstance(diagram, PolygonDiagram)
+    return diagram

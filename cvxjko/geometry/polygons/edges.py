@@ -110,6 +110,16 @@ class PlanarDiagram(Diagram):
         corners = [pieces.middles()[piece], start, start + pieces.sides()]
         return pieces.cell[piece], np.stack(corners, axis=1)
 
+    @cached_property
+    def steiner_points(self) -> Floats:
+        """Each cell's vertices, weighted by their exterior angles."""
+        share = np.arctan2(*self.turns)[self.preceding] / (2 * np.pi)
+        return self.moments.base + self.total(share[:, None] * self.moments.spoke)
+
+    def steiner_coupling(self) -> sparse.csr_array:
+        """The map from the facets' support numbers to the flattened Steiner points."""
+        return steiner_matrix(self.facets)
+
     def stencil_edges(self) -> Ints:
         """Without its edges of length zero, the stencil of a grid is central differences."""
         size, sites = np.sqrt(self.volumes)[self.owner], self.sites

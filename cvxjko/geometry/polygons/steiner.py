@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cvxjko._validate import Floats, Ints
-from cvxjko.geometry.diagram import Diagram, Hinges
+from cvxjko.geometry.diagram import Hinges
 from cvxjko.geometry.numerics.arrays import cross, rows
 from cvxjko.geometry.numerics.matrices import scale_rows
 from cvxjko.geometry.polygons.edges import PlanarDiagram, corner_weights, turns
@@ -29,7 +29,9 @@ class Kinks:
     jumps: sparse.csr_array
 
 
-def steiner_hinges(diagram: PlanarDiagram, forces: Floats, probes: Sequence[Diagram]) -> Hinges:
+def steiner_hinges(
+    diagram: PlanarDiagram, forces: Floats, probes: Sequence[PlanarDiagram]
+) -> Hinges:
     """The convex kinks of ⟨forces, Steiner points⟩. Leaving out the concave ones overestimates.
 
     Where several edges vanish at once, one kink for each is not enough. The linear piece at each

@@ -12,6 +12,8 @@ import numpy as np
 from cvxjko import _validate as check
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
+from cvxjko.geometry.walls import Walls
+from cvxjko.model.energies.forces import Force, SemiconvexForce
 from cvxjko.model.energies.particle_cost import ParticleCost, named, root_of
 
 
@@ -232,6 +234,18 @@ class ParticleEnergy(Term):
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
         raise NotImplementedError
 
+    def _as_force(self, walls: Walls) -> Force | None:
+        """The term as an implicit force, if that is the better way to take it.
+
+        A semi-convex one would otherwise limit the length of a step.
+        """
+        cost = self._cost(walls.origin, None)
+        if cost.convexity >= 0 or cost.pairwise or not cost.smooth:
+            return None
+        cost.check(walls.samples, 1)
+        cost.require_periodic(walls)
+        return SemiconvexForce(cost, walls)
+
     def _expression(self, masses: Floats, gradient: Any, roots: Any, typical_density: float) -> Any:
         return cost_of(self, np.zeros(gradient.shape[1])).expression(gradient, masses)
 
@@ -242,6 +256,10 @@ def cost_of(term: ParticleEnergy, origin: Floats, spread: float | None = None) -
     `spread` is about how far apart the positions will be, so that the cost can scale its cones.
     """
     return term._cost(origin, spread)
+
+
+def force_in_place_of(term: ParticleEnergy, walls: Walls) -> Force | None:
+    return term._as_force(walls)
 
 
 def internal_terms(energy: Energy) -> list[InternalEnergy]:

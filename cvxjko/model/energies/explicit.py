@@ -1,29 +1,26 @@
-"""Terms that need not be convex, and the forces by which a flow takes them explicitly."""
+"""Terms that need not be convex. A flow takes them as forces."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxjko import _validate as check
-from cvxjko._validate import Bools, Floats
+from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.domain import AXES
-from cvxjko.geometry.numerics.arrays import dot
 from cvxjko.geometry.walls import Walls
 from cvxjko.model.energies.base import Energy, Term, scaled
+from cvxjko.model.energies.forces import FieldForce, Force
+from cvxjko.model.energies.pair_forces import PairForce, RadialKernel, VectorKernel
 from cvxjko.model.formula import Formula
 from cvxjko.model.jumps import JumpWatch
-from cvxjko.model.periodicity import require_periodic_kernel, require_periodic_potential
 from cvxjko.model.pointwise import Pointwise
 
 Field = Callable[[Floats], ArrayLike]
-Function = Callable[[Floats], Floats]
-_BLOCK = 2**15  # pairs at a time: few enough to stay in the cache, so that memory is O(N)
-_WATCHED = 500  # of them, between which jumps are looked for
+_WATCHED = 500  # pairs of a block, between which jumps are looked for
 
 
 class ExplicitTerm(Term):
@@ -104,7 +101,7 @@ class _GivenTerm(ExplicitTerm):
 
 
 class NonconvexPotential(_GivenTerm):
-    """Any potential V. Only a flow takes it, and does so explicitly, outside the certificate.
+    """Any potential V. Only a flow takes it, as a force, outside the certificate.
 
     Parameters
     ----------
@@ -146,7 +143,7 @@ class NonconvexPotential(_GivenTerm):
 
 
 class NonconvexInteraction(_GivenTerm):
-    """Any interaction W. Only a flow takes it, and does so explicitly, outside the certificate.
+    """Any interaction W. Only a flow takes it, as a force, outside the certificate.
 
     It adds Σ_p Σ_q μ_p μ_q W(x_p − x_q). No particle pushes itself, and its energy with itself
     counts only if W(0) is finite.
@@ -215,147 +212,3 @@ class LogInteraction(ExplicitTerm):
     def _force(self, walls: Walls) -> Force:
         kernel = RadialKernel(lambda squares: np.log(squares) / 2, np.reciprocal)
         return PairForce(self, kernel, walls)
-
-
-class Force:
-    """Its methods take users' (N, d) points, and include the term's weight."""
-
-    def __init__(self, term: Any) -> None:
-        self.term = term
-
-    def energy(self, points: Floats, masses: Floats) -> float:
-        raise NotImplementedError
-
-    def velocities(self, points: Floats, masses: Floats, tau: float, settling: float) -> Floats:
-        """For a step of `tau`. Within `settling`, none is drawn past another."""
-        raise NotImplementedError
-
-
-class FieldForce(Force):
-    def __init__(self, term: Any, value: Function, gradient: Function, *, walls: Walls) -> None:
-        super().__init__(term)
-        self._value, self._gradient, self._walls = value, gradient, walls
-        require_periodic_potential(term, value, walls)
-
-    def energy(self, points: Floats, masses: Floats) -> float:
-        return self.term.weight * float(masses @ self._value(self._walls.wrapped(points)))
-
-    def velocities(self, points: Floats, masses: Floats, tau: float, settling: float) -> Floats:
-        return -self.term.weight * self._gradient(self._walls.wrapped(points))
-
-
-class WalkingForce(Force):
-    """Its speed is bounded, so no step is too long for it. It turns sharply at every corner."""
-
-    def __init__(self, term: Any, value: Function, walk: Callable[[Floats, float], Floats]) -> None:
-        super().__init__(term)
-        self._value, self._walk = value, walk
-
-    def energy(self, points: Floats, masses: Floats) -> float:
-        return self.term.weight * float(masses @ self._value(points))
-
-    def velocities(self, points: Floats, masses: Floats, tau: float, settling: float) -> Floats:
-        return self._walk(points, tau)
-
-
-class RadialKernel(NamedTuple):
-    """W, and W′(r)/r, as functions of r². Differences z come with their axis first: (d, …)."""
-
-    value: Function
-    rate: Function
-
-    def both_ways(self, z: Floats) -> Floats:
-        """W(z) + W(−z)."""
-        return 2 * self.value(_products(z, z))
-
-    def forces(self, z: Floats, most: float) -> Floats:
-        """The gradient of that, but at `most` times |z|."""
-        return np.clip(2 * self.rate(_products(z, z)), -most, most) * z
-
-
-class VectorKernel(NamedTuple):
-    """W and its gradient, as functions of (K, d) differences. It need not be even."""
-
-    value: Function
-    gradient: Function
-
-    def both_ways(self, z: Floats) -> Floats:
-        listed = z.reshape(len(z), -1).T.copy()
-        return (self.value(listed) + self.value(-listed)).reshape(z.shape[1:])
-
-    def forces(self, z: Floats, most: float) -> Floats:
-        listed = z.reshape(len(z), -1).T.copy()
-        forces = (self.gradient(listed) - self.gradient(-listed)).T.reshape(z.shape)
-        return forces / np.maximum(np.sqrt(_products(forces, forces) / _products(z, z)) / most, 1)
-
-
-def _products(a: Floats, b: Floats) -> Floats:
-    return dot(np.moveaxis(a, 0, -1), np.moveaxis(b, 0, -1))
-
-
-class PairForce(Force):
-    """A sum over all pairs, each taken once; in a periodic box, to the nearest image."""
-
-    def __init__(self, term: Any, kernel: RadialKernel | VectorKernel, walls: Walls) -> None:
-        super().__init__(term)
-        self._kernel, self._walls = kernel, walls
-        require_periodic_kernel(term, lambda z: kernel.both_ways(z.T), walls)
-
-    def energy(self, points: Floats, masses: Floats) -> float:
-        with np.errstate(all="ignore"):
-            alone = self._kernel.both_ways(np.zeros((points.shape[1], 1)))[0] / 2
-            total = alone * (masses @ masses) if np.isfinite(alone) else 0.0
-            for own, others, z, counted in _blocks(points, self._walls):
-                values = _masked(self._kernel.both_ways(z), counted)
-                total += masses[own] @ values @ masses[others]
-        return self.term.weight * float(total)
-
-    def velocities(self, points: Floats, masses: Floats, tau: float, settling: float) -> Floats:
-        # A pair that is nearly at a singularity of W moves by twice its distance at most.
-        most = 1 / (tau * masses.max() * abs(self.term.weight) + 1e-300)
-        with np.errstate(all="ignore"):
-            excess = (
-                2 * settling * self._attraction(points, masses, most) if settling else np.zeros(1)
-            )
-            brakes = np.maximum(excess, 1) if excess.max() > 1 else None
-            velocities = np.zeros(points.shape[::-1])
-            for own, others, z, counted in _blocks(points, self._walls):
-                for axis, forces in zip(velocities, self._kernel.forces(z, most), strict=True):
-                    forces = _masked(forces, counted)
-                    if brakes is not None:  # the same on both, which keeps the centre of mass
-                        forces /= np.maximum(brakes[own, None], brakes[others])
-                    axis[own] -= forces @ masses[others]
-                    axis[others] += masses[own] @ forces
-        return self.term.weight * velocities.T
-
-    def _attraction(self, points: Floats, masses: Floats, most: float) -> Floats:
-        """The rate at which each particle nears the weighted mean of those that attract it."""
-        totals = np.zeros(len(points))
-        for own, others, z, counted in _blocks(points, self._walls):
-            rates = self.term.weight * _products(self._kernel.forces(z, most), z) / _products(z, z)
-            rates = _masked(np.maximum(rates, 0), counted)
-            totals[own] += rates @ masses[others]
-            totals[others] += masses[own] @ rates
-        return totals
-
-
-def _blocks(points: Floats, walls: Walls) -> Iterator[tuple[slice, slice, Floats, Bools]]:
-    """Some rows, the rows from the first of them on, the (d, …) differences, and which of the pairs
-    in the leading square count.
-    """
-    x, count, first = np.ascontiguousarray(points.T), len(points), 0
-    while first < count:
-        size = min(max(_BLOCK // (count - first), 1), count - first)
-        own, others = slice(first, first + size), slice(first, None)
-        z = x[:, own, None] - x[:, None, others]
-        if count > 1:  # a user's function is never shown a particle's distance from itself
-            z[:, np.arange(size), np.arange(size)] = x[:, :1] - x[:, 1:2]
-        for axis in np.flatnonzero(walls.periodic):
-            z[axis] -= walls.periods[axis] * np.round(z[axis] / walls.periods[axis])
-        yield own, others, z, ~np.tri(size, dtype=bool)
-        first += size
-
-
-def _masked(values: Floats, counted: Bools) -> Floats:
-    values[:, : len(counted)][~counted] = 0
-    return values

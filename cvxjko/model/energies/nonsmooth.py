@@ -17,8 +17,11 @@ from cvxjko._limits import MAX_INTERACTING_POINTS, require_at_most
 from cvxjko._validate import Floats
 from cvxjko.errors import InputError
 from cvxjko.geometry.numerics.arrays import dot, norm
+from cvxjko.geometry.walls import Walls
 from cvxjko.model.energies.base import ParticleEnergy
+from cvxjko.model.energies.forces import Force
 from cvxjko.model.energies.internal import is_simple
+from cvxjko.model.energies.pair_forces import PairForce, RadialKernel, VectorKernel
 from cvxjko.model.energies.particle_cost import (
     ParticleCost,
     ProximalCost,
@@ -154,6 +157,17 @@ class Interaction(_ExpressionEnergy):
             return _PairCost(self, origin, spread or 1)
         return _InteractionCost(self, self._checked_f, spread or 1, is_distance=False)
 
+    def _as_force(self, walls: Walls) -> Force | None:
+        """A sum in NumPy is far cheaper than a cone for each pair, where W has no limits."""
+        if self.of == "pairs":
+            return None
+        cost = _InteractionCost(self, self._checked_f, 100 * walls.radius, is_distance=False)
+        if not math.isfinite(cost.value(walls.corners, np.ones(len(walls.corners)))):
+            return None
+        cost.require_periodic(walls)
+        kernel = VectorKernel(lambda z: self.f(cp.Constant(z)).value, partial(cost._slopes, self.f))
+        return PairForce(self, kernel, walls)
+
 
 class DistancePotential(Potential):
     """The potential V(x) = |x − center|^power.
@@ -224,6 +238,11 @@ class DistanceInteraction(Interaction):
     def _cost(self, origin: Floats, spread: float | None) -> ParticleCost:
         f = partial(_norm_power, self.power, spread or 1)
         return _InteractionCost(self, f, spread or 1, is_distance=True)
+
+    def _as_force(self, walls: Walls) -> Force | None:
+        half = self.power / 2
+        kernel = RadialKernel(lambda s: s**half, lambda s: self.power * s ** (half - 1))
+        return PairForce(self, kernel, walls)
 
 
 def _norm_power(power: float, length: float, vectors: Any) -> Any:

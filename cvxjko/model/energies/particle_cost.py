@@ -53,6 +53,11 @@ class ParticleCost:
         """Whether `expression` can be called."""
         return type(self).expression is not ParticleCost.expression
 
+    @property
+    def needs_solver(self) -> bool:
+        """Whether it is known only as an expression, which Newton's method cannot take."""
+        return not (self.smooth or isinstance(self, ProximalCost))
+
     def check(self, samples: Floats, count: int) -> None:
         """Refuse a term that is unfit for `count` particles in the region of `samples`."""
 

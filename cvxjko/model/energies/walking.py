@@ -17,7 +17,8 @@ from cvxjko.geometry.notations import place
 from cvxjko.geometry.rooms.paths import Paths
 from cvxjko.geometry.rooms.room import Room, listed_shapes, plan_of, require_inside
 from cvxjko.geometry.walls import PolygonWalls, Walls
-from cvxjko.model.energies.explicit import ExplicitTerm, Force, WalkingForce
+from cvxjko.model.energies.explicit import ExplicitTerm
+from cvxjko.model.energies.forces import Force, WalkingForce
 
 _DOORPOST = 0.01  # of an exit: whoever aimed at its very end could graze it, to and fro, for ever
 
