@@ -31,8 +31,13 @@ _ALIKE = 0.6  # the share of a finer level's error that a coarser one usually ha
 
 
 class Extrapolation(NamedTuple):
+    """`likely` is the error at the cautious order. A far lower order is more often chance than
+    not, so it counts against a claim, but should not send the next level far.
+    """
+
     error: float
     order: float
+    likely: float
 
 
 def extrapolated(table: Floats, finenesses: Sequence[float]) -> Extrapolation:
@@ -46,6 +51,5 @@ def extrapolated(table: Floats, finenesses: Sequence[float]) -> Extrapolation:
     cautious = _USUAL_ORDER + _TRUST * (_ORDERS[best] - _USUAL_ORDER)
     falls = (np.array(finenesses[1:]) / finenesses[0]) ** cautious
     least = (table[0, 1:] * falls / (1 - _ALIKE * falls)).max()
-    return Extrapolation(
-        float(max(noise + biases[best] * finer[best], least)), float(_ORDERS[best])
-    )
+    error = max(noise + biases[best] * finer[best], least)
+    return Extrapolation(float(error), float(_ORDERS[best]), float(least))

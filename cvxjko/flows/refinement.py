@@ -29,7 +29,7 @@ _LEAST_RATIO = 1.12
 _USUAL_RATIO = {1: 2.0, 2: 2**0.5, 3: 2**0.5}
 _MOST_RATIO = {1: 4.0, 2: 2.5, 3: 2.0}
 _AIM = 0.85  # of the error that is asked for, so that one more level is seldom needed
-_HOPELESS = 4  # times the budget: a need that no better rate would bring within it
+_HOPELESS = 2  # times the budget: a need that no better rate would bring within it
 _LITTLE_WORK = 100_000  # particles times steps, which are spent on a better run all the same
 _PATIENCE = 400  # steps of the first run, whatever the budget: they tell the one that is needed
 _MANY_STEPS = 100  # of the first run
@@ -192,8 +192,9 @@ class Refinement:
             tables = finest.course.tables([each.course for each in three[1:]], run.distance)
             found = [extrapolated(table, [each.fineness for each in three]) for table in tables]
             count = len(levels.stops)
-            error, self._order = max(found[:count] + found[len(self._watched) :])
+            error, self._order, likely = max(found[:count] + found[len(self._watched) :])
             unseen = levels.unseen(run, pace.collapses)
+            self._likely = max(likely, unseen) + levels.start.pole[1]
             self._is_start_to_blame, error = (
                 unseen > error,
                 max(error, unseen) + levels.start.pole[1],
@@ -230,7 +231,10 @@ class Refinement:
         if self._estimate == math.inf:
             return [last * _USUAL_RATIO[d] ** k for k in range(1, max(4 - len(self._done), 2))]
         order = 1.0 if self._is_start_to_blame else float(np.clip(self._order, 0.9, 1.7))
-        ratio = max((self._estimate / (_AIM * self.error)) ** (1 / order), _LEAST_RATIO)
+        most, likely = (
+            (error / (_AIM * self.error)) ** (1 / order) for error in (self._estimate, self._likely)
+        )
+        ratio = max(likely, min(most, _USUAL_RATIO[d]), _LEAST_RATIO)
         more = math.ceil(math.log(ratio) / math.log(_MOST_RATIO[d]))
         least = min(_USUAL_RATIO[d], ratio) * last
         return [max(last * ratio / _MOST_RATIO[d] ** k, least) for k in range(more)][::-1]
