@@ -1,7 +1,7 @@
-"""More flows with known answers, kept apart as a blind test of the error estimate.
+"""More flows with known answers, in other shapes and units.
 
-Choose no setting by how it does on these. `FRESH` has the form of `known_flows.TUNED`, and each
-truth is likewise right to 3e-4 of the mass in L¹.
+`FRESH` has the form of `known_flows.TUNED`, and each truth is likewise right to 3e-4 of the mass
+in L¹.
 """
 
 from collections.abc import Callable

@@ -199,9 +199,11 @@ def corridor_outflow(door: float, back: float, level: float) -> Field:
     return outflow
 
 
-def convergent_corridor(chords: int = 16) -> KnownFlow:
-    """A sector whose narrow end is the exit. It jams from t = 1/3."""
-    door, back, level, angle, time = 0.5, 2.5, 0.6, np.pi / 3, 3.0
+def convergent_corridor(
+    door: float = 0.5, back: float = 2.5, level: float = 0.6, time: float = 3.0
+) -> KnownFlow:
+    """A sector whose narrow end is the exit. It jams from t = door × (1 / level − 1)."""
+    chords, angle = 16, np.pi / 3
     # The chords cut off the same area as the arc, so that their errors cancel to first order.
     radius = door / np.sqrt(np.sinc(angle / chords / np.pi))
     turns = np.linspace(angle / 2, -angle / 2, chords + 1)
