@@ -50,7 +50,7 @@ def oscillators_lock() -> KnownFlow:
 
 
 def three_clusters() -> KnownFlow:
-    """The kernel feeds the third mode alone, whose seed hides under a first one 100 times larger."""
+    """The kernel feeds the third mode alone, whose seed is a hundredth of the first."""
     time = 0.3
 
     def start(points: np.ndarray) -> np.ndarray:
