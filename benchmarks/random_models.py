@@ -235,7 +235,7 @@ def all_pairs(model: Model) -> Result | None:
                 anywhere = cp.Problem(cp.Minimize(0), constraints)
                 anywhere.solve(cp.CLARABEL, **tolerances)
                 whole = whole if anywhere.status == cp.OPTIMAL else anywhere
-        except cp.SolverError:
+        except (cp.SolverError, KeyError):  # cvxpy trips on complex variables with no answer
             continue
         if whole.status == cp.OPTIMAL:
             return Result(cp.OPTIMAL, sense * whole.value / count, sense * whole.value / count)
