@@ -64,7 +64,7 @@ def three_clusters() -> KnownFlow:
 
 def stripe_on_a_torus() -> KnownFlow:
     """Only the longest wave along the torus is unstable. Its seed is 0.02."""
-    spread, width, weight, time = 0.06, 1.0, 7.5, 0.7
+    spread, width, weight, time = 0.02, 1.0, 18.8, 1.1
 
     def start(points: np.ndarray) -> np.ndarray:
         return 1 + 0.02 * np.cos(np.pi * points[:, 0] - 2)

@@ -81,16 +81,21 @@ def evening(
     return (1 - shares[:, None]) * to_centroids, smoothing
 
 
-def is_uneven(solution: Solution) -> bool:
-    """Whether the cells that a step leaves differ much in size, or are long and thin."""
+def is_uneven(solution: Solution, keeps_peaks: bool) -> bool:
+    """Whether the cells that a step leaves differ much in size, or are long and thin.
+
+    If it `keeps_peaks`, sizes do not count while the small cells are the heavy ones.
+    """
     present = np.flatnonzero(~solution.leaving)
     if len(present) < _FEWEST:
         return False
     diagram = answer_of(solution).solved
-    small, large = np.quantile(diagram.volumes[present], [0.1, 0.9])
+    volumes, masses = diagram.volumes[present], solution.step.measure.masses[present]
+    small, large = np.quantile(volumes, [0.1, 0.9])
+    is_peaked = keeps_peaks and np.average(volumes, weights=masses) < volumes.mean()
     variances = np.linalg.eigvalsh(diagram.covariances[present])
     elongation = np.sqrt(np.median(variances[:, -1] / variances[:, 0]))
-    return bool(large > _UNEVEN * small or elongation > _ELONGATED)
+    return bool((large > _UNEVEN * small and not is_peaked) or elongation > _ELONGATED)
 
 
 def resampled(solution: Solution) -> Measure:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,15 @@ class Forcing:
         lets their L¹ distance grow.
         """
         return bool(self.pairs) or not self.has_pressure
+
+    @cached_property
+    def has_singular_attraction(self) -> bool:
+        """As log r has. Its error lies in the peaks, which need all the particles they gather."""
+        near, nearer = (
+            sum(pair.pull(share * self._walls.radius) for pair in self.pairs)
+            for share in (1e-4, 1e-8)
+        )
+        return nearer > max(near / 2, 0)
 
     def at_the_end(self, measure: Measure) -> ForceCost | None:
         """The implicit forces, as a cost of a step of these particles."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxjko._validate import Floats
 from cvxjko.flows.forcing import Drift, Forcing
+from cvxjko.flows.leaks import Landscape
 from cvxjko.flows.problem import Problem, Run, first_objective, snapshot_of
 from cvxjko.flows.start import Start
 from cvxjko.flows.time_steps import FEWEST_STEPS, typical_spacing
@@ -19,6 +20,7 @@ from cvxjko.flows.transition import measure_of
 from cvxjko.geometry.spaces import Space
 from cvxjko.model.costs import VolumeCost
 from cvxjko.model.energies.base import Energy, ParticleEnergy, cost_of, internal_terms
+from cvxjko.model.energies.internal import Power
 from cvxjko.model.energies.particle_cost import ParticleCost
 from cvxjko.model.layout import layout_in
 from cvxjko.solvers.solve import require_solvable
@@ -126,6 +128,34 @@ class Levels:
         problem = self.problem(self.count_at(fineness), np.array([0, longest]), self.forces)
         require_solvable(first_objective(problem), problem.method)
         return problem
+
+    @cached_property
+    def _landscape(self) -> Landscape | None:
+        """That of a linear diffusion in potentials, if those may have several wells."""
+        forcing, costs = Forcing(self.energy, None, self.space), self._convex_costs("explicit")
+        internal, origin = forcing.internal_terms, self.space.walls.origin
+        has_wells = forcing.explicit or any(cost.convexity < 0 for cost in costs)
+        is_linear = internal and all(isinstance(term, Power) and term.m == 1 for term in internal)
+        has_pairs = forcing.pairs or any(cost.pairwise for cost in costs)
+        if not (has_wells and is_linear) or has_pairs or self.drift or self.space.has_exits:
+            return None
+
+        def slopes(points: Floats) -> Floats:
+            ones, total = np.ones(len(points)), np.zeros_like(points)
+            for cost in costs:
+                total += cost.weight * cost.gradient(points - origin, ones)
+            for force in forcing.explicit:
+                total -= force.velocities(points, ones, 0, 0)
+            return total
+
+        return Landscape(self.space, slopes, sum(term.weight for term in internal))
+
+    def missed_leak(self, run: Run) -> float:
+        """What should have left wells in which the run has come to rest."""
+        if self._landscape is None:
+            return 0.0
+        halfway = run.measures[int(np.searchsorted(run.times, run.times[-1] / 2))]
+        return self._landscape.missed(halfway, run.measures[-1], float(run.times[-1]))
 
     def unseen(self, run: Run, collapses: bool) -> float:
         """What the particles miss of the start, and diffusion has not smoothed by the first stop.

@@ -193,7 +193,8 @@ class ParticleScheme(Scheme):
         return Transition(solution, members, groups.of)
 
     def _remeshed(self, departure: Departure, transition: Transition) -> Transition:
-        if self.resample and departure.groups is None and is_uneven(transition.solution):
+        may = self.resample and departure.groups is None
+        if may and is_uneven(transition.solution, self.forcing.has_singular_attraction):
             return replace(transition, state=resampled(transition.solution), is_redrawn=True)
         return transition
 

@@ -41,6 +41,10 @@ _NOISE = (
     "decide what becomes of it, and no error can be stated. Give the start a larger seed, or ask "
     "for a time before t = {:.3g}"
 )
+_LEAK = (
+    "diffusion carries mass over a barrier where the density is too thin for the particles to "
+    "follow it, so the error that is asked for cannot be stated. Ask for a shorter time"
+)
 
 
 class _Level(NamedTuple):
@@ -61,7 +65,7 @@ class Refinement:
         self.best: Run | None = None
         self._done: list[_Level] = []
         self._spent, self._steps, self._order, self._estimate = 0, 0, 1.0, math.inf
-        self._is_start_to_blame, self._doubts = False, 0
+        self._is_start_to_blame, self._doubts, self._leak = False, 0, 0.0
 
     def runs(self) -> Iterator[Run]:
         """Ever finer runs, with their errors from the third on. It ends only in a `FlowError`."""
@@ -193,7 +197,8 @@ class Refinement:
             found = [extrapolated(table, [each.fineness for each in three]) for table in tables]
             count = len(levels.stops)
             error, self._order, likely = max(found[:count] + found[len(self._watched) :])
-            unseen = levels.unseen(run, pace.collapses)
+            self._leak = levels.missed_leak(run)
+            unseen = max(levels.unseen(run, pace.collapses), self._leak)
             self._likely = max(likely, unseen) + levels.start.pole[1]
             self._is_start_to_blame, error = (
                 unseen > error,
@@ -289,6 +294,8 @@ class Refinement:
     def _over_budget(self, need: float) -> FlowError:
         if self._doubts:
             return self._noise()
+        if self._leak > self.error:
+            return FlowError(_LEAK)
         if self.best is None or self.best.error is None:
             return BudgetError(
                 f"{self._no_estimate()} {self._limit()} Those runs need budget={need}"

@@ -113,8 +113,9 @@ class StepFiles:
         scheme = self._scheme
         with self._opened(number) as (record, _):
             is_old, is_of_0_3 = record.get("edition", 0) < EDITION, "redrawn" not in record
-        if is_of_0_3 and scheme.resample and scheme.space.walls.is_periodic:
-            return True  # it drew a cloud that lay across a seam more coarsely
+        was_coarser = scheme.space.walls.is_periodic or scheme.forcing.has_singular_attraction
+        if is_of_0_3 and scheme.resample and was_coarser:
+            return True  # it drew a peak, or a cloud that lay across a seam, more coarsely
         is_evened = self._evens and (scheme.gradient == "stencil" or scheme.vacuum)
         may_jump = scheme.order == 2 and number == 1 and math.isfinite(scheme.forcing.cap)
         return is_old and (is_evened or may_jump or scheme.forcing.has_drift)

@@ -8,7 +8,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import cvxjko as jko
+from cvxjko.flows.distances import SLICED, Course
 from cvxjko.flows.extrapolation import extrapolated
+from cvxjko.flows.simulation import levels_of
 
 UNIT, CIRCLE = jko.Domain.interval(0, 1), jko.Domain.interval(0, 2 * np.pi, periodic=True)
 KURAMOTO = jko.Entropy(0.25) + jko.NonconvexInteraction("-cos(r) / 2")
@@ -46,7 +48,7 @@ def test_a_small_seed_grows_at_its_rate():
 
 def test_a_mode_without_a_seed_gets_no_claim_and_the_advice_works():
     with pytest.raises(jko.FlowError, match="noise of the particles outgrows") as caught:
-        simulate("1 / (2 * pi)", KURAMOTO, CIRCLE, 40, budget=30_000)
+        simulate("1 / (2 * pi)", KURAMOTO, CIRCLE, 90, budget=60_000)
     assert caught.value.run.error is None
     time = float(re.search(r"t = (\S+)", str(caught.value))[1])
     run = simulate("1 / (2 * pi)", KURAMOTO, CIRCLE, time)
@@ -84,15 +86,45 @@ def test_steps_grow_without_limit_in_a_double_well():
     assert distance(run, gibbs / (4 * gibbs.mean())) < run.error and len(run.solutions) < 200
 
 
-def test_the_error_of_a_collapse_does_not_depend_on_the_seam():
-    circle, estimates = jko.Domain.interval(0, 1, periodic=True), []
-    for bump in ("cos(2 * pi * x)", "cos(2 * pi * (x - 0.5))"):
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_leak_that_no_particle_follows_is_that_of_kramers(dimension):
+    """The barrier is 16.2 D, so the well empties at the rate 8e-8, into one that is far deeper."""
+    energy = jko.Entropy(0.05) + jko.NonconvexPotential("(x^2 - 1)^2 + 0.2 * x")
+    domain = [jko.Domain.interval(-2, 2), jko.Domain.box(-2, -2, 2, 2)][dimension - 1]
+    energy += jko.NonconvexPotential("4 * y^2") if dimension == 2 else jko.Energy()
+    landscape = levels_of(jko.Simulation("1", energy, domain, 1))._landscape
+    upper, lower = (jko.Measure(x * np.eye(1, dimension)) for x in (0.974, -1.024))
+    assert landscape.missed(upper, upper, 1e10) == pytest.approx(2, abs=0.01)
+    assert 1 < landscape.missed(upper, upper, 1e4) / (2 * 8e-8 * 1e4) < 15
+    assert landscape.missed(lower, lower, 1e10) < 1e-3 and not landscape.missed(lower, upper, 1e10)
+
+
+def test_such_a_leak_gets_no_claim():
+    energy = jko.Entropy(0.05) + jko.NonconvexPotential("(x^2 - 1)^2 + 0.2 * x")
+    with pytest.raises(jko.FlowError, match="over a barrier") as caught:
+        simulate("exp(-(x - 1)^2 / 0.02)", energy, jko.Domain.interval(-2, 2), 1e8, budget=40_000)
+    assert caught.value.run.error > 1.9
+
+
+def test_the_distance_between_collapses_does_not_depend_on_the_seam():
+    def between(center):
+        circle, bump = jko.Domain.interval(0, 1, periodic=True), f"cos(2 * pi * (x - {center}))"
         start = jko.sample_density(f"exp(40 * ({bump} - 1))", circle, 16, spacing="even")
         energy = jko.NonconvexPotential(f"-{bump}")
-        run = jko.flow(start, energy, circle, 0.012, 10, "stencil", "newton")
-        estimates.append(jko.estimate_error(run))
-    assert "Wasserstein" in estimates[0].distance
-    assert estimates[0].total == pytest.approx(estimates[1].total, rel=0.05)
+        runs = [jko.flow(start, energy, circle, 0.02 / k, k, "stencil", "newton") for k in (2, 1)]
+        fine, coarse = (Course(run, np.array([0.02])) for run in runs)
+        return fine.tables([coarse], SLICED)[0][0, 1]
+
+    assert 0.01 < between(0) == pytest.approx(between(0.5), rel=0.05)
+
+
+def test_the_peak_of_a_singular_attraction_keeps_its_particles():
+    line, energy = jko.Domain.interval(-3, 3), jko.Entropy() + jko.LogInteraction(1.5)
+    start = jko.sample_density("exp(-2 * x^2)", line, 200, mass=1, spacing="even")
+    settings = {"order": 2, "resample": True, "forces": "implicit"}
+    run = jko.flow(start, energy, line, 0.0045, 21, "stencil", "newton", **settings)
+    small, large = np.quantile(run.solutions[-1].cells.areas, [0.1, 0.9])
+    assert large > 4 * small and np.array_equal(run.measures[-1].masses, start.masses)
 
 
 def test_when_memory_ends_the_best_run_is_handed_back(monkeypatch):
