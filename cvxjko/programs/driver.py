@@ -50,7 +50,6 @@ _ATTEMPTS: dict[str, tuple[dict[str, Any], ...]] = {
     ),
 }
 _USELESS = 1e-3  # a solver that stalls with such a residual in a constraint has no answer
-_FAR_OFF = 0.1  # nor has one whose value may be off by this share of its terms
 _RUNAWAY = 1e6  # where every variable should be of size 1
 _MOST_ITERATIONS = 20_000  # of a solver that takes many cheap ones
 _WITHOUT_SAFEGUARDS = {"iterative_refinement_enable": False, "equilibrate_enable": False}
@@ -229,8 +228,10 @@ class Solver:
         gap: float = 0,
         quick: bool = False,
         first: int = 0,
+        far_off: float = math.inf,
     ) -> Outcome:
-        """For an answer that is judged afterwards, so that one which has stalled may do.
+        """For an answer that is judged afterwards, so that one which has stalled may do, unless
+        its value may be `far_off`, as a share of its terms.
 
         The settings are tried from the `first` on. A `quick` attempt before them leaves out
         Clarabel's safeguards, which a well-scaled problem can do without, and which take half of
@@ -244,7 +245,8 @@ class Solver:
         attempts.rotate(-first)
 
         def is_of_use(at: Outcome) -> bool:
-            is_near = at.infeasibility <= _USELESS and at.error <= _FAR_OFF * at.size
+            is_close = far_off == math.inf or at.error <= far_off * at.size
+            is_near = at.infeasibility <= _USELESS and is_close
             return at.status == cp.OPTIMAL or is_near or not self.is_measured
 
         return self.solve_until(problem, unit, attempts, is_of_use)

@@ -94,6 +94,8 @@ class ModelState(SolverState[Point, Dual]):
 class ModelRounds(Rounds):
     """`ray` is the direction, by the `id` of each variable, in which the cost was seen to fall."""
 
+    far_off = 0.1  # a model has no line search on its value to hold such an answer back
+
     state: ModelState
 
     def __init__(self, problem: cp.Problem, cells: list[CellSet], settings: Settings) -> None:

@@ -43,6 +43,8 @@ class Rounds(ABC):
     The rounds end when the state is finished, or when they are `is_over` for a reason of their own.
     """
 
+    far_off = math.inf  # of its terms: a stalled answer whose value may be so wrong is dropped
+
     def __init__(self, state: SolverState, count: int, has_cones: bool) -> None:
         self.state, self._count, self._has_cones = state, count, has_cones
         self.solver = Solver(state.settings.solver, state.settings.solver_options)
@@ -86,6 +88,7 @@ class Rounds(ABC):
             gap=self.accuracy * self._count,
             quick=self.is_quick,
             first=state.stalls,
+            far_off=self.far_off,
         )
         state.solver_seconds += outcome.seconds
         return outcome

@@ -84,6 +84,7 @@ ARGUMENTS = {
         "scheme": (None, 1),
         "resample": (False, True),
         "times": (None, [0, 0.1]),
+        "forces": ("explicit", "implicit"),
     },
     "ProofError": ERROR,
     "QuadraticInteraction": WEIGHT,
